@@ -1,0 +1,56 @@
+"""Image segmentation by optimisation, as batched PyTorch programs.
+
+Names load on first use, so `import gpuseg` does not import PyTorch.
+"""
+
+import importlib
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from gpuseg import blur, io, metrics, viz
+    from gpuseg.core.backend import use_backend
+    from gpuseg.core.errors import ConvergenceWarning, InputError
+    from gpuseg.core.results import Result
+    from gpuseg.methods.sat.smoothing import SmoothResult, smooth
+    from gpuseg.methods.sat.thresholding import SatResult, sat
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "ConvergenceWarning",
+    "InputError",
+    "Result",
+    "SatResult",
+    "SmoothResult",
+    "blur",
+    "io",
+    "metrics",
+    "sat",
+    "smooth",
+    "use_backend",
+    "viz",
+]
+
+# Where each name is defined. Those of `__all__` that are not here are modules.
+_HOMES = {
+    "core.backend": ("use_backend",),
+    "core.errors": ("ConvergenceWarning", "InputError"),
+    "core.results": ("Result",),
+    "methods.sat.smoothing": ("SmoothResult", "smooth"),
+    "methods.sat.thresholding": ("SatResult", "sat"),
+}
+
+
+def __dir__() -> list[str]:
+    return list(__all__)
+
+
+if not TYPE_CHECKING:  # Or a type checker would accept any misspelt name.
+
+    def __getattr__(name: str) -> object:
+        if name not in __all__:
+            raise AttributeError(f"module 'gpuseg' has no attribute {name!r}")
+        for home, names in _HOMES.items():
+            if name in names:
+                return getattr(importlib.import_module(f"gpuseg.{home}"), name)
+        return importlib.import_module(f"gpuseg.{name}")

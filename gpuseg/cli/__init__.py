@@ -1,0 +1,1 @@
+"""The command line. PyTorch is imported inside the commands, so that `--help` is quick."""

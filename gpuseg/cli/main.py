@@ -1,0 +1,41 @@
+"""The `gpuseg` program."""
+
+import sys
+from collections.abc import Sequence
+
+import typer
+
+from gpuseg.cli import demo, segment
+from gpuseg.cli.console import complain, describe
+from gpuseg.core.errors import InputError
+
+app = typer.Typer(
+    help="Image segmentation by optimisation.",
+    add_completion=False,
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+for command in (segment.segment, demo.demo):
+    app.command()(command)
+
+
+def run(arguments: Sequence[str]) -> int:
+    """Run a command. Returns 0 if all was done, 1 if some input failed, and 2 for a wrong call."""
+    try:
+        command = typer.main.get_command(app)
+        return command.main(list(arguments) or ["--help"], "gpuseg", standalone_mode=False) or 0
+    except (KeyboardInterrupt, typer.Abort):
+        return 130
+    except (InputError, OSError) as error:
+        complain(describe(error))
+        return 1
+    except Exception as error:
+        # Typer exports no base class for usage errors, and which one it uses varies by release.
+        if not hasattr(error, "format_message"):
+            raise
+        complain(error.format_message())
+        return 2
+
+
+def main() -> None:
+    sys.exit(run(sys.argv[1:]))

@@ -1,0 +1,45 @@
+"""Options that several commands share."""
+
+import math
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+if TYPE_CHECKING:
+    import torch
+
+Inputs = Annotated[
+    list[Path], typer.Argument(metavar="INPUT...", help="Pictures, or folders of them.")
+]
+Output = Annotated[
+    Path, typer.Option("-o", "--output", help="A .png, .tif or .npy file, or else a folder.")
+]
+Preview = Annotated[bool, typer.Option("--preview", help="Also write NAME.preview.png to look at.")]
+Json = Annotated[bool, typer.Option("--json", help="Print one line of JSON for each input.")]
+Device = Annotated[
+    str | None, typer.Option(help="cpu, cuda, cuda:1, ...  [default: CUDA if there is one]")
+]
+Seed = Annotated[int, typer.Option(min=0, help="Seeds the random choices.")]
+
+
+def positive(value: float | None) -> float | None:
+    """An option's callback that refuses 0, negative numbers, NaN and infinity."""
+    if value is not None and not 0 < value < math.inf:
+        raise typer.BadParameter(f"{value} is not a finite number above 0")
+    return value
+
+
+def open_device(name: str | None) -> "torch.device":
+    """The device of that name, once it has shown that it holds data."""
+    import torch
+
+    try:
+        device = torch.device(name or ("cuda" if torch.cuda.is_available() else "cpu"))
+        torch.zeros(1, device=device).cpu()
+    except (RuntimeError, AssertionError, ImportError) as error:
+        cause = str(error).splitlines()[0].split(". ")[0]
+        raise typer.BadParameter(
+            f"cannot use {name} ({cause}); cpu always works", param_hint="--device"
+        ) from error
+    return device

@@ -1,0 +1,1 @@
+"""What every method shares: input conversion, results, the loop, back ends and errors."""

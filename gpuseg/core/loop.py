@@ -1,0 +1,88 @@
+"""The one iteration loop. Each sample of a batch stops by its own test."""
+
+from collections.abc import Callable, Iterator
+from typing import Any, Generic, NamedTuple, Protocol, TypeAlias, TypeVar
+
+import torch
+from torch import Tensor
+
+from gpuseg.core import checks
+from gpuseg.core.errors import ConvergenceWarning, warn
+from gpuseg.core.inputs import per_sample_view
+
+# Reading a flag from an accelerator stalls its queue, so the host looks only this often.
+_LOOK_EVERY = 8
+
+
+class State(Protocol):
+    """A named tuple of tensors that lead with the batch axis. Unused fields are None."""
+
+    @property
+    def error(self) -> Tensor:
+        """What the stop test compares with `tol`, one value a sample."""
+
+    def __iter__(self) -> Iterator[Any]: ...
+
+
+S = TypeVar("S", bound=State)
+
+# Takes the state and which samples still run (None for all), and leaves the others as they are.
+Advance: TypeAlias = Callable[[S, Tensor | None], S]
+
+
+class Outcome(NamedTuple, Generic[S]):
+    """The last state of each sample, whether it met `tol`, and the steps it took."""
+
+    state: S
+    converged: Tensor
+    iterations: Tensor
+
+
+def freezing(step: Callable[[S], S]) -> Advance[S]:
+    """Fit a pure step for the loop. Fused steps skip finished samples themselves."""
+
+    def advance(state: S, running: Tensor | None) -> S:
+        following = step(state)
+        if running is None:
+            return following
+        fields = (
+            new if new is old else torch.where(per_sample_view(running, new), new, old)
+            for new, old in zip(following, state, strict=True)
+        )
+        return type(state)(*fields)
+
+    return advance
+
+
+def iterate(
+    advance: Advance[S], state: S, *, tol: float, max_iter: int, name: str | None = None
+) -> Outcome[S]:
+    """Step until each sample's error is under `tol`, at most `max_iter` times.
+
+    `tol=0` takes exactly `max_iter` steps and reads nothing back. With the `name` of a method,
+    stopping short of `tol` warns; inner solvers give none.
+    """
+    can_look = tol > 0 and checks.readable(state.error)
+    look_every = 1 if state.error.device.type == "cpu" else _LOOK_EVERY
+    running = torch.ones_like(state.error, dtype=torch.bool)
+    iterations = torch.zeros_like(state.error, dtype=torch.int64)
+    all_run = True
+    for count in range(1, max_iter + 1 if len(running) else 0):
+        state = advance(state, None if all_run else running)
+        iterations = iterations + running
+        if tol > 0:
+            running = running & ~(state.error < tol)
+            all_run = False
+        if can_look and count % look_every == 0:
+            left = int(running.sum())
+            if left == 0:
+                return Outcome(state, ~running, iterations)
+            all_run = left == len(running)
+    if name and can_look and running.any():
+        warn(
+            f"{name} stopped at max_iter={max_iter} with {int(running.sum())} of {len(running)} "
+            f"samples short of tol={tol:g} (error up to {float(state.error.detach().max()):.2g}); "
+            "raise max_iter, or tol",
+            ConvergenceWarning,
+        )
+    return Outcome(state, ~running, iterations)

@@ -1,0 +1,36 @@
+"""Pictures in files."""
+
+from pathlib import Path
+
+from PIL import Image
+from torch import Tensor
+
+from gpuseg import viz
+from gpuseg.core.errors import InputError
+from gpuseg.core.files import PathLike, reading, writing
+from gpuseg.core.inputs import as_tensor
+from gpuseg.io.decode import decode
+
+
+def read_image(path: PathLike, *, variable: str | None = None) -> Tensor:
+    """The picture that a viewer shows, as `(C,H,W)` in the file's own type, with all its bits.
+
+    It is upright, and transparency is laid over white. An array in a `.npy` or `.mat` file is
+    `(H,W)` or `(H,W,C)`; `variable` names one in a `.mat` file that holds several.
+    """
+    with reading(path):
+        pixels = as_tensor("its content", decode(path, variable))
+        if pixels.ndim not in (2, 3) or pixels.numel() == 0:
+            raise InputError(f"it has shape {tuple(pixels.shape)}; a picture is (H,W) or (H,W,C)")
+    return pixels[None] if pixels.ndim == 2 else pixels.permute(2, 0, 1).contiguous()
+
+
+def write_image(path: PathLike, image: Tensor) -> None:
+    """Save `(H,W)` or `(C,H,W)` for viewing, in 8 bits, in the format that the suffix names."""
+    suffix = Path(path).suffix.lower()
+    kind = Image.registered_extensions().get(suffix)
+    if kind not in Image.SAVE:
+        raise InputError(f"cannot write a picture to {path}: end the name in .png, .jpg or .tif")
+    pixels = viz.to_rgb(image).permute(1, 2, 0).contiguous().numpy()
+    with writing(path) as stream:
+        Image.fromarray(pixels).save(stream, kind)

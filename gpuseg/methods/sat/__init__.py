@@ -1,0 +1,1 @@
+"""Smoothing and thresholding with anisotropic-isotropic total variation (Bui et al., 2024)."""

@@ -1,0 +1,46 @@
+"""The channels that are added to a picture before it is clustered."""
+
+import itertools
+from typing import Literal, TypeAlias
+
+import torch
+from torch import Tensor
+
+from gpuseg.ops import color
+from gpuseg.ops.convolution import extended_index
+
+Lift: TypeAlias = Literal["lab", "hsv"] | None
+
+_PATCH = 7
+# A channel with less range is not stretched to 0–1: that would make regions of rounding errors,
+# or of the faint chroma noise in a grey photograph.
+_LEAST_RANGE = 0.2
+
+
+def inhomogeneity_channel(image: Tensor) -> Tensor:
+    """The share of each 7×7 patch that is unusually far from the patch's mean (section 4.2)."""
+    grey = color.brightness(image.detach(), 1)[:, None]
+    height, width = grey.shape[-2:]
+    for axis in (-2, -1):
+        index = extended_index(grey.shape[axis], _PATCH // 2, _PATCH // 2, False, grey)
+        grey = grey.index_select(axis, index)
+    views = [
+        grey[..., y : y + height, x : x + width]
+        for y, x in itertools.product(range(_PATCH), repeat=2)
+    ]
+    zero = torch.zeros_like(views[0])
+    mean = sum(views, zero) / len(views)
+    variance = sum(((view - mean).square() for view in views), zero) / len(views)
+    usual = variance.mean(tuple(range(1, grey.ndim)), keepdim=True).clamp(min=1e-12)
+    return sum(((view - mean).square() >= usual for view in views), zero) / len(views)
+
+
+def lifted(smoothed: Tensor, colors: int, lift: Lift) -> Tensor:
+    """The features to cluster, each scaled to 0–1. The first `colors` channels are the picture."""
+    parts = [smoothed.detach()]
+    if lift and colors == 3:
+        parts.append(color.convert(parts[0][:, :3], lift))
+    features = torch.cat(parts, 1)
+    axes = tuple(range(2, features.ndim))
+    features -= features.amin(axes, keepdim=True)
+    return features.div_(features.amax(axes, keepdim=True).clamp(min=_LEAST_RANGE))

@@ -1,0 +1,1 @@
+"""Numerical building blocks on batches `(B, C, *space)`, shared by the methods."""

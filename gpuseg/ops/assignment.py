@@ -1,0 +1,87 @@
+"""Points `(B, F, N)` and the clusters that they belong to."""
+
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+
+from gpuseg.core import backend
+
+# A plain pass holds at most this many point-to-centre scores a sample at once.
+_SCORES = 1 << 22
+
+
+def _runs(count: int, clusters: int) -> Iterator[slice]:
+    size = max(1, _SCORES // clusters)
+    return (slice(start, start + size) for start in range(0, count, size))
+
+
+def _parts(count: int) -> int:
+    """Shares of a fused pass. They depend on the size alone, so sums do not on the threads."""
+    return min(1 + count // 8192, 64)
+
+
+def _closest(points: Tensor, centers: Tensor) -> tuple[Tensor, Tensor]:
+    """For centres `(B, R, K, F)`: labels and squared distances, `(B, R, N)`."""
+    scores = centers.square().sum(-1, keepdim=True) - 2 * centers @ points[:, None]
+    least, labels = scores.min(2)
+    return labels, (least + points.square().sum(1, keepdim=True)).clamp(min=0)
+
+
+def nearest(points: Tensor, centers: Tensor) -> tuple[Tensor, Tensor]:
+    """Each point's nearest of `centers` `(B, K, F)`, and the squared distance to it."""
+    batch, _, count = points.shape
+    if kernels := backend.kernels("kmeans", points, centers):
+        labels, distances = (
+            points.new_empty(batch, count, dtype=torch.int64),
+            points.new_empty(batch, count),
+        )
+        scratch = points.new_empty(batch, _parts(count), 3, kernels.BLOCK)
+        kernels.nearest(points.contiguous(), centers.contiguous(), scratch, labels, distances)
+        return labels, distances
+    found = [_closest(points[..., run], centers[:, None]) for run in _runs(count, centers.shape[1])]
+    labels, distances = (torch.cat(parts, 2)[:, 0] for parts in zip(*found, strict=True))
+    return labels, distances
+
+
+def tally(points: Tensor, weights: Tensor, centers: Tensor) -> Tensor:
+    """Each cluster's weighted sum of points, of 1, and of squared distances: `(B, R, K, F + 2)`."""
+    batch, restarts, clusters, features = centers.shape
+    count = points.shape[2]
+    if kernels := backend.kernels("kmeans", points, centers):
+        scratch = points.new_empty(batch, restarts, _parts(count), 3, kernels.BLOCK)
+        totals = points.new_zeros(*scratch.shape[:3], clusters, features + 2)
+        kernels.tally(points.contiguous(), weights, centers.contiguous(), scratch, totals)
+        return totals.sum(2)
+    totals = points.new_zeros(batch, restarts, clusters, features + 2)
+    numbers = torch.arange(clusters, device=points.device)[:, None]
+    for run in _runs(count, restarts * clusters):
+        labels, distances = _closest(points[..., run], centers)
+        members = (labels[:, :, None] == numbers) * weights[run]
+        sums = members @ points[:, None, :, run].mT
+        totals += torch.cat([sums, members.sum(3, keepdim=True), members @ distances[..., None]], 3)
+    return totals
+
+
+def region_means(values: Tensor, labels: Tensor, regions: int) -> tuple[Tensor, Tensor]:
+    """The mean of `values` `(B, F, N)` in each region, `(B, K, F)`, and the regions' sizes."""
+    sums = values.new_zeros(len(values), regions, values.shape[1])
+    sizes = values.new_zeros(len(values), regions)
+    numbers = torch.arange(regions, device=values.device)[:, None]
+    # A product, because scattered sums are not repeatable on a GPU. Short runs keep it exact.
+    for run in _runs(values.shape[2], max(regions, 64)):
+        members = (labels[:, None, run] == numbers).to(values.dtype)
+        sums = sums + members @ values[..., run].mT
+        sizes = sizes + members.sum(2)
+    return sums / sizes.clamp(min=1)[..., None], sizes
+
+
+def renumber(labels: Tensor, keys: Tensor, sizes: Tensor) -> tuple[Tensor, Tensor]:
+    """Number the regions that exist from 0 by rising `keys` `(B, K)`.
+
+    Also returns the old number of each new one. Numbers left unused repeat the last region's.
+    """
+    order = torch.where(sizes > 0, keys.detach(), torch.inf).argsort(dim=1, stable=True)
+    last = (sizes > 0).sum(1, keepdim=True) - 1
+    places = torch.arange(keys.shape[1], device=keys.device).minimum(last)
+    return order.argsort(1).gather(1, labels), order.gather(1, places)

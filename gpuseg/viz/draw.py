@@ -1,0 +1,57 @@
+"""One picture or label map as RGB. Of a volume, the middle slice is drawn."""
+
+import colorsys
+
+import torch
+from torch import Tensor
+
+_GOLDEN = 0.6180339887
+
+
+def palette(count: int) -> Tensor:
+    """`count` colours as uint8 `(count, 3)`: near-black, then hues far from their neighbours."""
+    colors = [(0.1, 0.1, 0.16)] + [
+        colorsys.hsv_to_rgb((0.08 + i * _GOLDEN) % 1, (0.8, 0.6, 0.9)[i % 3], (1, 0.85)[i // 3 % 2])
+        for i in range(count - 1)
+    ]
+    return (torch.tensor(colors[:count]) * 255).round().to(torch.uint8)
+
+
+def to_rgb(image: Tensor) -> Tensor:
+    """`(H,W)`, `(C,H,W)` or `(C,D,H,W)` for display.
+
+    uint8 and values about 0–1 are shown as they are, and others are stretched. Of more than three
+    channels, three evenly spaced ones are shown.
+    """
+    image = image.detach().cpu()
+    image = image[None] if image.ndim == 2 else image
+    image = image[:, image.shape[1] // 2] if image.ndim == 4 else image
+    count = len(image)
+    shown = [0, 0, 0] if count < 3 else [count // 6, count // 2, 5 * count // 6]
+    if image.dtype == torch.uint8:
+        return image[shown]
+    image = image.float()[shown]
+    low, high = image.min(), image.max()
+    if low < -0.5 or high > 2 or high < 0.1:
+        image = (image - low) / (high - low).clamp(min=1e-30)
+    return (image.clamp(0, 1) * 255).round().to(torch.uint8)
+
+
+def colorize(labels: Tensor) -> Tensor:
+    """A label map `(H,W)` or `(D,H,W)` in the colours of `palette`."""
+    return palette(256)[_slice(labels) % 256].permute(2, 0, 1)
+
+
+def overlay(image: Tensor, labels: Tensor, *, opacity: float = 0.35) -> Tensor:
+    """The picture tinted by its labels, with each region outlined in its own colour."""
+    labels = _slice(labels)
+    outline = torch.zeros_like(labels, dtype=torch.bool)
+    outline[1:] |= labels[1:] != labels[:-1]
+    outline[:, 1:] |= labels[:, 1:] != labels[:, :-1]
+    blend = to_rgb(image).float().lerp(colorize(labels).float(), torch.where(outline, 1.0, opacity))
+    return blend.round().to(torch.uint8)
+
+
+def _slice(labels: Tensor) -> Tensor:
+    labels = labels.detach().cpu().long()
+    return labels[len(labels) // 2] if labels.ndim == 3 else labels

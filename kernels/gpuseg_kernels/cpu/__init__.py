@@ -1,0 +1,1 @@
+"""Numba kernels. Each takes contiguous CPU tensors and writes into buffers that it is given."""

@@ -1,0 +1,83 @@
+"""Compile, cache and launch Numba kernels under PyTorch's thread setting."""
+
+import contextlib
+import os
+import threading
+from collections.abc import Callable
+from types import FunctionType
+from typing import Any, TypeAlias
+
+import numba
+import numpy as np
+import torch
+
+Array: TypeAlias = np.ndarray[Any, Any]
+
+# Reassociation lets sums vectorise. NaN and infinity keep their meaning.
+_OPTIONS = {"fastmath": {"reassoc", "contract", "nsz", "arcp"}, "error_model": "numpy"}
+
+# Numba's fallback thread pool aborts the process if two threads enter it at once.
+_pool = threading.Lock()
+_forked = False
+
+
+def _note_fork() -> None:
+    global _forked
+    _forked = True
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_note_fork)
+
+
+def piece(function: Callable[..., Any]) -> Any:
+    """A part of a kernel. Keep it in the kernel's file: the cache only sees edits to that file."""
+    return numba.njit(**_OPTIONS)(function)
+
+
+class kernel:  # noqa: N801 - used as a decorator
+    """A function whose `prange` loop runs on `torch.get_num_threads()` threads.
+
+    Tensor arguments arrive as arrays that share their memory. With one thread, and in a forked
+    child, where OpenMP cannot be used, a serial twin runs and no thread pool is touched.
+    """
+
+    def __init__(self, function: Callable[..., None]) -> None:
+        self._serial = _compile(function, parallel=False)
+        self._parallel = _compile(function, parallel=True)
+
+    def __call__(self, *arguments: object) -> None:
+        arrays = [a.numpy(force=True) if isinstance(a, torch.Tensor) else a for a in arguments]
+        threads = torch.get_num_threads()
+        if threads == 1 or _forked:
+            self._serial(*arrays)
+            return
+        with _pool:
+            if threads >= numba.config.NUMBA_NUM_THREADS:
+                self._parallel(*arrays)
+            else:
+                before = numba.get_num_threads()
+                numba.set_num_threads(threads)
+                try:
+                    self._parallel(*arrays)
+                finally:
+                    numba.set_num_threads(before)
+            # Starting Numba's pool resets the OpenMP setting that it shares with PyTorch.
+            if torch.get_num_threads() != threads:
+                torch.set_num_threads(threads)
+
+
+def _compile(function: Any, *, parallel: bool) -> Any:
+    # The cache is keyed by name and ignores options, so each twin needs a name of its own.
+    twin = FunctionType(function.__code__, function.__globals__, function.__name__)
+    twin.__qualname__ += "_parallel" if parallel else "_serial"
+    # Only the outer loop: threading each slice assignment too would multiply the compile time.
+    only_prange = dict.fromkeys(
+        ("comprehension", "reduction", "inplace_binop", "setitem", "numpy", "stencil", "fusion"),
+        False,
+    )
+    compiled = numba.njit(parallel=parallel and only_prange, nogil=True, **_OPTIONS)(twin)
+    # Where neither the install folder nor the user's cache can be written, compile on each run.
+    with contextlib.suppress(RuntimeError):
+        compiled.enable_caching()
+    return compiled
