@@ -9,7 +9,7 @@ import torch
 
 from benchmarks.measure import Table
 
-SUITES = ("sat",)
+SUITES = ("sat", "segsalsa")
 
 
 def main() -> None:

@@ -13,19 +13,29 @@ if TYPE_CHECKING:
     from gpuseg.core.results import Result
     from gpuseg.methods.sat.smoothing import SmoothResult, smooth
     from gpuseg.methods.sat.thresholding import SatResult, sat
+    from gpuseg.methods.segsalsa.classification import ClassifyResult, classify
+    from gpuseg.methods.segsalsa.classifier import PixelClassifier
+    from gpuseg.methods.segsalsa.hidden_field import SegsalsaResult, segsalsa
+    from gpuseg.methods.segsalsa.lorsal import Lorsal
 
 __version__ = "0.1.0"
 
 __all__ = [
+    "ClassifyResult",
     "ConvergenceWarning",
     "InputError",
+    "Lorsal",
+    "PixelClassifier",
     "Result",
     "SatResult",
+    "SegsalsaResult",
     "SmoothResult",
     "blur",
+    "classify",
     "io",
     "metrics",
     "sat",
+    "segsalsa",
     "smooth",
     "use_backend",
     "viz",
@@ -38,6 +48,10 @@ _HOMES = {
     "core.results": ("Result",),
     "methods.sat.smoothing": ("SmoothResult", "smooth"),
     "methods.sat.thresholding": ("SatResult", "sat"),
+    "methods.segsalsa.classification": ("ClassifyResult", "classify"),
+    "methods.segsalsa.classifier": ("PixelClassifier",),
+    "methods.segsalsa.hidden_field": ("SegsalsaResult", "segsalsa"),
+    "methods.segsalsa.lorsal": ("Lorsal",),
 }
 
 

@@ -120,14 +120,24 @@ def as_picture(
     data = (data - low) / span
     if raw.is_floating_point() or raw.dtype == torch.bool:
         return Picture(data, layout, low, span)
-    white = _white_level(high)
+    white = white_level(high)
     negative = low < 0
     return Picture(
         data, layout, torch.where(negative, 0, low / white), torch.where(negative, 1, span / white)
     )
 
 
-def _white_level(high: Tensor) -> Tensor:
+def alongside(name: str, batch: Tensor, like: Tensor) -> Tensor:
+    """A further input `(B or 1, C, *space)` on the device of `like`, once its size is checked."""
+    if batch.shape[2:] != like.shape[2:] or len(batch) not in (1, len(like)):
+        raise InputError(
+            f"{name} has size {tuple(batch.shape[2:])} in a batch of {len(batch)}, but must have "
+            f"the picture's size {tuple(like.shape[2:])} in a batch of 1 or {len(like)}"
+        )
+    return batch.to(like.device).expand(len(like), *batch.shape[1:])
+
+
+def white_level(high: Tensor) -> Tensor:
     """The top of the least usual bit depth that holds `high`: cameras put 12 bits in uint16."""
     white = high
     for bits in reversed(_BIT_DEPTHS):

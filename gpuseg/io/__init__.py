@@ -2,5 +2,13 @@
 
 from gpuseg.io.images import read_image, write_image
 from gpuseg.io.labels import read_labels, write_labels
+from gpuseg.io.scribbles import Scribbles, read_scribbles
 
-__all__ = ["read_image", "read_labels", "write_image", "write_labels"]
+__all__ = [
+    "Scribbles",
+    "read_image",
+    "read_labels",
+    "read_scribbles",
+    "write_image",
+    "write_labels",
+]

@@ -20,8 +20,13 @@ _TURNS = {
 }  # fmt: skip
 
 
-def decode(path: PathLike, variable: str | None = None) -> Image.Image | Array:
-    """The upright content of a file: a PIL image, or an array where Pillow would lose bits."""
+def decode(
+    path: PathLike, variable: str | None = None, *, keep_alpha: bool = False
+) -> Image.Image | Array:
+    """The upright content of a file: a PIL image, or an array where Pillow would lose bits.
+
+    An array's transparency is laid over white, unless `keep_alpha`.
+    """
     with open(path, "rb") as stream:
         head = stream.read(32)
     if head.startswith(b"\x93NUMPY"):
@@ -29,27 +34,27 @@ def decode(path: PathLike, variable: str | None = None) -> Image.Image | Array:
     if head.startswith(b"MATLAB"):
         return _matlab(path, variable)
     if head.startswith(_TIFF):
-        return _tiff(path)
+        return _tiff(path, keep_alpha)
     try:
         with Image.open(path) as image:
             if image.format == "PNG" and head[24] == 16:
-                return _deep_png(path, image)
+                return _deep_png(path, image, keep_alpha)
             return ImageOps.exif_transpose(image)
     except UnidentifiedImageError:
         fault = "it is no picture" if head else "it is empty"
         raise InputError(f"{fault}; PNG, JPEG, TIFF, WebP, BMP, GIF, .npy and .mat work") from None
 
 
-def _deep_png(path: PathLike, image: Image.Image) -> Array:
+def _deep_png(path: PathLike, image: Image.Image, keep_alpha: bool) -> Array:
     import imagecodecs
 
     pixels = imagecodecs.png_decode(Path(path).read_bytes())
-    if pixels.ndim == 3 and pixels.shape[2] in (2, 4):
+    if pixels.ndim == 3 and pixels.shape[2] in (2, 4) and not keep_alpha:
         pixels = _over_white(pixels)
     return _upright(pixels, image.getexif().get(_ORIENTATION, 1))
 
 
-def _tiff(path: PathLike) -> Image.Image | Array:
+def _tiff(path: PathLike, keep_alpha: bool) -> Image.Image | Array:
     import tifffile
 
     with tifffile.TiffFile(path) as file:
@@ -68,7 +73,8 @@ def _tiff(path: PathLike) -> Image.Image | Array:
         pixels = series.asarray()
         if extra:
             pixels = np.moveaxis(pixels, axes.index(extra[0]), -1)
-        if page.extrasamples == (tifffile.EXTRASAMPLE.UNASSALPHA,) and pixels.dtype.kind == "u":
+        has_alpha = page.extrasamples == (tifffile.EXTRASAMPLE.UNASSALPHA,)
+        if has_alpha and pixels.dtype.kind == "u" and not keep_alpha:
             pixels = _over_white(pixels)
         return _upright(pixels, page.tags.valueof(_ORIENTATION, 1))
 

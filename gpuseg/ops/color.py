@@ -29,6 +29,11 @@ def convert(image: Tensor, space: Literal["lab", "hsv"]) -> Tensor:
     )
 
 
+def perceptual(image: Tensor) -> Tensor:
+    """Lab / 100 of an RGB batch, and any other as it is."""
+    return convert(image, "lab") if image.shape[1] == 3 else image
+
+
 def brightness(colors: Tensor, dim: int) -> Tensor:
     """Rec. 601 luma where `dim` holds three channels, else the channels' mean."""
     if colors.shape[dim] != 3:

@@ -17,6 +17,11 @@ def norm(vectors: Tensor, dim: int | tuple[int, ...] = 1) -> Tensor:
     return safe_sqrt(vectors.square().sum(dim, keepdim=True))
 
 
+def energy(batch: Tensor) -> Tensor:
+    """Each sample's squared norm, for stop tests: it carries no gradient."""
+    return batch.detach().square().flatten(1).sum(1)
+
+
 def soft_threshold(values: Tensor, beta: Tensor | float) -> Tensor:
     """For |x|, element by element."""
     return values - values.clamp(-beta, beta)  # type: ignore[arg-type]

@@ -1,11 +1,14 @@
 """Every public method, as a function of one picture. A new method joins the suite here."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 
+import numpy as np
 import torch
 
 import gpuseg
+from tests.scenes import photo
 
 
 @dataclasses.dataclass(frozen=True)
@@ -17,12 +20,34 @@ class Method:
     # Fields that are pictures in the input's units.
     pictures: tuple[str, ...] = ()
     volumes: bool = False
+    # False where the input's values mean something, as probabilities do.
+    takes_any_scale: bool = True
+    # Makes a stand-in for `run` on fake tensors, where `run` has steps on the host.
+    on_device: Callable | None = None
 
     def answer(self, image, **options):
         """The field that users look at."""
         result = self.run(image, **options)
         name = next((name for name in ("labels", "mask") if hasattr(result, name)), self.soft)
         return getattr(result, name)
+
+
+def strokes(image):
+    """Class 1 at the centre and class 2 along the top, where `image` has a size to mark."""
+    shape = image.shape if isinstance(image, torch.Tensor) else np.shape(image)
+    if isinstance(image, torch.Tensor):
+        size = shape[-3:] if len(shape) == 5 else shape[-2:]
+    else:
+        size = shape[:2] if len(shape) > 1 else (1, 1)
+    marks = np.zeros(size, np.int64)
+    marks[..., :2, :] = 2
+    marks[..., size[-2] // 2 : size[-2] // 2 + 2, size[-1] * 2 // 5 : size[-1] * 3 // 5 + 1] = 1
+    return marks
+
+
+@functools.cache
+def trained():
+    return gpuseg.classify(photo(), strokes(photo())).model
 
 
 METHODS = [
@@ -33,6 +58,14 @@ METHODS = [
         "smoothed",
         ("smoothed", "piecewise"),
         volumes=True,
+    ),
+    Method("segsalsa", gpuseg.segsalsa, "field", volumes=True, takes_any_scale=False),
+    Method(
+        "classify",
+        lambda image, **options: gpuseg.classify(image, strokes(image), **options),
+        "field",
+        volumes=True,
+        on_device=lambda: functools.partial(gpuseg.classify, model=trained()),
     ),
 ]
 

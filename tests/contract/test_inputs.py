@@ -27,7 +27,11 @@ def test_a_batch_axis_comes_out_only_if_it_went_in(method):
 def test_a_picture_with_no_channel_axis(method):
     result = method.run(photo()[0])
     assert all(getattr(result, name).shape == (40, 48) for name in method.pictures)
-    assert torch.equal(method.answer(photo()[0]).squeeze(), method.answer(photo()[:1]).squeeze())
+    assert method.answer(photo()[0]).shape[-2:] == (40, 48)
+    if method.takes_any_scale:
+        assert torch.equal(
+            method.answer(photo()[0]).squeeze(), method.answer(photo()[:1]).squeeze()
+        )
 
 
 def test_volumes_work_or_are_refused(method):
@@ -89,9 +93,10 @@ def test_float_pictures_keep_their_units(method):
 
 @pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16, torch.bool, torch.int8])
 def test_narrow_types_are_computed_in_float32(method, dtype):
-    image = {torch.bool: photo() > 0.4, torch.int8: photo() * 200 - 100}.get(dtype, photo()).to(
-        dtype
-    )
+    image = {
+        torch.bool: photo() > 0.4,
+        torch.int8: photo() * 127 - 60 * method.takes_any_scale,
+    }.get(dtype, photo()).to(dtype)
     narrow, wide = tensors(method.run(image)), tensors(method.run(image.float()))
     assert {value.dtype for value in narrow.values()} <= {torch.float32, torch.int64, torch.bool}
     for name in {"labels", "mask"} & narrow.keys():

@@ -75,8 +75,9 @@ def test_the_fused_path_agrees_with_the_plain_one(method):
 
 
 def test_fake_cuda_tensors_stay_on_the_device_and_are_never_read(method):
-    with FakeTensorMode():
-        result = method.run(torch.empty(2, 3, 12, 14, device="cuda"), tol=0, max_iter=2)
+    run = method.on_device() if method.on_device else method.run
+    with FakeTensorMode(allow_non_fake_inputs=True):
+        result = run(torch.empty(2, 3, 12, 14, device="cuda"), tol=0, max_iter=2)
     assert {value.device.type for value in tensors(result).values()} == {"cuda"}
 
 

@@ -134,7 +134,7 @@ def step(state: State, problem: Problem) -> State:
     split = problem.shrink(edges + state.dual / penalty, 1 / penalty)
     gap = edges - split
     dual = state.dual + penalty * gap
-    unmet = _energy(gap)
+    unmet = prox.energy(gap)
 
     fit = fit_dual = None
     if state.fit_dual is not None:
@@ -142,9 +142,9 @@ def step(state: State, problem: Problem) -> State:
         beta = per_sample_view(problem.fidelity, image) / rho
         fit = problem.refit(blurred + state.fit_dual / rho, beta)
         fit_dual = state.fit_dual + rho * (blurred - fit)
-        unmet = unmet + _energy(blurred - fit)
+        unmet = unmet + prox.energy(blurred - fit)
 
-    error = relative_error(_energy(image - state.image), unmet, _energy(image))
+    error = relative_error(prox.energy(image - state.image), unmet, prox.energy(image))
     return State(image, split, dual, problem.grown(state.penalty), fit, fit_dual, error)
 
 
@@ -154,7 +154,3 @@ def relative_error(change: Tensor, unmet: Tensor, size: Tensor) -> Tensor:
     The change alone can be tiny in the first steps, while the splits are still zero.
     """
     return (torch.maximum(change, unmet) / size.clamp(min=1e-12)).sqrt()
-
-
-def _energy(tensor: Tensor) -> Tensor:
-    return tensor.detach().square().flatten(1).sum(1)

@@ -1,0 +1,44 @@
+"""Readers for the public data sets that `docs/benchmarks.md` lists."""
+
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+from PIL import Image
+from scipy.io import loadmat
+
+from benchmarks.measure import load
+
+
+def indian_pines(data: Path, seed: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The cube, 30 marked pixels a class (at most half of it), and the truth of the rest."""
+    cube = loadmat(data / "hyperspectral/Indian_pines_corrected.mat")["indian_pines_corrected"]
+    truth = loadmat(data / "hyperspectral/Indian_pines_gt.mat")["indian_pines_gt"].copy()
+    random, marks = np.random.default_rng(seed), np.zeros_like(truth)
+    for value in range(1, 17):
+        pixels = np.flatnonzero(truth == value)
+        marks.flat[random.choice(pixels, min(30, len(pixels) // 2), replace=False)] = value
+    return cube, marks, truth * (marks == 0)
+
+
+def graz(data: Path) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+    """Each photograph, its scribbles and its truth, with classes from 1."""
+    for path in sorted((data / "graz").glob("*.mat")):
+        content = loadmat(path)
+        yield content["image"], content["seeds"] + 1, content["labels"]
+
+
+def grabcut(data: Path, strokes: int) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+    """Each photograph, its strokes, and its truth: 1 object, 2 background, 0 not scored."""
+    for path in sorted((data / "grabcut/images").iterdir()):
+        marks, truth = (
+            Image.open(next((data / "grabcut" / folder).glob(f"{path.stem}[.-]*")))
+            for folder in (f"scribbles{strokes}", "truth")
+        )
+        grey = np.asarray(truth.convert("L"))
+        yield load(path), np.array(marks), (grey == 255) + 2 * (grey == 0)
+
+
+def scored_accuracy(labels: object, truth: np.ndarray) -> float:
+    """Over the pixels whose truth is above 0."""
+    return float((np.asarray(labels) == truth)[truth > 0].mean())

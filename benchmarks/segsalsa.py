@@ -1,0 +1,79 @@
+"""SegSALSA, LORSAL and `classify`."""
+
+from functools import partial
+from pathlib import Path
+from statistics import fmean, geometric_mean, stdev
+
+import numpy as np
+import torch
+from maxflow.fastmin import aexpansion_grid
+
+import gpuseg
+from benchmarks.datasets import graz, indian_pines, scored_accuracy
+from benchmarks.measure import Table, ms, race, times
+
+
+def made_scene() -> tuple[torch.Tensor, np.ndarray]:
+    """As in the paper's section 4.1: four classes with means 1 to 4, under noise of σ = 1."""
+    y, x = np.mgrid[:256, :256] / 256
+    truth = 1 + (x + y > 1.15)
+    truth[np.hypot(x - 0.3, y - 0.3) < 0.24] = 3
+    truth[(abs(x - 0.6) < 0.28) & (abs(y - 0.76) < 0.16)] = 4
+    seen = truth + np.random.default_rng(0).standard_normal(truth.shape)
+    logs = -0.5 * (seen - np.arange(1, 5)[:, None, None]) ** 2
+    return torch.from_numpy(logs).float().softmax(0), truth
+
+
+def expansion(probabilities: torch.Tensor, weight: float) -> np.ndarray:
+    """PyMaxflow's α-expansion with a Potts prior, from the pixelwise labels."""
+    costs = -np.log(probabilities.permute(1, 2, 0).double().numpy().clip(1e-6), order="C")
+    return aexpansion_grid(costs, weight * (1 - np.eye(len(probabilities))))
+
+
+def smoothing(data: Path) -> Table:
+    """`segsalsa` against α-expansion on the same probabilities, with no guide"""
+    scenes = [("made scene", *made_scene())]
+    for name, (image, marks, truth) in zip(
+        ("Graz 120", "Graz 2", "Indian Pines"), (*graz(data), indian_pines(data, 0)), strict=True
+    ):
+        scenes.append((name, gpuseg.classify(image, marks).probabilities, truth))
+    table = Table(
+        "scene", "pixelwise", "default weight", "best weight", "α-expansion, best weight",
+        "time", "its time", "speed-up", digits=4,
+    )  # fmt: skip
+    ratios = []
+    for name, p, truth in scenes:
+
+        def ours(weight: float | None, p: torch.Tensor = p) -> torch.Tensor:
+            return gpuseg.segsalsa(p, weight=weight).labels
+
+        best, weight = max((scored_accuracy(ours(w) + 1, truth), w) for w in (1, 2, 4, 8, 16))
+        peer, beta = max(
+            (scored_accuracy(expansion(p, w) + 1, truth), w) for w in (1, 2, 4, 8, 16, 32)
+        )
+        mine, theirs = race(partial(ours, weight), partial(expansion, p, beta), rounds=2)
+        ratios.append(theirs / mine)
+        alone, default = (scored_accuracy(found + 1, truth) for found in (p.argmax(0), ours(None)))
+        table.add(name, alone, default, best, peer, ms(mine), ms(theirs), times(ratios[-1]))
+    table.add("geometric mean", *[""] * 6, times(geometric_mean(ratios)))
+    return table
+
+
+def classification(data: Path) -> Table:
+    """Accuracy of `classify`: Indian Pines with 30 marks a class over 5 draws, and Graz"""
+    sets = [indian_pines(data, seed) for seed in range(5)], list(graz(data))
+    table = Table("settings", "Indian Pines", "Graz")
+    for options in ({}, {"locality": 0}, {"em_steps": 1}, {"em_steps": 3}):
+        pines, photographs = (
+            [
+                scored_accuracy(gpuseg.classify(*scene[:2], **options).labels, scene[2])
+                for scene in scenes
+            ]
+            for scenes in sets
+        )
+        name = ", ".join(f"`{key}={value}`" for key, value in options.items()) or "defaults"
+        table.add(name, f"{fmean(pines):.3f} ± {stdev(pines):.3f}", fmean(photographs))
+    return table
+
+
+TABLES = (smoothing, classification)

@@ -1,0 +1,1 @@
+"""Hidden-field segmentation and LORSAL (Bioucas-Dias, Condessa and Kovačević)."""

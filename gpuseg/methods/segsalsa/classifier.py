@@ -1,0 +1,56 @@
+"""`PixelClassifier`: what `classify` learned, in a form that serves other pictures."""
+
+from dataclasses import dataclass, field
+from typing import Self
+
+from torch import Tensor
+
+from gpuseg.core import stored
+from gpuseg.core.files import PathLike, reading
+from gpuseg.methods.segsalsa.features import Recipe
+from gpuseg.methods.segsalsa.lorsal import Fitted
+
+# The version covers the features too: a change to `Recipe.features` needs a new one.
+_KIND, _VERSION = "a pixel classifier", 1
+
+
+@dataclass(frozen=True, eq=False)
+class PixelClassifier:
+    """Get one from `classify(...).model` or `load`, and apply it with `classify(image, model=)`.
+
+    Attributes:
+        classes: The class values, in rising order.
+        channels: The number of channels of the pictures that it takes.
+        own_features: The number of channels of `features=` that it takes, or 0.
+    """
+
+    classes: tuple[int, ...]
+    channels: int
+    own_features: int
+    _recipe: Recipe = field(repr=False)
+    _fitted: Fitted = field(repr=False)
+
+    def save(self, path: PathLike) -> None:
+        """Write it as a safetensors file."""
+        parts: dict[str, Tensor | None] = {**self._recipe._asdict(), **self._fitted._asdict()}
+        tensors = {name: part for name, part in parts.items() if part is not None}
+        facts = {
+            "classes": self.classes,
+            "channels": self.channels,
+            "own_features": self.own_features,
+        }
+        stored.save(path, _KIND, _VERSION, tensors, facts)
+
+    @classmethod
+    def load(cls, path: PathLike) -> Self:
+        """Read one that `save` wrote."""
+        with reading(path):
+            tensors, facts = stored.load(path, _KIND, _VERSION)
+            recipe = Recipe(tensors.pop("levels"), tensors.pop("projection", None))
+            return cls(
+                tuple(facts["classes"]),
+                facts["channels"],
+                facts["own_features"],
+                recipe,
+                Fitted(**tensors),
+            )

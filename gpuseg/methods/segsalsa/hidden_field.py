@@ -1,0 +1,187 @@
+"""`segsalsa`: clean regions from class probabilities."""
+
+import functools
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from gpuseg import viz
+from gpuseg.core import backend, checks
+from gpuseg.core.errors import InputError
+from gpuseg.core.inputs import (
+    ImageLike,
+    Layout,
+    alongside,
+    as_batch,
+    as_float,
+    as_picture,
+    per_sample_view,
+    white_level,
+)
+from gpuseg.core.loop import Outcome, freezing, iterate
+from gpuseg.core.results import Result
+from gpuseg.core.scribbles import as_scribbles, classes_in
+from gpuseg.methods.segsalsa.fused import FusedStep
+from gpuseg.methods.segsalsa.step import Problem, State, step
+from gpuseg.ops import filters
+from gpuseg.ops.grid import Boundary, Grid
+from gpuseg.ops.spectrum import Spectrum
+
+WEIGHT, GUIDED_WEIGHT = 2.0, 5.0
+SENSITIVITY = 0.7
+# The share of the weight that is left across the guide's strongest edges.
+_LEAST_WEIGHT = 0.1
+_GUIDE_BLUR = 0.7
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class SegsalsaResult(Result):
+    """What `segsalsa` returns.
+
+    Attributes:
+        labels: Each pixel's class: its channel, from 0, or with scribbles their class value.
+        field: The hidden field, with one channel a class. It is at least 0 and sums to 1.
+    """
+
+    labels: Tensor
+    field: Tensor
+
+    def _panels(self) -> list[Tensor]:
+        return [viz.colorize(self._first(self.labels))]
+
+
+@backend.full_precision
+def segsalsa(
+    probabilities: ImageLike,
+    *,
+    weight: float | Tensor | None = None,
+    guide: ImageLike | None = None,
+    scribbles: ImageLike | None = None,
+    boundary: Boundary = "reflect",
+    spacing: Sequence[float] | None = None,
+    tol: float = 3e-3,
+    max_iter: int = 500,
+) -> SegsalsaResult:
+    """Turn noisy class probabilities into clean regions.
+
+    Finds the field z on the simplex that minimises Σ −log(pᵀz) + `weight` · Σ ‖∇z‖ (Bioucas-Dias,
+    Condessa and Kovačević). The problem is convex, so there are no local minima.
+
+    Args:
+        probabilities: One channel a class, for a picture, a batch or volumes. They need not sum
+            to 1, so likelihoods do too. `(H,W)` is the probability of class 1 against class 0.
+        weight: λ, a number or one a sample. Higher gives smoother regions and loses small ones.
+            None is 2, or 5 with a guide.
+        guide: A picture of the same size. Borders become cheap along its edges.
+        scribbles: Pixels whose class is known. Values 1 to K name the K channels; K other values,
+            such as 3, 7 and 255, name them in rising order. `labels` then uses the same values.
+        boundary: `"reflect"`, or `"periodic"` as in the paper.
+        spacing: The size of a pixel or voxel along each axis, in any unit.
+        tol: Stop when the primal and dual residuals, as root mean squares a pixel, are below this.
+        max_iter: The most steps to take.
+
+    Example:
+        >>> import gpuseg, torch
+        >>> p = torch.tensor([0.2, 0.2, 0.7, 0.2, 0.2, 0.2] + [0.9] * 6).repeat(8, 1)
+        >>> gpuseg.segsalsa(torch.stack([1 - p, p])).labels[0].tolist()
+        [0, 0, 0, 0, 0, 0, 1, 1, 1, 1, 1, 1]
+    """
+    checks.stopping(tol, max_iter)
+    data, layout = _as_probabilities(probabilities)
+    grid = Grid.of(data, boundary, spacing)
+    values, fixed = torch.arange(data.shape[1], device=data.device), None
+    if scribbles is not None:
+        marks = as_scribbles(scribbles, data)
+        values = _class_values(marks, values + 1)
+        fixed = class_numbers(marks, values)
+    if guide is not None:
+        guide = alongside("guide", as_picture("guide", guide, volumes=True).data, data).to(data)
+    field, outcome = solve(
+        data, grid, weight, guide, fixed, tol=tol, max_iter=max_iter, name="segsalsa"
+    )
+    return SegsalsaResult(
+        labels=layout.samples(values[field.max(1).indices]),
+        field=layout.samples(field),
+        converged=layout.samples(outcome.converged),
+        iterations=layout.samples(outcome.iterations),
+    )
+
+
+def solve(
+    data: Tensor,
+    grid: Grid,
+    weight: float | Tensor | None,
+    guide: Tensor | None,
+    fixed: Tensor | None,
+    *,
+    tol: float,
+    max_iter: int,
+    name: str,
+) -> tuple[Tensor, Outcome[State]]:
+    """The hidden field for a batch of probabilities that sum to 1."""
+    if weight is None:
+        weight = WEIGHT if guide is None else GUIDED_WEIGHT
+    weights = per_sample_view(checks.per_sample("weight", weight, data, least=0), data)
+    if guide is not None:
+        weights = weights * edge_weights(guide, grid, SENSITIVITY)
+    if fixed is not None:
+        # Or a class of probability 0 at a marked pixel would make the objective infinite.
+        data = torch.where(fixed < 0, data, 1 / data.shape[1])
+    problem = Problem(data, weights, Spectrum(grid, data), fixed)
+    penalty = 0.5 + 0.4 * weights.flatten(1).mean(1)
+    start = problem.start(filters.gaussian(data, 2), penalty)
+    kernels = backend.kernels("segsalsa", data, weights)
+    plain = freezing(functools.partial(step, problem=problem))
+    advance = FusedStep(problem, kernels) if kernels else plain
+    outcome = iterate(advance, start, tol=tol, max_iter=max_iter, name=name)
+    return problem.feasible(outcome.state.field), outcome
+
+
+def edge_weights(guide: Tensor, grid: Grid, sensitivity: float | Tensor) -> Tensor:
+    """1 where `guide` is flat, falling where it changes more than it usually does."""
+    change = torch.zeros_like(guide[:, :1])
+    for channels in guide.split(16, 1):
+        edges = grid.gradient(filters.gaussian(channels, _GUIDE_BLUR))
+        change = change + edges.square().sum((1, 2))[:, None]
+    usual = change.mean(grid.axes, keepdim=True).clamp(min=1e-10)
+    return _LEAST_WEIGHT + (1 - _LEAST_WEIGHT) * torch.exp(-sensitivity * change / usual)
+
+
+def class_numbers(marks: Tensor, values: Tensor) -> Tensor:
+    """`(B, 1, *space)`: the place of each mark in the rising `values`, or −1 if unmarked."""
+    return torch.where(marks > 0, torch.bucketize(marks.contiguous(), values), -1)[:, None]
+
+
+def _class_values(marks: Tensor, usual: Tensor) -> Tensor:
+    if not checks.readable(marks) or not (marks > len(usual)).any():
+        return usual
+    found = classes_in(marks)
+    if len(found) != len(usual):
+        raise InputError(
+            f"scribbles has the classes {found.tolist()}, which cannot be matched to "
+            f"{len(usual)} channels of probabilities; use the values 1 to {len(usual)}"
+        )
+    return found
+
+
+def _as_probabilities(value: ImageLike) -> tuple[Tensor, Layout]:
+    raw, layout = as_batch("probabilities", value, volumes=True)
+    data = as_float(raw).contiguous()
+    advice = "if these are logits or log-probabilities, apply softmax or sigmoid first"
+    checks.refuse("probabilities", layout.picture(data < -1e-6), "a negative value", advice)
+    if not layout.has_channels:
+        data = data if raw.is_floating_point() else data / white_level(data.amax())
+        checks.refuse("probabilities", data[0, 0] > 1 + 1e-6, "a value above 1", advice)
+        data = torch.cat([1 - data, data], 1)
+    elif data.shape[1] == 1:
+        raise InputError(
+            "probabilities has one channel, and so one class; for a sigmoid's output p, "
+            "pass 1 - p and p as two channels"
+        )
+    data = data.clamp(min=0)
+    peak = data.detach().amax(1, keepdim=True)
+    # A pixel where all are 0 says nothing, and takes after its neighbours.
+    data = torch.where(peak > 0, data / peak.where(peak > 0, 1), 1)
+    return data / data.sum(1, keepdim=True), layout
