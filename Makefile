@@ -7,7 +7,7 @@ demo: .venv/has-base
 	$(BIN)/gpuseg demo -o demo.png
 
 test: .venv/has-dev
-	$(BIN)/pytest
+	$(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist worksteal
 
 lint: .venv/has-dev
 	$(BIN)/ruff check .

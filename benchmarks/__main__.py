@@ -9,7 +9,7 @@ import torch
 
 from benchmarks.measure import Table
 
-SUITES = ("sat", "segsalsa")
+SUITES = ("sat", "segsalsa", "cuts")
 
 
 def main() -> None:

@@ -7,10 +7,13 @@ import importlib
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from gpuseg import blur, io, metrics, viz
+    from gpuseg import blur, constraints, graph, io, metrics, viz
     from gpuseg.core.backend import use_backend
     from gpuseg.core.errors import ConvergenceWarning, InputError
     from gpuseg.core.results import Result
+    from gpuseg.methods.dncut.constrained import DncutResult, dncut
+    from gpuseg.methods.dncut.cutouts import CutoutResult, cutout
+    from gpuseg.methods.dncut.spectral import NcutResult, ncut
     from gpuseg.methods.sat.smoothing import SmoothResult, smooth
     from gpuseg.methods.sat.thresholding import SatResult, sat
     from gpuseg.methods.segsalsa.classification import ClassifyResult, classify
@@ -23,8 +26,11 @@ __version__ = "0.1.0"
 __all__ = [
     "ClassifyResult",
     "ConvergenceWarning",
+    "CutoutResult",
+    "DncutResult",
     "InputError",
     "Lorsal",
+    "NcutResult",
     "PixelClassifier",
     "Result",
     "SatResult",
@@ -32,8 +38,13 @@ __all__ = [
     "SmoothResult",
     "blur",
     "classify",
+    "constraints",
+    "cutout",
+    "dncut",
+    "graph",
     "io",
     "metrics",
+    "ncut",
     "sat",
     "segsalsa",
     "smooth",
@@ -52,6 +63,9 @@ _HOMES = {
     "methods.segsalsa.classifier": ("PixelClassifier",),
     "methods.segsalsa.hidden_field": ("SegsalsaResult", "segsalsa"),
     "methods.segsalsa.lorsal": ("Lorsal",),
+    "methods.dncut.cutouts": ("CutoutResult", "cutout"),
+    "methods.dncut.constrained": ("DncutResult", "dncut"),
+    "methods.dncut.spectral": ("NcutResult", "ncut"),
 }
 
 

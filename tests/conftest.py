@@ -4,6 +4,9 @@ from hypothesis import settings
 
 import gpuseg
 
+# The tests run in several processes, whose threads would only fight. `threads` tests more.
+torch.set_num_threads(1)
+
 settings.register_profile("quick", max_examples=30, derandomize=True, deadline=None, database=None)
 settings.load_profile("quick")
 

@@ -68,18 +68,29 @@ def run_each(
 
 
 def save_labels(
-    target: Target, image: "Tensor", labels: "Tensor", result: "Result", *, preview: bool
+    target: Target,
+    image: "Tensor",
+    labels: "Tensor",
+    result: "Result",
+    *,
+    preview: bool,
+    transparent: bool = False,
+    detail: "Tensor | None" = None,
 ) -> Facts:
-    """Write the labels, and the preview if it is wanted. Returns the facts of the run."""
+    """Write the labels, and if wanted the preview, with `detail` beside it. Returns facts."""
     from gpuseg import io, viz
 
-    io.write_labels(target.output, labels)
+    if transparent:
+        io.write_image(target.output, image, opacity=labels)
+    else:
+        io.write_labels(target.output, labels)
     facts: Facts = {
         "regions": len(labels.unique()),
         "iterations": int(result.iterations),
         "converged": bool(result.converged),
     }
     if preview:
-        io.write_image(target.beside("preview"), viz.overlay(image, labels))
+        panels = [viz.overlay(image, labels), *([] if detail is None else [viz.stretched(detail)])]
+        io.write_image(target.beside("preview"), viz.contact_sheet(panels))
         facts["preview"] = str(target.beside("preview"))
     return facts

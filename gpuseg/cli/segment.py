@@ -1,6 +1,7 @@
 """`gpuseg segment`."""
 
 from enum import StrEnum
+from functools import partial
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
@@ -16,6 +17,7 @@ if TYPE_CHECKING:
 
 class Method(StrEnum):
     sat = "sat"
+    ncut = "ncut"
 
 
 class Noise(StrEnum):
@@ -50,12 +52,20 @@ def segment(
     device: options.Device = None,
 ) -> None:
     """Split pictures into regions, and write their labels."""
+    if method != Method.sat and (fidelity or blur or noise != Noise.gaussian):
+        raise typer.BadParameter(
+            "--fidelity, --noise and --blur go with sat", param_hint="--method"
+        )
     targets = plan(inputs, output, roles=["preview"] * preview)
 
     def work(image: "Tensor", target: Target) -> Facts:
+        save = partial(save_labels, target, image, preview=preview)
+        facts: Facts = {"method": method.value, "k": k}
+        if method == Method.ncut:
+            cut = gpuseg.ncut(image, k, seed=seed)
+            return facts | save(cut.labels, cut, detail=cut.embedding)
         settings: dict[str, Any] = {"fidelity": fidelity, "noise": noise.value, "seed": seed}
         result = gpuseg.sat(image, k, blur=gpuseg.blur.gaussian(blur) if blur else None, **settings)
-        facts = save_labels(target, image, result.labels, result, preview=preview)
-        return {"method": method.value, "k": k, **facts, "fidelity": float(result.fidelity)}
+        return facts | save(result.labels, result) | {"fidelity": float(result.fidelity)}
 
     run_each(targets, work, device=device, as_json=as_json)

@@ -19,23 +19,21 @@ def as_map(name: str, value: object, like: Tensor) -> Tensor:
         tensor = tensor[:, 0]
     if tensor.shape[-dims:] != like.shape[2:] or tensor.ndim > dims + 1:
         raise InputError(
-            f"{name} has shape {tuple(tensor.shape)}, but needs one value for each pixel of the "
-            f"picture, whose size is {tuple(like.shape[2:])}"
+            f"{name} has shape {tuple(tensor.shape)}, but needs one value for each pixel or node, "
+            f"and so the size {tuple(like.shape[2:])}"
         )
     return alongside(name, tensor[None, None] if tensor.ndim == dims else tensor[:, None], like)[
         :, 0
     ]
 
 
-def as_scribbles(value: object, like: Tensor) -> Tensor:
+def as_scribbles(value: object, like: Tensor, name: str = "scribbles") -> Tensor:
     """Checked scribbles for the batch `like`, as int64 `(B, *space)`."""
-    marks = as_map("scribbles", value, like)
+    marks = as_map(name, value, like)
     if marks.is_floating_point():
-        checks.refuse("scribbles", marks.frac() != 0, "a fraction", "classes are whole numbers")
+        checks.refuse(name, marks.frac() != 0, "a fraction", "classes are whole numbers")
     marks = marks.long()
-    checks.refuse(
-        "scribbles", marks < 0, "a negative value", "0 is unmarked, and classes are above 0"
-    )
+    checks.refuse(name, marks < 0, "a negative value", "0 is unmarked, and classes are above 0")
     return marks
 
 

@@ -2,6 +2,7 @@
 
 from pathlib import Path
 
+import torch
 from PIL import Image
 from torch import Tensor
 
@@ -25,12 +26,19 @@ def read_image(path: PathLike, *, variable: str | None = None) -> Tensor:
     return pixels[None] if pixels.ndim == 2 else pixels.permute(2, 0, 1).contiguous()
 
 
-def write_image(path: PathLike, image: Tensor) -> None:
-    """Save `(H,W)` or `(C,H,W)` for viewing, in 8 bits, in the format that the suffix names."""
+def write_image(path: PathLike, image: Tensor, *, opacity: Tensor | None = None) -> None:
+    """Save `(H,W)` or `(C,H,W)` for viewing, in 8 bits, in the format that the suffix names.
+
+    `opacity` is `(H,W)`: a mask, or values in 0–1. Pixels at 0 are blanked as well as hidden.
+    """
     suffix = Path(path).suffix.lower()
     kind = Image.registered_extensions().get(suffix)
     if kind not in Image.SAVE:
         raise InputError(f"cannot write a picture to {path}: end the name in .png, .jpg or .tif")
-    pixels = viz.to_rgb(image).permute(1, 2, 0).contiguous().numpy()
+    colors = viz.to_rgb(image)
+    if opacity is not None:
+        alpha = (opacity.detach().cpu().float().clamp(0, 1) * 255).round().to(colors)
+        colors = torch.cat([colors * (alpha > 0), alpha[None]])
+    pixels = colors.permute(1, 2, 0).contiguous().numpy()
     with writing(path) as stream:
         Image.fromarray(pixels).save(stream, kind)

@@ -23,10 +23,12 @@ class Scribbles:
     Attributes:
         marks: int64 `(H,W)`: 0 is unmarked, and any other value is a class.
         colors: The RGB colour of each class, where the file has colours.
+        painted: Whether the classes were numbered by colour, not read as numbers.
     """
 
     marks: Tensor
     colors: dict[int, tuple[int, int, int]]
+    painted: bool
 
 
 def read_scribbles(
@@ -43,13 +45,13 @@ def read_scribbles(
             content = Image.fromarray((content >> 8 * (content.itemsize - 1)).astype(np.uint8))
         if not isinstance(content, Image.Image) or _holds_numbers(content):
             numbers = labels_of(content)
-            return Scribbles(numbers, _palette_colors(content, numbers))
+            return Scribbles(numbers, _palette_colors(content, numbers), painted=False)
 
         from gpuseg.io.paint import find_strokes
 
         photograph = None if image is None else viz.to_rgb(image).permute(1, 2, 0).numpy()
         marks, colors = find_strokes(np.asarray(content.convert("RGBA")), photograph)
-        return Scribbles(torch.from_numpy(marks), dict(enumerate(colors, 1)))
+        return Scribbles(torch.from_numpy(marks), dict(enumerate(colors, 1)), painted=True)
 
 
 def _palette_colors(content: object, marks: Tensor) -> dict[int, tuple[int, int, int]]:

@@ -85,3 +85,17 @@ def renumber(labels: Tensor, keys: Tensor, sizes: Tensor) -> tuple[Tensor, Tenso
     last = (sizes > 0).sum(1, keepdim=True) - 1
     places = torch.arange(keys.shape[1], device=keys.device).minimum(last)
     return order.argsort(1).gather(1, labels), order.gather(1, places)
+
+
+def one_hot(labels: Tensor, regions: int) -> Tensor:
+    """Bool `(B, regions, *space)` of labels `(B, *space)`."""
+    numbers = torch.arange(regions, device=labels.device)
+    return labels[:, None] == numbers.view(-1, *[1] * (labels.ndim - 1))
+
+
+def by_first_node(labels: Tensor, regions: int) -> Tensor:
+    """Labels `(B, N)` numbered from 0 in the order in which they first occur."""
+    count = labels.shape[1]
+    places = torch.arange(count, device=labels.device).expand_as(labels)
+    first = labels.new_full((len(labels), regions), count).scatter_reduce(1, labels, places, "amin")
+    return first.argsort(dim=1, stable=True).argsort(1).gather(1, labels)

@@ -34,6 +34,16 @@ def perceptual(image: Tensor) -> Tensor:
     return convert(image, "lab") if image.shape[1] == 3 else image
 
 
+def leading_components(image: Tensor, count: int) -> Tensor:
+    """The batch on each sample's `count` principal axes, at the scale of one channel."""
+    if image.shape[1] <= count:
+        return image
+    points = image.flatten(2) - image.flatten(2).mean(2, keepdim=True)
+    axes = torch.linalg.eigh((points @ points.mT).detach()).eigenvectors[..., -count:].flip(2)
+    axes = axes * torch.where(axes.sum(1, keepdim=True) < 0, -1, 1) / image.shape[1] ** 0.5
+    return (axes.mT @ points).unflatten(2, image.shape[2:])
+
+
 def brightness(colors: Tensor, dim: int) -> Tensor:
     """Rec. 601 luma where `dim` holds three channels, else the channels' mean."""
     if colors.shape[dim] != 3:

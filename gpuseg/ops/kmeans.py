@@ -37,7 +37,7 @@ def kmeans(
     points = points.detach().contiguous()
     draws = Draws(seed, points)
     sample, weights = _sample(points, k, draws)
-    seeds = _seed(sample, weights, k, restarts, draws)
+    seeds = plus_plus(sample, weights, k, restarts, draws)
     if limit is not None:
         barred = torch.arange(k, device=points.device) >= limit[:, None]
         seeds = seeds.masked_fill(barred[:, None, :, None], _NOWHERE)
@@ -70,12 +70,12 @@ def _sample(points: Tensor, k: int, draws: Draws) -> tuple[Tensor, Tensor]:
         return points, points.new_ones(count)
     sample = points.index_select(2, draws.spread(size, count))
     weights = points.new_full((size,), (count - _OUTLIERS) / size)
-    distances = nearest(points, _seed(sample, weights, k, 1, draws)[:, 0])[1]
+    distances = nearest(points, plus_plus(sample, weights, k, 1, draws)[:, 0])[1]
     outliers = points.take_along_dim(distances.topk(_OUTLIERS).indices[:, None], 2)
     return torch.cat([sample, outliers], 2), torch.cat([weights, weights.new_ones(_OUTLIERS)])
 
 
-def _seed(points: Tensor, weights: Tensor, k: int, restarts: int, draws: Draws) -> Tensor:
+def plus_plus(points: Tensor, weights: Tensor, k: int, restarts: int, draws: Draws) -> Tensor:
     """k-means++ (Arthur and Vassilvitskii, 2007).
 
     Drawing by a race of exponentials means that rounding in the input seldom changes the draw.

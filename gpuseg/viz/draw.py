@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 _GOLDEN = 0.6180339887
+_STRIP = 24
 
 
 def palette(count: int) -> Tensor:
@@ -37,6 +38,19 @@ def to_rgb(image: Tensor) -> Tensor:
     return (image.clamp(0, 1) * 255).round().to(torch.uint8)
 
 
+def stretched(values: Tensor) -> Tensor:
+    """A field or an embedding, `(H,W)` or `(C,H,W)`: its first three channels, each at full range.
+
+    Values on the nodes of a general graph, `(N,)`, are drawn as a strip.
+    """
+    values = values.detach().cpu().float()
+    values = values.expand(_STRIP, -1) if values.ndim == 1 else values
+    values = (values[None] if values.ndim == 2 else values)[:3]
+    values = values - values.amin((1, 2), keepdim=True)
+    values = values / values.amax((1, 2), keepdim=True).clamp(min=1e-30)
+    return to_rgb(values[[0, 1, 1]] if len(values) == 2 else values)
+
+
 def colorize(labels: Tensor) -> Tensor:
     """A label map `(H,W)` or `(D,H,W)` in the colours of `palette`."""
     return palette(256)[_slice(labels) % 256].permute(2, 0, 1)
@@ -54,4 +68,5 @@ def overlay(image: Tensor, labels: Tensor, *, opacity: float = 0.35) -> Tensor:
 
 def _slice(labels: Tensor) -> Tensor:
     labels = labels.detach().cpu().long()
+    labels = labels.expand(_STRIP, -1) if labels.ndim == 1 else labels
     return labels[len(labels) // 2] if labels.ndim == 3 else labels

@@ -64,3 +64,9 @@ def test_a_wrong_call_gets_one_line_and_writes_nothing(cli, line, cause):
 def test_demo(cli):
     assert cli("demo")[0] == 0
     assert io.read_image("demo.png").shape[2] > 3 * 512
+
+
+@pytest.mark.parametrize("method", ["ncut"])
+def test_other_methods(cli, method):
+    assert cli(f"segment a.png -o b.png -k 2 --method {method} --preview")[0] == 0
+    assert dice(io.read_labels("b.png"), disc()) > 0.95

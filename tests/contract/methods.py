@@ -67,6 +67,11 @@ METHODS = [
         volumes=True,
         on_device=lambda: functools.partial(gpuseg.classify, model=trained()),
     ),
+    Method("ncut", lambda image, **options: gpuseg.ncut(image, 2, **options), "embedding"),
+    Method("dncut", gpuseg.dncut, "field"),
+    Method(
+        "cutout", lambda image, **options: gpuseg.cutout(image, strokes(image), **options), "field"
+    ),
 ]
 
 

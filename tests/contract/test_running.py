@@ -48,7 +48,7 @@ def test_bad_stopping_arguments_are_named(method, options):
 
 
 def test_a_sample_does_not_depend_on_its_batch_mates(method, backend):
-    batch = torch.stack([photo(), photo(noise=0.2, seed=1) * 0.5, torch.zeros(3, 40, 48)])
+    batch = torch.stack([photo(), photo(noise=0.12, seed=1) * 0.5, torch.zeros(3, 40, 48)])
     together, answers = method.run(batch), method.answer(batch)
     for index, image in enumerate(batch):
         assert_alike(method.answer(image), answers[index])

@@ -17,10 +17,11 @@ from gpuseg.ops import prox
 from gpuseg.ops.grid import Grid
 from gpuseg.ops.spectrum import Spectrum
 
-# Over-relaxation (Eckstein and Bertsekas): anything below 2 converges, and near 2 is fastest.
-RELAXATION = 1.8
-# The penalty on the gradient's split, as a multiple of the penalty on the other two.
-STIFFNESS = 8.0
+# Over-relaxation (Eckstein and Bertsekas): anything below 2 converges.
+RELAXATION = 1.6
+# The penalty on the gradient's split, as a multiple of the penalty on the other two. Higher
+# spreads regions sooner, but is slower to honour a lone marked pixel.
+STIFFNESS = 4.0
 # The penalty is doubled or halved when one residual is this many times the other. That is
 # tried only now and then, and not for ever, because each change unsettles the iteration.
 _IMBALANCE = 4.0

@@ -1,0 +1,220 @@
+"""`cutout`: one object from a few strokes or a box."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from gpuseg import viz
+from gpuseg.core import backend, checks
+from gpuseg.core.errors import InputError
+from gpuseg.core.inputs import ImageLike, as_picture
+from gpuseg.core.loop import freezing, iterate
+from gpuseg.core.results import Result
+from gpuseg.core.scribbles import as_map, as_scribbles
+from gpuseg.methods.dncut import priors
+from gpuseg.methods.dncut.constrained import marked_graph
+from gpuseg.methods.dncut.qp import Program
+from gpuseg.ops import mixture
+from gpuseg.ops.color import perceptual
+
+OBJECT, BACKGROUND = 1, 2
+# About how many pixels the reduced picture has.
+_DRAFT = 25_000
+# How hard a sure pixel is tied to its side: in the reduced picture, times the reduction, and at
+# full size.
+_DRAFT_PRIOR, _PRIOR = 2e-3, 2.5e-3
+# The side of a pixel is settled long before the field is.
+_ACCURACY = 1e-2
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class CutoutResult(Result):
+    """What `cutout` returns.
+
+    Attributes:
+        mask: True on the object.
+        field: The soft cut, from −1 for background to 1 for the object.
+    """
+
+    mask: Tensor
+    field: Tensor
+
+    def _panels(self) -> list[Tensor]:
+        return [viz.stretched(self._first(self.field)), viz.to_rgb(self._first(self.mask))]
+
+
+class Draft(NamedTuple):
+    """The cut at a small size, and the two colour models that gave it."""
+
+    field: Tensor
+    inside: Tensor
+    outside: Tensor
+    error: Tensor
+
+
+@backend.full_precision
+def cutout(
+    image: ImageLike,
+    scribbles: ImageLike | None = None,
+    *,
+    box: Sequence[float] | None = None,
+    start: "CutoutResult | None" = None,
+    connected: bool = True,
+    seed: int = 0,
+    tol: float = 5e-3,
+    max_iter: int = 30,
+) -> CutoutResult:
+    """Cut an object out of a picture, from strokes, a box round it, or both.
+
+    On a reduced picture, colour models and the cut are fitted to each other in turn. The last
+    models then give the prior for one convex step of `dncut` at full size.
+
+    Args:
+        image: A picture or a batch.
+        scribbles: 1 on the object, 2 on the background, and 0 elsewhere. With only the object
+            marked and no box, the picture's border counts as background.
+        box: `(x0, y0, x1, y1)` in pixels, without x1 and y1. All outside it is background.
+        start: The last result, when strokes have been added since. It saves the first rounds.
+        connected: Keep only the pieces that touch an object stroke, or with no such stroke, the
+            larger pieces. This step runs on the CPU.
+        seed: Seeds the colour models.
+        tol: Stop when a round changes the side of less than this share of the pixels.
+        max_iter: The most rounds to take.
+
+    Example:
+        >>> import gpuseg, torch
+        >>> picture = torch.zeros(20, 20)
+        >>> picture[6:12, 8:14] = 1
+        >>> int(gpuseg.cutout(picture, box=(5, 3, 17, 15)).mask.sum())
+        36
+    """
+    checks.stopping(tol, max_iter)
+    picture = as_picture("image", image)
+    seeds, guess = _seeds(picture.data, scribbles, box)
+    if start is not None:
+        if not isinstance(start, CutoutResult):
+            raise InputError(f"start must be a result of cutout; got {type(start).__name__}")
+        guess = seeds.where(
+            seeds != 0, 2 * as_map("start", start.mask, seeds)[:, None].to(seeds) - 1
+        )
+    look = priors.few_channels(perceptual(picture.data))
+    accuracy = _ACCURACY if tol else 0
+
+    step = max(1, round(math.sqrt(look.shape[2:].numel() / _DRAFT)))
+    # Pixels are picked, not averaged, so that the models see real colours.
+    small = look[..., ::step, ::step].contiguous()
+    graph = marked_graph(functional.avg_pool2d(look, step, ceil_mode=True))
+    program = Program(graph, _reduced(seeds, step), (), accuracy)
+
+    def refit(state: Draft) -> Draft:
+        lean = _lean(small, state) * (_DRAFT_PRIOR * step)
+        field = program.unconstrained(lean.abs(), lean, state.field)
+        changed = ((field > 0) != (state.field > 0)).flatten(1).to(field).mean(1)
+        return Draft(field, *_models(small, field, seed), changed)
+
+    first = Draft(_reduced(guess, step), *_models(look, guess, seed), look.new_ones(len(look)))
+    draft, converged, iterations = iterate(
+        freezing(refit), first, tol=tol, max_iter=max_iter, name="cutout"
+    )
+
+    lean = _lean(look, draft) * _PRIOR
+    enlarged = functional.interpolate(draft.field, look.shape[2:], mode="bilinear")
+    field = Program(marked_graph(look), seeds, (), accuracy).unconstrained(
+        lean.abs(), lean, enlarged
+    )
+    mask = field[:, 0] > 0
+    if connected and checks.readable(mask):
+        mask = _anchored(mask, seeds[:, 0] > 0)
+    samples = picture.layout.samples
+    return CutoutResult(
+        mask=samples(mask),
+        field=samples(field[:, 0].clamp(-1, 1)),
+        converged=samples(converged),
+        iterations=samples(iterations),
+    )
+
+
+def _models(look: Tensor, field: Tensor, seed: int) -> tuple[Tensor, Tensor]:
+    first, second = priors.color_models(look, field > 0, field < 0, seed)
+    return first.coefficients, second.coefficients
+
+
+def _lean(look: Tensor, draft: Draft) -> Tensor:
+    ratio = mixture.log_ratio(
+        mixture.Mixture(draft.inside), mixture.Mixture(draft.outside), look.flatten(2)
+    )
+    return priors.from_log_ratio(ratio).view(look[:, :1].shape)
+
+
+def _reduced(seeds: Tensor, step: int) -> Tensor:
+    """Thin strokes survive."""
+    return functional.avg_pool2d(seeds, step, ceil_mode=True).sign()
+
+
+def _seeds(
+    like: Tensor, scribbles: ImageLike | None, box: Sequence[float] | None
+) -> tuple[Tensor, Tensor]:
+    """The fixed pixels as ±1, and those to learn the first colour models from."""
+    if scribbles is None and box is None:
+        raise InputError("cutout needs scribbles or a box")
+    seeds, frame = torch.zeros_like(like[:, :1]), torch.ones_like(like[:1, :1], dtype=torch.bool)
+    if scribbles is not None:
+        marks = as_scribbles(scribbles, like)[:, None]
+        checks.refuse(
+            "scribbles",
+            marks[:, 0] > BACKGROUND,
+            "another class",
+            "use 1 for the object and 2 for the background",
+        )
+        seeds = (marks == OBJECT).to(like) - (marks == BACKGROUND).to(like)
+
+    def has(side: Tensor) -> Tensor:
+        return side.flatten(1).any(1)[:, None, None, None]
+
+    if box is None:
+        checks.refuse(
+            "scribbles",
+            ~has(seeds > 0).flatten(),
+            "a sample with no object stroke",
+            "mark the object with 1, or give a box",
+        )
+    else:
+        rows, columns = _as_box(box, like)
+        frame[..., rows, columns] = False
+        seeds = seeds.masked_fill(frame & (seeds == 0), -1)
+    border = torch.ones_like(frame)
+    border[..., 1:-1, 1:-1] = False
+    seeds = seeds.masked_fill(border & (seeds == 0) & ~has(seeds < 0), -1)
+    return seeds, seeds if box is None else seeds.masked_fill(seeds == 0, 1)
+
+
+def _as_box(box: Sequence[float], like: Tensor) -> tuple[slice, slice]:
+    height, width = like.shape[2:]
+    try:
+        x0, y0, x1, y1 = (round(float(value)) for value in box)
+    except (TypeError, ValueError, OverflowError):
+        raise InputError(f"box must be four numbers (x0, y0, x1, y1); got {box!r}") from None
+    if min(x1, width) <= max(x0, 0) or min(y1, height) <= max(y0, 0):
+        raise InputError(
+            f"box {(x0, y0, x1, y1)} holds no pixel of a picture {width} wide and {height} high; "
+            "give (x0, y0, x1, y1) with x0 < x1 and y0 < y1"
+        )
+    return slice(max(y0, 0), y1), slice(max(x0, 0), x1)
+
+
+def _anchored(masks: Tensor, strokes: Tensor) -> Tensor:
+    """Without the pieces that touch no stroke, or if there is none, without the small pieces."""
+    from scipy import ndimage
+
+    kept = masks.cpu().numpy().copy()
+    for mask, stroke in zip(kept, strokes.cpu().numpy(), strict=True):
+        pieces, count = ndimage.label(mask, np.ones((3, 3)))
+        votes = np.bincount(pieces[stroke if stroke.any() else mask], minlength=count + 1)
+        mask &= (votes > (0 if stroke.any() else votes.max() / 10))[pieces]
+    return torch.from_numpy(kept).to(masks.device)

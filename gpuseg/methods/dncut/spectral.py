@@ -1,0 +1,140 @@
+"""`ncut`: normalised cuts and spectral clustering."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+import torch
+from torch import Tensor
+
+from gpuseg import viz
+from gpuseg.core import backend, checks
+from gpuseg.core.inputs import ImageLike
+from gpuseg.core.results import Result
+from gpuseg.graph import eigen
+from gpuseg.graph.affinity import likeness
+from gpuseg.graph.base import Graph
+from gpuseg.graph.inputs import ImageOrGraph, as_scene
+from gpuseg.ops import filters
+from gpuseg.ops.assignment import by_first_node, one_hot
+from gpuseg.ops.kmeans import kmeans
+
+_THRESHOLDS = 32
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class NcutResult(Result):
+    """What `ncut` returns.
+
+    Attributes:
+        labels: Each pixel's or node's region, numbered in the order in which they first occur.
+        embedding: The eigenvectors after the constant one, channels first.
+        eigenvalues: Their eigenvalues, in rising order.
+    """
+
+    labels: Tensor
+    embedding: Tensor
+    eigenvalues: Tensor
+
+    def _panels(self) -> list[Tensor]:
+        return [viz.stretched(self._first(self.embedding)), viz.colorize(self._first(self.labels))]
+
+
+@backend.full_precision
+def ncut(
+    image_or_graph: ImageOrGraph,
+    k: int,
+    *,
+    method: Literal["weighted", "plain", "recursive"] = "weighted",
+    dims: int | None = None,
+    features: ImageLike | None = None,
+    boundaries: ImageLike | None = None,
+    seed: int = 0,
+    tol: float = 1e-4,
+    max_iter: int = 300,
+) -> NcutResult:
+    """Split a picture or a graph into `k` parts that are weakly tied to each other.
+
+    Args:
+        image_or_graph: A picture, a batch, a graph from `gpuseg.graph`, or a sparse `(N, N)` matrix.
+        k: The number of regions.
+        method: `"plain"` clusters eigenvectors, and `"weighted"` first divides each by the root
+            of its eigenvalue. `"recursive"` makes Shi and Malik's best two-way cut k − 1 times.
+        dims: How many eigenvectors to find. None is `k`, or k − 1 for `"plain"`.
+        features: Your own features for each pixel, to compare in place of colour.
+        boundaries: A boundary map, to join pixels by the contours between them.
+        seed: Seeds the eigensolver and k-means.
+        tol: The relative error to allow in the eigenvalues.
+        max_iter: The most steps of the eigensolver.
+
+    Example:
+        >>> import gpuseg, torch
+        >>> gpuseg.ncut(torch.tensor([0.2] * 4 + [0.7] * 8).repeat(8, 1), 2).labels[0].tolist()
+        [0, 0, 0, 0, 1, 1, 1, 1, 1, 1, 1, 1]
+    """
+    k = checks.integer("k", k, most=256)
+    checks.choice("method", method, ("weighted", "plain", "recursive"))
+    checks.stopping(tol, max_iter)
+    dims = max(k - (method == "plain"), 1) if dims is None else checks.integer("dims", dims)
+    graph, look, layout = as_scene(
+        image_or_graph, picture_graph, features=features, boundaries=boundaries
+    )
+
+    pairs = eigen.smallest(graph, dims, seed=seed, tol=tol, max_iter=max_iter, name="ncut")
+    with torch.no_grad():
+        if method == "recursive":
+            labels = _recursive(graph, pairs.vectors[:, :1], k, seed, tol, max_iter)
+        else:
+            points = weighted(pairs) if method == "weighted" else pairs.vectors
+            labels = kmeans(points.flatten(2), k, seed=seed)[0]
+        if look is not None and features is None and boundaries is None:
+            # A constant picture has eigenvectors too, but only one region.
+            labels = labels * (look.flatten(2).diff(dim=2) != 0).flatten(1).any(1, keepdim=True)
+    return NcutResult(
+        labels=layout.samples(by_first_node(labels, k).unflatten(1, graph.shape)),
+        embedding=layout.samples(pairs.vectors),
+        eigenvalues=layout.samples(pairs.values),
+        converged=layout.samples(pairs.converged),
+        iterations=layout.samples(pairs.iterations),
+    )
+
+
+def picture_graph(look: Tensor) -> Graph:
+    """The graph for cuts with no marks. The blur and the floor keep specks from becoming regions."""
+    return likeness(filters.gaussian(look, 1), 1.5, 2, 1e-3)
+
+
+def weighted(pairs: eigen.Eigenpairs) -> Tensor:
+    """Batched eigenvectors, each over the root of its eigenvalue, with the first at its own size."""
+    values = pairs.values.clamp(min=1e-8)
+    gains = (values[:, :1] / values).sqrt()
+    return (pairs.vectors.flatten(2) * gains[..., None]).view(pairs.vectors.shape)
+
+
+def _recursive(
+    graph: Graph, vector: Tensor, k: int, seed: int, tol: float, max_iter: int
+) -> Tensor:
+    """With the parts cut apart, the smallest eigenvector lies on the part that splits best."""
+    labels = torch.zeros_like(vector, dtype=torch.int64)
+    for count in range(1, k):
+        parts, pieces = one_hot(labels[:, 0], count), graph.within(labels)
+        if count > 1:
+            vector = eigen.smallest(
+                pieces, 1, parts=parts, seed=seed, tol=tol, max_iter=max_iter, name="ncut"
+            ).vectors
+        degree, values = pieces.degree.flatten(2), vector.flatten(2)
+        widest = (parts.flatten(2) * degree * values.square()).sum(2).argmax(1)
+        members = labels.flatten(2) == widest[:, None, None]
+
+        low, high = (values * members).aminmax(dim=2, keepdim=True)
+        volume = (degree * members).sum(2, keepdim=True)
+        best, chosen = torch.full_like(volume, torch.inf), torch.zeros_like(members)
+        for step in range(1, _THRESHOLDS):
+            side = members & (values > low.lerp(high, step / _THRESHOLDS))
+            cut = (pieces.laplacian(side.to(degree).view(vector.shape)).flatten(2) * side).sum(
+                2, keepdim=True
+            )
+            share = (degree * side).sum(2, keepdim=True)
+            cost = cut / share + cut / (volume - share)
+            best, chosen = best.fmin(cost), side.where(cost < best, chosen)
+        labels = labels.masked_fill(chosen.view(labels.shape), count)
+    return labels.flatten(1)

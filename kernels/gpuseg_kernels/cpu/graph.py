@@ -1,0 +1,165 @@
+"""Products and multigrid cycles on pixel graphs.
+
+Planes are flat here, and an offset is a shift along them. An edge that would leave the picture has
+weight 0, so only the two ends of a plane need care.
+"""
+
+import numpy as np
+from numba import prange
+
+from gpuseg_kernels.cpu.launch import Array, kernel, piece
+
+_RUN = 2048
+# Columns of `levels`: a level's size, and where its nodes, weights and shifts start when packed.
+_HEIGHT, _WIDTH, _NODES, _WEIGHTS, _SHIFTS = range(5)
+_DOWN, _SOLVE, _ADD, _UP = range(4)
+
+
+@piece
+def _add_flow(out: Array, weights: Array, here: Array, there: Array) -> None:
+    for i in range(len(weights)):
+        out[i] += weights[i] * (here[i] - there[i])
+
+
+@piece
+def _product(
+    weights: Array, shifts: Array, leak: Array, x: Array, start: int, stop: int, out: Array
+) -> None:
+    """out[start:stop] = (L + leak) x, with all the planes of `weights` end to end."""
+    count = len(x)
+    part, here, lost = out[start:stop], x[start:stop], leak[start:stop]
+    for i in range(stop - start):
+        part[i] = lost[i] * here[i]
+    for index in range(len(shifts)):
+        shift, w = shifts[index], weights[index * count : (index + 1) * count]
+        low, high = max(start, shift), min(stop, count - shift)
+        if low == start and high == stop:
+            ahead, behind = x[start + shift : stop + shift], x[start - shift : stop - shift]
+            forward, backward = w[start:stop], w[start - shift : stop - shift]
+            for i in range(stop - start):
+                part[i] += forward[i] * (here[i] - ahead[i]) + backward[i] * (here[i] - behind[i])
+            continue
+        if high > start:
+            _add_flow(part, w[start:high], here, x[start + shift :])
+        if low < stop:
+            _add_flow(out[low:], w[low - shift : stop - shift], x[low:], x[low - shift :])
+
+
+@kernel
+def _laplacian(weights: Array, shifts: Array, leak: Array, x: Array, out: Array) -> None:
+    batch, channels, count = x.shape
+    runs = (count + _RUN - 1) // _RUN
+    for task in prange(batch * runs):
+        b, run = divmod(np.int64(task), runs)
+        for c in range(channels):
+            _product(
+                weights[b],
+                shifts,
+                leak[b],
+                x[b, c],
+                run * _RUN,
+                min((run + 1) * _RUN, count),
+                out[b, c],
+            )
+
+
+def laplacian(weights: Array, shifts: Array, leak: Array, x: Array, out: Array) -> None:
+    """out = (L + leak) x, for weights `(B, O, H, W)`, leak `(B, 1, H, W)` and x `(B, C, H, W)`."""
+    batch, channels = x.shape[:2]
+    _laplacian(
+        weights.reshape(batch, -1), shifts, leak.reshape(batch, -1),
+        x.reshape(batch, channels, -1), out.reshape(batch, channels, -1),
+    )  # fmt: skip
+
+
+@piece
+def _restrict(right: Array, product: Array, coarse: Array, first: bool) -> None:
+    half = len(right) // 2
+    if first:
+        coarse[:] = 0
+    for i in range(half):
+        coarse[i] += right[2 * i] - product[2 * i] + right[2 * i + 1] - product[2 * i + 1]
+    if len(right) % 2:
+        coarse[half] += right[-1] - product[-1]
+
+
+@piece
+def _prolong(x: Array, coarse: Array, boost: float) -> None:
+    half = len(x) // 2
+    for i in range(half):
+        x[2 * i] += boost * coarse[i]
+        x[2 * i + 1] += boost * coarse[i]
+    if len(x) % 2:
+        x[-1] += boost * coarse[half]
+
+
+@piece
+def _band(
+    stage: int, band: int, rows: int, level: Array, coarser: Array, weights: Array, shifts: Array,
+    leak: Array, relax: Array, right: Array, x: Array, z: Array, boost: float,
+) -> None:  # fmt: skip
+    """One stage on an even number of rows of one level of one channel."""
+    width, narrow = level[_WIDTH], coarser[_WIDTH]
+    top, bottom = band * rows, min((band + 1) * rows, level[_HEIGHT])
+    base, end = level[_NODES], coarser[_NODES]
+    if stage != _ADD:
+        _product(
+            weights[level[_WEIGHTS] :], shifts[level[_SHIFTS] : coarser[_SHIFTS]], leak[base:end],
+            x[base:end], top * width, bottom * width, z[base:end],
+        )  # fmt: skip
+    for y in range(top, bottom):
+        fine = slice(base + y * width, base + (y + 1) * width)
+        coarse = slice(end + y // 2 * narrow, end + (y // 2 + 1) * narrow)
+        if stage == _DOWN:
+            _restrict(right[fine], z[fine], right[coarse], y % 2 == 0)
+            first, scale, residual = x[coarse], relax[coarse], right[coarse]
+            for i in range(narrow):
+                first[i] = scale[i] * residual[i]
+        elif stage == _ADD:
+            _prolong(x[fine], z[coarse], boost)
+        else:
+            out, guess, scale, wanted = z[fine], x[fine], relax[fine], right[fine]
+            for i in range(width):
+                value = guess[i] + scale[i] * (wanted[i] - out[i])
+                out[i] = value if scale[i] > 0 else scale[i]
+
+
+@piece
+def _dense(inverse: Array, right: Array, z: Array) -> None:
+    for row in range(len(inverse)):
+        total = z.dtype.type(0)
+        for column in range(len(inverse)):
+            total += inverse[row, column] * right[column]
+        z[row] = total
+
+
+@kernel
+def cycle(
+    levels: Array, weights: Array, shifts: Array, leak: Array, relax: Array, inverse: Array,
+    boost: float, right: Array, x: Array, z: Array,
+) -> None:  # fmt: skip
+    """One V-cycle, with all levels packed end to end along the last axis of each array.
+
+    The finest level of `right` holds the input, and that of `x` holds `relax` times the input.
+    The result is left in the finest level of `z`.
+    """
+    batch, channels = right.shape[:2]
+    last = len(levels) - 1
+    for step in range(3 * last + 1):
+        if step <= last:
+            depth, stage = step, _DOWN if step < last else _SOLVE
+        else:
+            depth, stage = last - 1 - (step - last - 1) // 2, _ADD if (step - last) % 2 else _UP
+        level, coarser = levels[depth], levels[min(depth + 1, last)]
+        rows = 2 * max(1, _RUN // (2 * level[_WIDTH]))
+        bands = 1 if stage == _SOLVE else (level[_HEIGHT] + rows - 1) // rows
+        for task in prange(batch * bands):
+            b, band = divmod(np.int64(task), bands)
+            for c in range(channels):
+                if stage == _SOLVE:
+                    _dense(inverse[b], right[b, c, level[_NODES] :], z[b, c, level[_NODES] :])
+                else:
+                    _band(
+                        stage, band, rows, level, coarser, weights[b], shifts, leak[b], relax[b],
+                        right[b, c], x[b, c], z[b, c], z.dtype.type(boost),
+                    )  # fmt: skip
