@@ -9,7 +9,7 @@ import torch
 
 from benchmarks.measure import Table
 
-SUITES = ("sat", "segsalsa", "cuts")
+SUITES = ("sat", "segsalsa", "cuts", "pfe", "text")
 
 
 def main() -> None:

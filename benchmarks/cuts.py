@@ -21,6 +21,9 @@ from benchmarks.datasets import grabcut
 from benchmarks.measure import Table, load, ms, peak_bytes, race, times
 from gpuseg.metrics import iou
 
+# The default, and one whose residual is still no larger than AMG's.
+TOLS = (1e-4, 0.1)
+
 
 def widened_box(truth: np.ndarray) -> tuple[int, int, int, int]:
     y, x = np.nonzero(truth == 1)
@@ -46,7 +49,7 @@ def opencv(image: np.ndarray, marks: np.ndarray | None, box: tuple | None) -> np
 
 
 def walker(image: np.ndarray, marks: np.ndarray, _: None) -> np.ndarray:
-    return random_walker(rgb2lab(image), marks, beta=1000, mode="cg_mg", channel_axis=-1) == 1
+    return random_walker(rgb2lab(image), marks, beta=130, mode="cg_mg", channel_axis=-1) == 1
 
 
 def graph_cut(image: np.ndarray, marks: np.ndarray, _: None) -> np.ndarray:
@@ -117,26 +120,35 @@ def worst_residual(matrix: object, vectors: np.ndarray) -> float:
     return float(np.sqrt((residual**2 / degree).sum(0)).max())
 
 
+def our_vectors(graph: gpuseg.graph.Graph, tol: float) -> np.ndarray:
+    fresh = graph.reweighted(graph.weights)  # With no multigrid levels kept from last time.
+    return gpuseg.graph.eigenvectors(fresh, 4, tol=tol).vectors.flatten(1).T.numpy()
+
+
+def amg_vectors(matrix: object) -> np.ndarray:
+    with warnings.catch_warnings(action="ignore"):
+        return spectral_embedding(matrix, n_components=4, eigen_solver="amg", random_state=0)
+
+
 def eigenvectors(data: Path) -> Table:
     """4 eigenvectors of a 481×321 picture's graph, against scikit-learn's AMG solver"""
-    table = Table("picture", "radius", "time", "AMG", "speed-up", "residual", "AMG's residual")
+    table = Table(
+        "picture", "radius", "`tol`", "time", "AMG", "speed-up", "residual", "AMG's residual"
+    )
     for name, radius in (("house", 1.5), ("man", 1.5), ("building", 3)):
         graph = gpuseg.graph.color_graph(load(data / f"aitv/{name}.jpg"), radius=radius, floor=1e-3)
-        matrix, found = graph.to_scipy().astype(float), {}
-
-        def mine(graph: object = graph, found: dict = found) -> None:
-            fresh = graph.reweighted(graph.weights)  # With no multigrid levels kept from last time.
-            found[0] = gpuseg.graph.eigenvectors(fresh, 4).vectors.flatten(1).T.numpy()
-
-        def theirs(matrix: object = matrix, found: dict = found) -> None:
-            with warnings.catch_warnings(action="ignore"):
-                found[1] = spectral_embedding(
-                    matrix, n_components=4, eigen_solver="amg", random_state=0
-                )
-
-        first, second = race(mine, theirs, rounds=1)
-        residuals = (f"{worst_residual(matrix, found[index]):.0e}" for index in (0, 1))
-        table.add(name, f"{radius}", ms(first), ms(second), times(second / first), *residuals)
+        matrix = graph.to_scipy().astype(float)
+        runners = [
+            partial(amg_vectors, matrix),
+            *(partial(our_vectors, graph, tol) for tol in TOLS),
+        ]
+        (theirs, *ours), (limit, *residuals) = (
+            race(*runners, rounds=1),
+            (worst_residual(matrix, run()) for run in runners),
+        )
+        for tol, seconds, residual in zip(TOLS, ours, residuals, strict=True):
+            speeds = ms(seconds), ms(theirs), times(theirs / seconds)
+            table.add(name, f"{radius}", f"{tol:g}", *speeds, f"{residual:.0e}", f"{limit:.0e}")
     return table
 
 

@@ -7,6 +7,7 @@ import numpy as np
 from PIL import Image
 from scipy.io import loadmat
 
+import gpuseg
 from benchmarks.measure import load
 
 
@@ -42,3 +43,12 @@ def grabcut(data: Path, strokes: int) -> Iterator[tuple[np.ndarray, np.ndarray, 
 def scored_accuracy(labels: object, truth: np.ndarray) -> float:
     """Over the pixels whose truth is above 0."""
     return float((np.asarray(labels) == truth)[truth > 0].mean())
+
+
+def bsds(data: Path, part: str, every: int = 1) -> Iterator[tuple[np.ndarray, list]]:
+    """Each photograph of `train` or `val`, and its people's labels."""
+    for path in sorted((data / "bsds500/images" / part).glob("*.jpg"))[::every]:
+        yield (
+            load(path),
+            gpuseg.io.read_truths(data / f"bsds500/groundTruth/{part}/{path.stem}.mat"),
+        )

@@ -31,6 +31,8 @@ def race(*runners: Callable[[], object], rounds: int = 5) -> list[float]:
     best = [float("inf")] * len(runners)
     for _ in range(rounds + 1):  # The extra round pays for compiling and caches.
         for index, runner in enumerate(runners):
+            # The last runner's thread pool spins for a while, and would slow this one.
+            time.sleep(0.3)
             start = time.perf_counter()
             runner()
             best[index] = min(best[index], time.perf_counter() - start)

@@ -11,9 +11,15 @@ if TYPE_CHECKING:
     from gpuseg.core.backend import use_backend
     from gpuseg.core.errors import ConvergenceWarning, InputError
     from gpuseg.core.results import Result
+    from gpuseg.methods.decomposition.bases import Subspace
+    from gpuseg.methods.decomposition.learning import learn_subspace
+    from gpuseg.methods.decomposition.masked import MaskedResult, masked_decomposition
+    from gpuseg.methods.decomposition.text import ForegroundResult, foreground
     from gpuseg.methods.dncut.constrained import DncutResult, dncut
     from gpuseg.methods.dncut.cutouts import CutoutResult, cutout
     from gpuseg.methods.dncut.spectral import NcutResult, ncut
+    from gpuseg.methods.pfe.embedding import PfeResult, PfeSegmentResult, pfe, pfe_segment
+    from gpuseg.methods.pfe.regions import HierarchyResult, boundaries, hierarchy
     from gpuseg.methods.sat.smoothing import SmoothResult, smooth
     from gpuseg.methods.sat.thresholding import SatResult, sat
     from gpuseg.methods.segsalsa.classification import ClassifyResult, classify
@@ -28,23 +34,36 @@ __all__ = [
     "ConvergenceWarning",
     "CutoutResult",
     "DncutResult",
+    "ForegroundResult",
+    "HierarchyResult",
     "InputError",
     "Lorsal",
+    "MaskedResult",
     "NcutResult",
+    "PfeResult",
+    "PfeSegmentResult",
     "PixelClassifier",
     "Result",
     "SatResult",
     "SegsalsaResult",
     "SmoothResult",
+    "Subspace",
     "blur",
+    "boundaries",
     "classify",
     "constraints",
     "cutout",
     "dncut",
+    "foreground",
     "graph",
+    "hierarchy",
     "io",
+    "learn_subspace",
+    "masked_decomposition",
     "metrics",
     "ncut",
+    "pfe",
+    "pfe_segment",
     "sat",
     "segsalsa",
     "smooth",
@@ -66,6 +85,12 @@ _HOMES = {
     "methods.dncut.cutouts": ("CutoutResult", "cutout"),
     "methods.dncut.constrained": ("DncutResult", "dncut"),
     "methods.dncut.spectral": ("NcutResult", "ncut"),
+    "methods.pfe.embedding": ("PfeResult", "PfeSegmentResult", "pfe", "pfe_segment"),
+    "methods.pfe.regions": ("HierarchyResult", "boundaries", "hierarchy"),
+    "methods.decomposition.text": ("ForegroundResult", "foreground"),
+    "methods.decomposition.masked": ("MaskedResult", "masked_decomposition"),
+    "methods.decomposition.learning": ("learn_subspace",),
+    "methods.decomposition.bases": ("Subspace",),
 }
 
 

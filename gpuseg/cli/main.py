@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import typer
 
-from gpuseg.cli import classify, cutout, demo, segment
+from gpuseg.cli import classify, cutout, demo, evaluate, segment, text
 from gpuseg.cli.console import complain, describe
 from gpuseg.core.errors import InputError
 
@@ -15,7 +15,14 @@ app = typer.Typer(
     rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-for command in (segment.segment, classify.classify, cutout.cutout, demo.demo):
+for command in (
+    segment.segment,
+    classify.classify,
+    cutout.cutout,
+    text.text,
+    evaluate.evaluate,
+    demo.demo,
+):
     app.command()(command)
 
 

@@ -20,7 +20,7 @@ class Target:
     output: Path
 
     def beside(self, role: str) -> Path:
-        """The place of a further picture, such as the preview."""
+        """The place of a further picture, such as the preview. A role may bring its own suffix."""
         return _beside(self.output, role)
 
 
@@ -76,7 +76,7 @@ def _identity(path: Path) -> tuple[int, int]:
 
 
 def _beside(output: Path, role: str) -> Path:
-    return output.with_name(f"{output.stem}.{role}.png")
+    return output.with_name(f"{output.stem}.{role}" + ("" if "." in role else ".png"))
 
 
 def _wrong(message: str) -> Exception:

@@ -101,22 +101,28 @@ def as_batch(name: str, value: object, *, volumes: bool = False) -> tuple[Tensor
 
 
 def as_picture(
-    name: str, value: object, *, volumes: bool = False, keep_zero: bool = False
+    name: str,
+    value: object,
+    *,
+    volumes: bool = False,
+    keep_zero: bool = False,
+    black_and_white: bool = False,
 ) -> Picture:
     """Scale each sample so that its least value is 0 and its greatest 1.
 
     Only the values decide, never the type, so every encoding of a picture gives the same `data`.
-    With `keep_zero`, 0 stays 0 unless the sample has negative values.
+    With `keep_zero`, 0 stays 0 unless the sample has negative values. With `black_and_white`,
+    so does white, as `nominal_white` guesses it: a blank page is then not stretched.
     """
     raw, layout = as_batch(name, value, volumes=volumes)
     data = as_float(raw).contiguous()
     axes = tuple(range(1, data.ndim))
     low, high = data.amin(axes, keepdim=True), data.amax(axes, keepdim=True)
-    if keep_zero:
+    if keep_zero or black_and_white:
         low = low.clamp(max=0)
     span = high - low
     checks.refuse(name, span.isinf().flatten(), "a sample too wide in range", "scale it down")
-    span = torch.where(span > 0, span, 1)
+    span = nominal_white(span) if black_and_white else torch.where(span > 0, span, 1)
     data = (data - low) / span
     if raw.is_floating_point() or raw.dtype == torch.bool:
         return Picture(data, layout, low, span)
@@ -143,6 +149,11 @@ def white_level(high: Tensor) -> Tensor:
     for bits in reversed(_BIT_DEPTHS):
         white = torch.where(high < 2**bits, 2**bits - 1, white)
     return white
+
+
+def nominal_white(high: Tensor) -> Tensor:
+    """As `white_level`, for values of any type: up to 2 they are taken to be meant as 0–1."""
+    return torch.where(high <= 2, 1, white_level(high))
 
 
 def _warn_of_axis_order(name: str, shape: tuple[int, ...], is_array: bool) -> None:

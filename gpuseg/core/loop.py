@@ -78,11 +78,16 @@ def iterate(
             if left == 0:
                 return Outcome(state, ~running, iterations)
             all_run = left == len(running)
-    if name and can_look and running.any():
+    if name:
+        warn_if_short(name, ~running, tol, max_iter)
+    return Outcome(state, ~running, iterations)
+
+
+def warn_if_short(name: str, converged: Tensor, tol: float, max_iter: int) -> None:
+    """Warn if any sample of the method `name` stopped before it met `tol`."""
+    if tol > 0 and checks.readable(converged) and not converged.all():
         warn(
-            f"{name} stopped at max_iter={max_iter} with {int(running.sum())} of {len(running)} "
-            f"samples short of tol={tol:g} (error up to {float(state.error.detach().max()):.2g}); "
-            "raise max_iter, or tol",
+            f"{name} stopped at max_iter={max_iter} with {int((~converged).sum())} of "
+            f"{len(converged)} samples short of tol={tol:g}; raise max_iter, or tol",
             ConvergenceWarning,
         )
-    return Outcome(state, ~running, iterations)

@@ -116,6 +116,13 @@ def smallest(
     )
 
 
+def weighted(pairs: Eigenpairs) -> Tensor:
+    """Batched eigenvectors, each over the root of its eigenvalue, with the first at its own size."""
+    values = pairs.values.clamp(min=1e-8)
+    gains = (values[:, :1] / values).sqrt()
+    return (pairs.vectors.flatten(2) * gains[..., None]).view(pairs.vectors.shape)
+
+
 class _Pencil:
     """L and D, both over Σ d so that no scale of weights underflows."""
 

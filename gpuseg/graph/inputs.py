@@ -25,32 +25,47 @@ class Scene(NamedTuple):
     layout: Layout
 
 
+def as_graph(value: ImageOrGraph, features: object, boundaries: object) -> Graph | None:
+    """The graph that `value` is, with a mean degree of 1, or None if it is a picture."""
+    if not isinstance(value, Graph) and not is_sparse(value):
+        return None
+    if features is not None or boundaries is not None:
+        raise InputError("features and boundaries go with a picture; a graph has its weights")
+    return (value if isinstance(value, Graph) else SparseGraph(value)).normalized()
+
+
+def as_look(
+    image: ImageOrGraph, features: ImageLike | None, boundaries: ImageLike | None
+) -> tuple[Tensor, Tensor | None, Layout]:
+    """A picture's look, its boundary map if one is given, and its layout."""
+    picture = as_picture("image", image)
+    like = picture.data
+    if features is None:
+        look = perceptual(like)
+    else:
+        look = alongside("features", as_picture("features", features).data, like).to(like)
+    if boundaries is None:
+        return look, None, picture.layout
+    return (
+        look,
+        alongside("boundaries", as_boundaries(boundaries)[0], like).to(like),
+        picture.layout,
+    )
+
+
 def as_scene(
     value: ImageOrGraph,
     connect: Callable[[Tensor], Graph],
     *,
-    features: ImageLike | None = None,
-    boundaries: ImageLike | None = None,
-    contours: Callable[[Tensor], Graph] | None = None,
+    features: ImageLike | None,
+    boundaries: ImageLike | None,
 ) -> Scene:
-    """A given graph with a mean degree of 1, or the graph that `connect` makes of a picture's look."""
-    if isinstance(value, Graph) or is_sparse(value):
-        if features is not None or boundaries is not None:
-            raise InputError("features and boundaries go with a picture; a graph has its weights")
-        graph = value if isinstance(value, Graph) else SparseGraph(value)
-        return Scene(graph.normalized(), None, Layout(graph.batched))
-    picture = as_picture("image", value)
-    if features is None:
-        look = perceptual(picture.data)
-    else:
-        look = alongside("features", as_picture("features", features).data, picture.data).to(
-            picture.data
-        )
-    if boundaries is None:
-        return Scene(connect(look), look, picture.layout)
-    strength = alongside("boundaries", as_boundaries(boundaries)[0], look).to(look)
-    graph = contours(strength) if contours else intervening_contours(strength, 3, 0.12, 1e-4)
-    return Scene(graph, look, picture.layout)
+    """A given graph, or a picture's: by its boundaries, or as `connect` makes it of its look."""
+    if (graph := as_graph(value, features, boundaries)) is not None:
+        return Scene(graph, None, Layout(graph.batched))
+    look, strength, layout = as_look(value, features, boundaries)
+    graph = connect(look) if strength is None else intervening_contours(strength, 3, 0.12, 1e-4)
+    return Scene(graph, look, layout)
 
 
 def blank(graph: Graph) -> Tensor:

@@ -1,5 +1,6 @@
 """Pictures and label files. Files are recognised by content, and appear whole or not at all."""
 
+from gpuseg.io.bsds import read_truths
 from gpuseg.io.images import read_image, write_image
 from gpuseg.io.labels import read_labels, write_labels
 from gpuseg.io.scribbles import Scribbles, read_scribbles
@@ -9,6 +10,7 @@ __all__ = [
     "read_image",
     "read_labels",
     "read_scribbles",
+    "read_truths",
     "write_image",
     "write_labels",
 ]

@@ -4,6 +4,22 @@ Each takes `(prediction, truth)` for one picture, as tensors or arrays, and retu
 truth may be a list of several people's; the score is then the mean over them.
 """
 
+from gpuseg.metrics.borders import boundary_f
+from gpuseg.metrics.evaluation import Score, evaluate
 from gpuseg.metrics.pixels import accuracy, dice, f1, iou, psnr
+from gpuseg.metrics.regions import covering, object_part_f, rand_index, variation_of_information
 
-__all__ = ["accuracy", "dice", "f1", "iou", "psnr"]
+__all__ = [
+    "Score",
+    "accuracy",
+    "boundary_f",
+    "covering",
+    "dice",
+    "evaluate",
+    "f1",
+    "iou",
+    "object_part_f",
+    "psnr",
+    "rand_index",
+    "variation_of_information",
+]

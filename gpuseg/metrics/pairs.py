@@ -1,7 +1,7 @@
 """Line a prediction up with each of its truths."""
 
 from collections.abc import Sequence
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 from torch import Tensor
 
@@ -10,6 +10,23 @@ from gpuseg.core.errors import InputError
 from gpuseg.core.inputs import ImageLike, as_tensor
 
 Truth: TypeAlias = ImageLike | Sequence[ImageLike]
+
+
+class Counts(NamedTuple):
+    """Recall is `found` of `wanted`, and precision is `right` of `offered`."""
+
+    found: float
+    wanted: float
+    right: float
+    offered: float
+
+    @property
+    def f(self) -> float:
+        """Their harmonic mean. Offering nothing where nothing is wanted scores 1."""
+        if not self.wanted or not self.offered:
+            return float(self.wanted == self.offered)
+        recall, precision = self.found / self.wanted, self.right / self.offered
+        return 2 * recall * precision / (recall + precision or 1)
 
 
 def paired(prediction: ImageLike, truth: Truth) -> tuple[Tensor, list[Tensor]]:

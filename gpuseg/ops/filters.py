@@ -7,18 +7,24 @@ from torch import Tensor
 
 from gpuseg.ops.convolution import extended_index
 
-_BLOCK = 64
+_FEW_TAPS, _BLOCK = 11, 64
 
 
 def correlate(image: Tensor, taps: Tensor, axis: int) -> Tensor:
     """Filter along one negative `axis` with an odd number of `taps`.
 
-    Done as products with a banded matrix, which outruns one-channel convolutions on a CPU.
+    Done by shifts, or for many taps by products with a banded matrix. Both outrun one-channel
+    convolutions on a CPU.
     """
     length, reach = image.shape[axis], len(taps) - 1
+    if len(taps) <= _FEW_TAPS:
+        padded, taps = _mirrored(image, reach // 2, reach // 2, axis), taps.to(image)
+        total = padded.narrow(axis, 0, length) * taps[0]
+        for shift in range(1, len(taps)):
+            total.addcmul_(padded.narrow(axis, shift, length), taps[shift])
+        return total
     block = min(_BLOCK, length)
-    after = reach // 2 + -length % block
-    padded = image.index_select(axis, extended_index(length, reach // 2, after, False, image))
+    padded = _mirrored(image, reach // 2, reach // 2 + -length % block, axis)
     band = (
         torch.nn.functional.pad(taps.to(image), (block - 1, block - 1)).unfold(0, block, 1).flip(1)
     )
@@ -27,6 +33,16 @@ def correlate(image: Tensor, taps: Tensor, axis: int) -> Tensor:
     windows = padded.flatten(axis + 1).unfold(-2, block + reach, block).mT
     filtered = (band.T.expand(*windows.shape[:-2], -1, -1) @ windows).flatten(-3, -2)
     return filtered[..., :length, :].reshape(image.shape)
+
+
+def _mirrored(image: Tensor, before: int, after: int, axis: int) -> Tensor:
+    length = image.shape[axis]
+    index = extended_index(length, before, after, False, image)
+    # Only the margins are gathered, since a gather is far slower than a copy.
+    first, last = (
+        image.index_select(axis, part) for part in (index[:before], index[before + length :])
+    )
+    return torch.cat([first, image, last], axis)
 
 
 def gaussian(image: Tensor, sigma: float, dims: int | None = None) -> Tensor:

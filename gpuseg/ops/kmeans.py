@@ -5,6 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from gpuseg.core import checks
 from gpuseg.core.loop import freezing, iterate
 from gpuseg.core.random import Draws
 from gpuseg.ops.assignment import nearest, tally
@@ -14,7 +15,8 @@ _SAMPLE = 4096
 _OUTLIERS = 256
 # Lloyd's iteration stops when no centre moves by this share of the points' distance to theirs.
 _TOL = 2e-2
-_MAX_ITER = 100
+# The most steps, and those to take where the host may not look whether the centres rest.
+_MOST_STEPS, _BLIND_STEPS = 100, 20
 # Where a centre is put that must stay empty.
 _NOWHERE = 1e9
 
@@ -60,7 +62,8 @@ def lloyd(points: Tensor, centers: Tensor, weights: Tensor | None = None) -> Llo
         return Lloyd(centers, cost, (moved / (cost + 1e-9)).amax(1).sqrt())
 
     start = Lloyd(centers, points.new_zeros(centers.shape[:2]), points.new_ones(len(points)))
-    return iterate(freezing(step), start, tol=_TOL, max_iter=_MAX_ITER).state
+    most = _MOST_STEPS if checks.readable(points) else _BLIND_STEPS
+    return iterate(freezing(step), start, tol=_TOL, max_iter=most).state
 
 
 def _sample(points: Tensor, k: int, draws: Draws) -> tuple[Tensor, Tensor]:

@@ -66,7 +66,7 @@ def test_demo(cli):
     assert io.read_image("demo.png").shape[2] > 3 * 512
 
 
-@pytest.mark.parametrize("method", ["ncut"])
+@pytest.mark.parametrize("method", ["ncut", "pfe", "hierarchy"])
 def test_other_methods(cli, method):
     assert cli(f"segment a.png -o b.png -k 2 --method {method} --preview")[0] == 0
     assert dice(io.read_labels("b.png"), disc()) > 0.95

@@ -28,6 +28,8 @@ class Method:
     def answer(self, image, **options):
         """The field that users look at."""
         result = self.run(image, **options)
+        if hasattr(result, "cut"):
+            return result.cut(regions=2)
         name = next((name for name in ("labels", "mask") if hasattr(result, name)), self.soft)
         return getattr(result, name)
 
@@ -48,6 +50,15 @@ def strokes(image):
 @functools.cache
 def trained():
     return gpuseg.classify(photo(), strokes(photo())).model
+
+
+# PFE at its usual size would take most of the suite's time.
+_SMALL = {"radius": 1.5, "working_pixels": 120}
+
+
+def _hierarchy_on_device(image, **options):
+    """All of `hierarchy` before its watershed."""
+    return gpuseg.pfe(image, boundaries=gpuseg.boundaries(image), init="color", **_SMALL, **options)
 
 
 METHODS = [
@@ -72,6 +83,21 @@ METHODS = [
     Method(
         "cutout", lambda image, **options: gpuseg.cutout(image, strokes(image), **options), "field"
     ),
+    Method("pfe", functools.partial(gpuseg.pfe, init="color", **_SMALL), "embedding"),
+    Method(
+        "pfe_segment",
+        lambda image, **options: gpuseg.pfe_segment(image, 2, **_SMALL, **options),
+        "embedding",
+    ),
+    Method("hierarchy", gpuseg.hierarchy, on_device=lambda: _hierarchy_on_device),
+    Method("foreground", gpuseg.foreground, "background", ("background",)),
+    Method(
+        "foreground:document",
+        functools.partial(gpuseg.foreground, preset="document"),
+        "background",
+        ("background",),
+    ),
+    Method("masked_decomposition", gpuseg.masked_decomposition, "coverage"),
 ]
 
 

@@ -14,7 +14,10 @@ def test_every_public_function_is_in_the_suite():
     functions = {
         name for name in gpuseg.__all__ if name.islower() and callable(getattr(gpuseg, name))
     }
-    assert functions - {"use_backend"} == {method.name.partition(":")[0] for method in METHODS}
+    # These do not turn a picture into a result, and have tests of their own.
+    assert functions - {"use_backend", "boundaries", "learn_subspace"} == {
+        method.name.partition(":")[0] for method in METHODS
+    }
 
 
 def test_a_batch_axis_comes_out_only_if_it_went_in(method):

@@ -108,6 +108,8 @@ def test_inside_a_forked_data_loader_worker(method):
 
 @pytest.mark.parametrize("image", [photo(12, 14), photo(12, 14, noise=0), torch.zeros(3, 12, 14)])
 def test_gradients_are_finite_on_noisy_and_on_flat_pictures(method, image):
+    if method.soft is None:
+        pytest.skip("no output is continuous")
     image = image.clone().requires_grad_()
     soft = getattr(method.run(image), method.soft)
     (soft * rand(*soft.shape)).sum().backward()

@@ -11,8 +11,9 @@ from tests.scenes import agreement, disc, photo, rand, randn
 
 N = 14
 WEIGHTS = (rand(N, N) * (rand(N, N, seed=1) < 0.4)).triu(1).double().numpy()
-WEIGHTS += WEIGHTS.T
-PRIOR = rand(N, seed=2).double().numpy()
+SIDES = np.arange(N) % 2
+WEIGHTS = (WEIGHTS + WEIGHTS.T) * np.where(SIDES[:, None] == SIDES, 1, 0.4)
+PRIOR = abs(SIDES - 0.75 - 0.25 * rand(N, seed=2).double().numpy())
 MARKS = np.array([1, 2] + [0] * (N - 2))
 ROWS, GROUPS = randn(3, N).double().numpy(), np.array([0, 0, 4, 4, 4, 9, 9] + [0] * 7)
 # Strong enough that each minimum below is attained, not merely approached as the field grows.

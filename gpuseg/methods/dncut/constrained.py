@@ -23,10 +23,10 @@ from gpuseg.methods.dncut.constraints import Area, Constraint
 from gpuseg.methods.dncut.merging import cluster_count, merged_clusters
 from gpuseg.methods.dncut.paper_start import paper_start
 from gpuseg.methods.dncut.qp import Program
-from gpuseg.methods.dncut.spectral import weighted
 from gpuseg.methods.dncut.step import Problem, descend
 from gpuseg.ops.assignment import by_first_node
 from gpuseg.ops.kmeans import kmeans
+from gpuseg.ops.noise import contrast
 
 Prior = Literal["gmm", "nearest", "none"] | ImageLike | None
 
@@ -303,13 +303,13 @@ def _many_regions(scene: Scene, field: Tensor, k: int, seed: int, tol: float) ->
     """One field cannot tell all regions apart, so the look or the spectrum is clustered with it."""
     graph, look, _ = scene
     if look is None:
-        look = weighted(eigen.smallest(graph, k, seed=seed, tol=1e-3, max_iter=300, name=None))
+        look = eigen.weighted(
+            eigen.smallest(graph, k, seed=seed, tol=1e-3, max_iter=300, name=None)
+        )
     else:
         # Spread along the graph, or texture would make clusters of specks.
         leak = 0.02 * graph.degree
         look = Program(graph, blank(graph), (), tol and 1e-2).inverse(leak, leak * look, look)
-    look = look / per_sample_view(
-        look.flatten(2).var(2, correction=0).sum(1).sqrt().clamp(min=1e-6), look
-    )
+    look = look / per_sample_view(contrast(look) * look.shape[1] ** 0.5 + 1e-6, look)
     labels = merged_clusters(graph, torch.cat([field.clamp(-1, 1) / 2, look], 1), k, seed)
     return by_first_node(labels, cluster_count(k)).unflatten(1, graph.shape)

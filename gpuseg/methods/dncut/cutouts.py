@@ -5,7 +5,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 from torch.nn import functional
@@ -22,13 +21,14 @@ from gpuseg.methods.dncut.constrained import marked_graph
 from gpuseg.methods.dncut.qp import Program
 from gpuseg.ops import mixture
 from gpuseg.ops.color import perceptual
+from gpuseg.ops.components import anchored
 
 OBJECT, BACKGROUND = 1, 2
 # About how many pixels the reduced picture has.
 _DRAFT = 25_000
 # How hard a sure pixel is tied to its side: in the reduced picture, times the reduction, and at
-# full size.
-_DRAFT_PRIOR, _PRIOR = 2e-3, 2.5e-3
+# full size. A box has no object strokes to hold the draft up, so there the first counts double.
+_DRAFT_PRIOR, _PRIOR = 1e-3, 2e-3
 # The side of a pixel is settled long before the field is.
 _ACCURACY = 1e-2
 
@@ -113,7 +113,7 @@ def cutout(
     program = Program(graph, _reduced(seeds, step), (), accuracy)
 
     def refit(state: Draft) -> Draft:
-        lean = _lean(small, state) * (_DRAFT_PRIOR * step)
+        lean = _lean(small, state) * (_DRAFT_PRIOR * step * (1 if box is None else 2))
         field = program.unconstrained(lean.abs(), lean, state.field)
         changed = ((field > 0) != (state.field > 0)).flatten(1).to(field).mean(1)
         return Draft(field, *_models(small, field, seed), changed)
@@ -130,7 +130,7 @@ def cutout(
     )
     mask = field[:, 0] > 0
     if connected and checks.readable(mask):
-        mask = _anchored(mask, seeds[:, 0] > 0)
+        mask = anchored(mask, seeds[:, 0] > 0, or_largest=True)
     samples = picture.layout.samples
     return CutoutResult(
         mask=samples(mask),
@@ -206,15 +206,3 @@ def _as_box(box: Sequence[float], like: Tensor) -> tuple[slice, slice]:
             "give (x0, y0, x1, y1) with x0 < x1 and y0 < y1"
         )
     return slice(max(y0, 0), y1), slice(max(x0, 0), x1)
-
-
-def _anchored(masks: Tensor, strokes: Tensor) -> Tensor:
-    """Without the pieces that touch no stroke, or if there is none, without the small pieces."""
-    from scipy import ndimage
-
-    kept = masks.cpu().numpy().copy()
-    for mask, stroke in zip(kept, strokes.cpu().numpy(), strict=True):
-        pieces, count = ndimage.label(mask, np.ones((3, 3)))
-        votes = np.bincount(pieces[stroke if stroke.any() else mask], minlength=count + 1)
-        mask &= (votes > (0 if stroke.any() else votes.max() / 10))[pieces]
-    return torch.from_numpy(kept).to(masks.device)

@@ -84,7 +84,7 @@ def ncut(
         if method == "recursive":
             labels = _recursive(graph, pairs.vectors[:, :1], k, seed, tol, max_iter)
         else:
-            points = weighted(pairs) if method == "weighted" else pairs.vectors
+            points = eigen.weighted(pairs) if method == "weighted" else pairs.vectors
             labels = kmeans(points.flatten(2), k, seed=seed)[0]
         if look is not None and features is None and boundaries is None:
             # A constant picture has eigenvectors too, but only one region.
@@ -101,13 +101,6 @@ def ncut(
 def picture_graph(look: Tensor) -> Graph:
     """The graph for cuts with no marks. The blur and the floor keep specks from becoming regions."""
     return likeness(filters.gaussian(look, 1), 1.5, 2, 1e-3)
-
-
-def weighted(pairs: eigen.Eigenpairs) -> Tensor:
-    """Batched eigenvectors, each over the root of its eigenvalue, with the first at its own size."""
-    values = pairs.values.clamp(min=1e-8)
-    gains = (values[:, :1] / values).sqrt()
-    return (pairs.vectors.flatten(2) * gains[..., None]).view(pairs.vectors.shape)
 
 
 def _recursive(

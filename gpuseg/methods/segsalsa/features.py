@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from gpuseg.core.inputs import per_sample_view, white_level
+from gpuseg.core.inputs import nominal_white, per_sample_view
 from gpuseg.core.random import Draws
 from gpuseg.ops import color, filters, prox
 
@@ -52,7 +52,7 @@ class Recipe(NamedTuple):
         peak = per_sample_view(raw.detach().flatten(1).amax(1), raw)
         # A picture of quite another range is taken to be stored at another bit depth.
         alike = (peak < 8 * high) & (8 * peak > high)
-        unit = torch.where(alike, 1, _white(high) / _white(peak))
+        unit = torch.where(alike, 1, nominal_white(high) / nominal_white(peak))
         return torch.addcmul(-low, raw, unit).div_((high - low).where(high > low, 1))
 
     def base(self, raw: Tensor) -> Tensor:
@@ -75,7 +75,3 @@ class Recipe(NamedTuple):
             for sigma, gain in _TEXTURE_SCALES.items()
         ]
         return torch.cat(parts, 1)
-
-
-def _white(high: Tensor) -> Tensor:
-    return torch.where(high <= 2, 1, white_level(high))

@@ -1,0 +1,149 @@
+"""The four ways to fit a basis `(K, S)` to blocks `(N, S)` of grey levels 0–255 (chapter 2)."""
+
+import functools
+from typing import Literal, NamedTuple, TypeAlias
+
+import torch
+from torch import Tensor
+
+from gpuseg.core.loop import Outcome, freezing, iterate
+from gpuseg.core.random import Draws
+
+Method: TypeAlias = Literal["lsf", "lad", "ransac", "sparse"]
+
+# λ₁ and λ₂ of equation 2.11, with the thesis's ρ of 1.
+SPARSITY, VARIATION = 10.0, 4.0
+_LAD_BOUND = 4.0
+# The first steps have a lower ρ, which lets the fit cross a wide gap quickly.
+_FIRST_SLACK, _SLACK_DECAY = 16.0, 0.7
+_HYPOTHESES = 200
+
+
+class Regression(NamedTuple):
+    """min Σ weights · |targets − coefficients · design|. `inverse` is the design's pseudo-inverse."""
+
+    targets: Tensor
+    design: Tensor
+    inverse: Tensor
+    weights: Tensor
+
+
+class State(NamedTuple):
+    """α and the scaled duals. The splits follow from those. `slack` is 1 / ρ."""
+
+    coefficients: Tensor
+    dual: Tensor
+    slack: Tensor
+    error: Tensor
+
+
+def pseudo_inverse(design: Tensor) -> Tensor:
+    """Of rows `(..., K, S)`. The ridge serves rows that are dependent."""
+    gram = design @ design.mT
+    ridge = 1e-6 * gram.diagonal(dim1=-2, dim2=-1).mean(-1)[..., None, None].clamp(min=1e-12)
+    return torch.linalg.solve_ex(
+        gram + ridge * torch.eye(gram.shape[-1]).to(gram), design
+    ).result.mT
+
+
+def least_deviation(values: Tensor, basis: Tensor) -> Regression:
+    return Regression(values, basis, pseudo_inverse(basis), values.new_tensor(_LAD_BOUND))
+
+
+def sparse_decomposition(
+    values: Tensor,
+    basis: Tensor,
+    shape: tuple[int, int],
+    sparsity: Tensor | float = SPARSITY,
+    variation: Tensor | float = VARIATION,
+) -> Regression:
+    """Equation 2.11, ‖α‖₁ + λ₁‖f − Pα‖₁ + λ₂‖Df − DPα‖₁, with its three terms stacked."""
+
+    def stacked(first: Tensor, flat: Tensor) -> Tensor:
+        blocks = flat.unflatten(1, shape)
+        return torch.cat(
+            [first, flat, blocks.diff(dim=1).flatten(1), blocks.diff(dim=2).flatten(1)], 1
+        )
+
+    count, pixels = basis.shape
+    design = stacked(torch.eye(count).to(basis), basis)
+    ones = torch.ones_like(design[0]).split([count, pixels, design.shape[1] - count - pixels])
+    weights = torch.cat([ones[0], sparsity * ones[1], variation * ones[2]])
+    return Regression(
+        stacked(values.new_zeros(len(values), count), values),
+        design,
+        pseudo_inverse(design),
+        weights,
+    )
+
+
+def start(problem: Regression) -> State:
+    """From least squares."""
+    ones = problem.targets.new_ones(len(problem.targets))
+    return State(
+        problem.targets @ problem.inverse,
+        torch.zeros_like(problem.targets),
+        _FIRST_SLACK * ones,
+        ones,
+    )
+
+
+def step(state: State, problem: Regression) -> State:
+    """One ADMM iteration (Algorithm 1, with the new α in line 3).
+
+    Soft thresholding leaves a clipped remainder, which is the new dual.
+    """
+    bound = state.slack[:, None] * problem.weights
+    residual = torch.addmm(
+        problem.targets + state.dual, state.coefficients, problem.design, alpha=-1
+    )
+    dual = residual.clamp(-bound, bound)
+    slack = (state.slack * _SLACK_DECAY).clamp(min=1)
+    kept = (slack / state.slack)[:, None]
+    move = torch.addcmul(-state.dual, dual, 1 + kept) @ problem.inverse
+    # As a root mean square change of the background, on the scale 0–1.
+    error = (move.detach() @ problem.design).square().mean(1).sqrt() / 255 + (state.slack > 1)
+    return State(state.coefficients + move, dual * kept, slack, error)
+
+
+def minimize(problem: Regression, *, tol: float, max_iter: int) -> Outcome[State]:
+    """Each block stops by its own test."""
+    return iterate(
+        freezing(functools.partial(step, problem=problem)),
+        start(problem),
+        tol=tol,
+        max_iter=max_iter,
+    )
+
+
+def ransac(values: Tensor, basis: Tensor, threshold: float, seed: int) -> Tensor:
+    """The coefficients with the most inliers among fits to random sets of K pixels."""
+    count, pixels = basis.shape
+    subsets = Draws(seed, values).uniform(_HYPOTHESES, pixels).topk(min(count, pixels)).indices
+    inverses = pseudo_inverse(basis[:, subsets].transpose(0, 1))
+    best, most = values @ pseudo_inverse(basis), values.new_zeros(len(values), 1)
+    for subset, inverse in zip(subsets, inverses, strict=True):
+        tried = values[:, subset] @ inverse
+        inliers = (torch.addmm(values, tried, basis, alpha=-1).abs() < threshold).sum(
+            1, keepdim=True
+        )
+        # A block keeps its first fit that explains 95%.
+        better = (inliers > most) & (most <= 0.95 * pixels)
+        best, most = tried.where(better, best), inliers.where(better, most)
+    return best
+
+
+def refit(values: Tensor, basis: Tensor, weights: Tensor, ridge: float = 1e-4) -> Tensor:
+    """Weighted least squares: `(N, C, K)` for values `(N, C, S)` and weights `(N, S)`."""
+    count = len(basis)
+    gram = (weights @ (basis[:, None] * basis).flatten(0, 1).T).unflatten(1, (count, count))
+    right = (values * weights[:, None]) @ basis.T
+    # The ridge draws to the weighted mean, so that a gap in the weights is filled level.
+    mean = (values * weights[:, None]).sum(2, keepdim=True) / (
+        weights.sum(1)[:, None, None] + 1e-12
+    )
+    damping = ridge * basis.square().sum(1).mean()
+    level = mean * pseudo_inverse(basis).sum(0)
+    return torch.linalg.solve_ex(
+        gram + damping * torch.eye(count).to(gram), (right + damping * level).mT
+    ).result.mT

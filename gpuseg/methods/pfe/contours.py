@@ -1,0 +1,106 @@
+"""From oriented boundary strength to an ultrametric contour map, through higra, on the CPU."""
+
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+
+Array: TypeAlias = np.ndarray[Any, Any]
+
+# Added for each step in rank, so that no two merges tie in float32.
+_TIE = 2e-7
+
+
+class Arcs(NamedTuple):
+    """A watershed's regions and the arcs between them.
+
+    A crack lies between two adjacent pixels. `cracks` numbers those on arcs, among the cracks
+    to the right of each pixel followed by those below each.
+    """
+
+    regions: Array
+    ends: Array
+    cracks: Array
+    pixels: Array
+    arc: Array
+    lengths: Array
+    angles: Array
+
+    @classmethod
+    def of(cls, relief: Array) -> "Arcs":
+        import higra
+
+        index = np.arange(relief.size).reshape(relief.shape)
+        pixels = np.hstack(
+            [[index[:, :-1].ravel(), index[:, 1:].ravel()], [index[:-1].ravel(), index[1:].ravel()]]
+        )
+        grid = higra.UndirectedGraph(relief.size)
+        grid.add_edges(*pixels)
+        regions = (
+            higra.labelisation_watershed(grid, relief.ravel()[pixels].mean(0)).astype(np.int64) - 1
+        )
+
+        cracks = np.flatnonzero(regions[pixels[0]] != regions[pixels[1]])
+        first, second = regions[pixels[:, cracks]]
+        keys = np.minimum(first, second) * relief.size + np.maximum(first, second)
+        keys, arc, lengths = np.unique(keys, return_inverse=True, return_counts=True)
+        # An arc's normal is the sum of its cracks' normals, each pointing into the same region.
+        sign, is_down = np.sign(second - first), cracks >= index[:, 1:].size
+        angles = np.arctan2(np.bincount(arc, sign * is_down), np.bincount(arc, sign * ~is_down))
+        ends = np.stack(np.divmod(keys, relief.size))
+        return cls(
+            regions.reshape(relief.shape), ends, cracks, pixels[:, cracks], arc, lengths, angles
+        )
+
+    def means(self, oriented: Array) -> Array:
+        """The oriented watershed transform: each arc's mean strength in its own direction."""
+        planes = oriented.reshape(len(oriented), -1)
+        direction = np.round(self.angles / np.pi * len(planes)).astype(int) % len(planes)
+        return (
+            np.bincount(self.arc, planes[direction[self.arc], self.pixels].mean(0)) / self.lengths
+        )
+
+    def saliency(self, strengths: Array, size_power: float) -> tuple[Array, Array]:
+        """The level in 0–1 at which each arc vanishes, and the levels of the merges, rising.
+
+        Regions merge in order of their common border's mean strength. That strength is then
+        discounted by the smaller region's share of the picture, to the `size_power`.
+        """
+        import higra
+
+        if len(strengths) == 0:
+            return strengths, strengths
+        areas = np.bincount(self.regions.ravel()).astype(float)
+        graph = higra.UndirectedGraph(len(areas))
+        graph.add_edges(*self.ends)
+        tree, levels = higra.binary_partition_tree_average_linkage(
+            graph, strengths, self.lengths.astype(float)
+        )
+        sizes = higra.accumulate_sequential(tree, areas, higra.Accumulators.sum)
+        smaller = higra.accumulate_parallel(tree, sizes, higra.Accumulators.min)
+        levels = levels * np.minimum(smaller / (0.05 * areas.sum()), 1) ** size_power
+        # The root spreads the levels that matter over more of 0–1.
+        weights = np.sqrt(levels[tree.lowest_common_ancestor(*self.ends)])
+        weights += _TIE * (1 + np.lexsort((strengths, weights)).argsort())
+        tree, levels = higra.bpt_canonical(graph, weights / (1 + _TIE * len(weights)))
+        return levels[tree.lowest_common_ancestor(*self.ends)], levels[len(areas) :]
+
+    def contour_map(self, levels: Array, shape: tuple[int, ...]) -> Array:
+        """`(2H + 1, 2W + 1)` for a picture of `shape`, which may be larger than the watershed."""
+        height, width = self.regions.shape
+        flat = np.zeros(2 * height * width - height - width, np.float32)
+        flat[self.cracks] = levels[self.arc]
+        right, down = np.split(flat, [height * (width - 1)])
+        right = np.pad(right.reshape(height, width - 1), ((0, 0), (0, 1)))
+        down = np.pad(down.reshape(height - 1, width), ((0, 1), (0, 0)))
+        y, x = (
+            np.arange(many) * few // many for many, few in zip(shape, (height, width), strict=True)
+        )
+
+        ucm = np.zeros((2 * shape[0] + 1, 2 * shape[1] + 1), np.float32)
+        ucm[1::2, 2:-1:2] = right[y][:, x[:-1]] * np.diff(x)
+        ucm[2:-1:2, 1::2] = down[y[:-1]][:, x] * np.diff(y)[:, None]
+        corners, upright, level = ucm[::2, ::2], ucm[1::2, ::2], ucm[::2, 1::2]
+        for end in (slice(None, -1), slice(1, None)):
+            np.maximum(corners[end], upright, out=corners[end])
+            np.maximum(corners[:, end], level, out=corners[:, end])
+        return ucm

@@ -1,0 +1,167 @@
+"""The definition of PFE: min Σ ‖w (yᵢ − yⱼ)‖₁^p with YᵀDY = I, by nested Bregman iterations.
+
+Y is kept at √(Σ d) times the paper's size, so that its values are near 1. λ and r are given in the
+paper's units and scaled to match.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from gpuseg.core import backend
+from gpuseg.core.inputs import per_sample_view
+from gpuseg.graph import system
+from gpuseg.graph.base import Graph
+from gpuseg.graph.pixel import PixelGraph
+from gpuseg.ops import prox
+from gpuseg.ops.cg import conjugate_gradients, dot
+
+# Warm-started, so a few are as good as a factorisation.
+_CG_STEPS = 2
+# α and ε of equation 13.
+_ALPHA, _EPSILON = 50.0, 1e-2
+
+
+class Outer(NamedTuple):
+    """Y, and the point D^(−½)(P − B) that it is drawn to. `bregman` is D^(−½) B."""
+
+    embedding: Tensor
+    target: Tensor
+    bregman: Tensor
+    error: Tensor
+
+
+@dataclass(frozen=True)
+class Problem:
+    """A graph with weights of at most 1, and λ and the r of each stage, as numbers or `(B,)`."""
+
+    graph: Graph
+    penalty: Tensor | float
+    stiffness: Tensor | float
+    relaxed: Tensor | float
+
+    @cached_property
+    def degree(self) -> Tensor:
+        """With a floor, so that an isolated node still has an equation."""
+        return self.graph.degree + 1e-6
+
+    @cached_property
+    def root_volume(self) -> Tensor:
+        return self.degree.flatten(1).sum(1).sqrt()
+
+    def start(self, guess: Tensor) -> Outer:
+        first = self.orthonormal(guess)
+        return Outer(first, first, torch.zeros_like(first), first.new_ones(len(first)))
+
+    def orthonormal(self, signal: Tensor) -> Tensor:
+        """Equation 10, after the constant is taken out. Directions that are missing stay 0."""
+        mass = (self.degree / per_sample_view(self.root_volume**2, signal)).flatten(2)
+        flat = signal.flatten(2)
+        flat = flat - (mass * flat).sum(2, keepdim=True)
+        return (_inverse_root((mass * flat) @ flat.mT) @ flat).view(signal.shape)
+
+    def residual_costs(self, embedding: Tensor) -> Tensor:
+        """η² of equation 11, for each channel."""
+        weights = self.graph.weights[:, None]
+        lengths = [
+            (weights * self.graph.differences(channel)).abs().flatten(1).sum(1)
+            for channel in embedding.split(1, 1)
+        ]
+        return torch.stack(lengths, 1) / prox.safe_sqrt(
+            dot(embedding, self.degree * embedding)
+        ).flatten(1)
+
+    def weighted(self, embedding: Tensor) -> tuple[Tensor, Tensor]:
+        """Each channel scaled to 0–1, and its weight 1 / η."""
+        flat = embedding.flatten(2)
+        low, high = flat.amin(2, keepdim=True), flat.amax(2, keepdim=True)
+        unit = (flat - low) / (high - low).clamp(min=1e-3)
+        return unit.view(embedding.shape), (self.residual_costs(embedding) + 1e-3).rsqrt()
+
+
+def _inverse_root(matrix: Tensor) -> Tensor:
+    """By Newton–Schulz steps, which unlike an SVD have finite gradients at tied values."""
+    identity = torch.eye(matrix.shape[-1], dtype=matrix.dtype, device=matrix.device)
+    trace = (matrix * identity).sum((1, 2), keepdim=True) + 1e-8
+    root, inverse = matrix / trace + 1e-6 * identity, identity
+    for _ in range(22):
+        factor = 1.5 * identity - 0.5 * inverse @ root
+        root, inverse = root @ factor, factor @ inverse
+    return inverse / trace.sqrt()
+
+
+def split_bregman(
+    problem: Problem, edges: Graph, state: Outer, stiffness: Tensor | float, steps: int
+) -> Tensor:
+    """Appendix A: min ‖MY‖₁ + r/2 ‖D^½ (Y − target)‖², with M made of the weights of `edges`."""
+    y = state.embedding
+    bound = problem.root_volume / problem.penalty
+    leak = per_sample_view(stiffness / problem.penalty * torch.ones_like(bound), y) * problem.degree
+    squared = edges.reweighted(edges.weights.square())
+    cycle = system.preconditioner(squared, leak)
+
+    # `pull` is Mᵀ(C − E − MY), which with the leak's part is the residual of equation 14.
+    dual, pull = None, -squared.laplacian(y)
+    for index in range(steps):
+        if index:
+            dual, pull = shrink(edges, y, dual, bound)
+        y = (
+            y
+            + conjugate_gradients(
+                lambda x: squared.laplacian(x, leak),
+                pull.addcmul(leak, state.target - y),
+                precondition=cycle,
+                tol=0,
+                max_iter=_CG_STEPS,
+            ).state.solution
+        )
+    return y
+
+
+def shrink(edges: Graph, y: Tensor, dual: Tensor | None, bound: Tensor) -> tuple[Tensor, Tensor]:
+    """Steps a.2 and a.3. C = MY + old E − new E need not be stored. Returns E and the pull."""
+    if dual is None:
+        dual = y.new_zeros(*y.shape[:2], *edges.weights.shape[1:])
+    if isinstance(edges, PixelGraph) and (
+        kernels := backend.kernels("pfe", y, edges.weights, bound)
+    ):
+        flow, pull = y.new_empty(2, *y.shape)
+        kernels.shrink(
+            edges.weights.flatten(2), edges.shifts, y.contiguous().flatten(2), bound,
+            dual.flatten(3), flow.flatten(2), pull.flatten(2),
+        )  # fmt: skip
+        return dual, pull
+    weights, bound = edges.weights[:, None], per_sample_view(bound, dual)
+    clipped = dual.addcmul(weights, edges.differences(y)).clamp(-bound, bound)
+    return clipped, edges.collect(weights * (dual - 2 * clipped), -1)
+
+
+def first_stage(state: Outer, problem: Problem, steps: int) -> Outer:
+    """One outer iteration of stage I: steps (a) to (c) after equation 9."""
+    y = split_bregman(problem, problem.graph, state, problem.stiffness, steps)
+    nearest = problem.orthonormal(y + state.bregman)
+    bregman = state.bregman + y - nearest
+    return Outer(y, nearest - bregman, bregman, state.error)
+
+
+def second_stage(state: Outer, problem: Problem, p: float, steps: int) -> Outer:
+    """One iteration of stage II, which keeps the target and reweights the edges (equation 13)."""
+    edges = graph = problem.graph
+    if p < 1:
+        unit, weights = problem.weighted(state.embedding)
+        jumps = torch.zeros_like(graph.weights)
+        for channel, weight in zip(unit.split(1, 1), weights.unbind(1), strict=True):
+            jumps = jumps.addcmul(
+                per_sample_view(weight, jumps), graph.differences(channel)[:, 0].abs()
+            )
+        edges = graph.reweighted(
+            graph.weights * (_ALPHA * graph.weights * jumps).clamp(min=_EPSILON) ** (p - 1)
+        )
+    y = split_bregman(problem, edges, state, problem.relaxed, steps)
+    # Only the shapes of the channels are used, so only their change counts.
+    before, after = (problem.orthonormal(signal.detach()) for signal in (state.embedding, y))
+    error = (prox.energy(after - before) / prox.energy(after).clamp(min=1e-6)).sqrt()
+    return state._replace(embedding=y, error=error)

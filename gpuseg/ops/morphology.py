@@ -1,0 +1,42 @@
+"""Grey and binary morphology with a rectangle, in time that grows as the log of its sides."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+
+def dilated(image: Tensor, radius: int | tuple[int, int]) -> Tensor:
+    """The greatest value within `radius` along each of the last two axes."""
+    if image.dtype == torch.bool:
+        return _swept(image.view(torch.uint8), radius, torch.maximum).view(torch.bool)
+    return _swept(image, radius, torch.maximum)
+
+
+def eroded(image: Tensor, radius: int | tuple[int, int]) -> Tensor:
+    """The least value within `radius` along each of the last two axes."""
+    return (
+        ~dilated(~image, radius)
+        if image.dtype == torch.bool
+        else _swept(image, radius, torch.minimum)
+    )
+
+
+def _swept(
+    image: Tensor, radii: int | tuple[int, int], extreme: Callable[[Tensor, Tensor], Tensor]
+) -> Tensor:
+    for axis, radius in zip(
+        (-2, -1), (radii, radii) if isinstance(radii, int) else radii, strict=True
+    ):
+        sizes = list(image.shape)
+        sizes[axis] = radius
+        before, after = (image.narrow(axis, end, 1).expand(sizes) for end in (0, -1))
+        image, covered = torch.cat([before, image, after], axis), 1
+        while covered < 2 * radius + 1:
+            step = min(covered, 2 * radius + 1 - covered)
+            length = image.shape[axis] - step
+            image, covered = (
+                extreme(image.narrow(axis, 0, length), image.narrow(axis, step, length)),
+                covered + step,
+            )
+    return image

@@ -1,0 +1,53 @@
+"""To a working size and back."""
+
+import itertools
+import math
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+
+def reduced_shape(shape: tuple[int, ...], pixels: int | None) -> tuple[int, int]:
+    """`shape` at the same aspect with about that many pixels, if it has more."""
+    factor = 1 if pixels is None else max(1, math.sqrt(math.prod(shape) / pixels))
+    return max(1, round(shape[0] / factor)), max(1, round(shape[1] / factor))
+
+
+def shrunk(image: Tensor, shape: tuple[int, int]) -> Tensor:
+    """By means over areas."""
+    return image if image.shape[2:] == shape else functional.adaptive_avg_pool2d(image, shape)
+
+
+def guided_enlarge(signal: Tensor, small: Tensor, guide: Tensor) -> Tensor:
+    """`signal`, which lies on the picture `small`, at the size of `guide` and with its edges.
+
+    Each pixel takes after those of the nine cells round it that are near and that look like it
+    (joint bilateral upsampling; Kopf, Cohen, Lischinski and Uyttendaele, 2007).
+    """
+    if signal.shape[2:] == guide.shape[2:]:
+        return signal
+    steps = [small.diff(dim=axis).square().sum(1).flatten(1) for axis in (2, 3)]
+    usual = (
+        (torch.cat(steps, 1).sum(1) / small.shape[2:].numel()).clamp(min=1e-10).view(-1, 1, 1, 1)
+    )
+    both = torch.cat([small, signal], 1)
+
+    def cells(axis: int) -> list[tuple[Tensor, Tensor]]:
+        few, many = small.shape[axis], guide.shape[axis]
+        place = (torch.arange(many, device=guide.device) + 0.5) * (few / many) - 0.5
+        near = [(place.round() + step).clamp(0, few - 1) for step in (-1, 0, 1)]
+        return [(cell.long(), torch.exp(-1.5 * (cell - place) ** 2)) for cell in near]
+
+    total, mass = signal.new_zeros(()), signal.new_zeros(())
+    for (rows, down), (columns, across) in itertools.product(cells(2), cells(3)):
+        look, values = (
+            both.index_select(3, columns)
+            .index_select(2, rows)
+            .split([small.shape[1], signal.shape[1]], 1)
+        )
+        # A heavy tail, so that a pixel unlike all nine still gets a value.
+        likeness = (0.2 + (guide - look).square().sum(1, keepdim=True) / usual) ** -2
+        weight = likeness * (down[:, None] * across)
+        total, mass = total.addcmul(weight, values), mass + weight
+    return total / mass

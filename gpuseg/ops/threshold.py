@@ -1,0 +1,20 @@
+"""Otsu's threshold, for a batch."""
+
+import torch
+from torch import Tensor
+
+
+def otsu(values: Tensor) -> Tensor:
+    """For `(B, N)` in 0–1: the level `(B,)` with the most variance between its two sides."""
+    bins = (values.detach() * 255).round().long()
+    counts = (
+        torch.zeros_like(bins[:, :1]).repeat(1, 256).scatter_add_(1, bins, torch.ones_like(bins))
+    )
+    shares = counts.to(values) / values.shape[1]
+    below, moment = shares.cumsum(1), (shares * torch.arange(256, device=values.device)).cumsum(1)
+    between = (moment[:, -1:] * below - moment).square() / (below * (1 - below)).clamp(min=1e-7)
+    # In an empty gap all levels tie, and its middle is the safest.
+    best = between >= between.amax(1, keepdim=True) * (1 - 1e-5)
+    return ((best * torch.arange(256, device=values.device)).sum(1) / best.sum(1) + 0.5).to(
+        values
+    ) / 255
