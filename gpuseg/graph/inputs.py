@@ -68,6 +68,12 @@ def as_scene(
     return Scene(graph, look, layout)
 
 
+def varies(look: Tensor) -> Tensor:
+    """Bool `(B, 1)`. A constant picture's graph can be cut like any other, but holds one region."""
+    values = look.detach().flatten(2)
+    return (values.amax(2) - values.amin(2) > 1e-6).any(1, keepdim=True)
+
+
 def blank(graph: Graph) -> Tensor:
     """A signal of one channel that is 0."""
     return torch.zeros_like(graph.degree)

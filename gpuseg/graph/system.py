@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from gpuseg.core import checks
 from gpuseg.graph.base import Graph
 from gpuseg.graph.multigrid import Multigrid, reciprocal
 from gpuseg.graph.pixel import PixelGraph
@@ -39,7 +40,7 @@ def solve(
         with torch.no_grad():
             return conjugate_gradients(
                 apply, target, precondition=precondition, start=guess, tol=tol,
-                max_iter=_MOST_STEPS if tol else _BLIND_STEPS,
+                max_iter=_MOST_STEPS if tol and checks.readable(target) else _BLIND_STEPS,
             ).state.solution  # fmt: skip
 
     solution = run(right, start)

@@ -136,6 +136,9 @@ def test_tiny_and_prime_sizes(method, backend, size):
 def test_a_constant_picture(method, backend, level):
     result = method.run(torch.full((3, 12, 15), level))
     assert all(value.isfinite().all() for value in tensors(result).values())
+    # Marks make two classes of any picture.
+    if hasattr(result, "labels") and method.name != "classify":
+        assert len(result.labels.unique()) == 1
     for name in method.pictures:
         torch.testing.assert_close(getattr(result, name), torch.full((3, 12, 15), level))
 

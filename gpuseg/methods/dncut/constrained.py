@@ -1,6 +1,5 @@
 """`dncut`: a normalised cut under priors and constraints."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Literal, NamedTuple
@@ -11,24 +10,18 @@ from torch import Tensor
 from gpuseg import viz
 from gpuseg.core import backend, checks
 from gpuseg.core.errors import InputError
-from gpuseg.core.inputs import ImageLike, alongside, as_batch, as_float, as_tensor, per_sample_view
+from gpuseg.core.inputs import ImageLike, per_sample_view
 from gpuseg.core.results import Result
-from gpuseg.core.scribbles import as_map, as_scribbles, classes_in
-from gpuseg.graph import eigen
+from gpuseg.core.scribbles import as_scribbles
 from gpuseg.graph.affinity import likeness
 from gpuseg.graph.base import Graph
-from gpuseg.graph.inputs import ImageOrGraph, Scene, as_scene, blank
-from gpuseg.methods.dncut import priors
-from gpuseg.methods.dncut.constraints import Area, Constraint
-from gpuseg.methods.dncut.merging import cluster_count, merged_clusters
+from gpuseg.graph.inputs import ImageOrGraph, as_scene, blank
+from gpuseg.methods.dncut.constraints import Constraint
 from gpuseg.methods.dncut.paper_start import paper_start
 from gpuseg.methods.dncut.qp import Program
+from gpuseg.methods.dncut.rounding import many_regions, positive_side
+from gpuseg.methods.dncut.sides import Prior, as_prior, as_ties, class_values, lean_of, modelled
 from gpuseg.methods.dncut.step import Problem, descend
-from gpuseg.ops.assignment import by_first_node
-from gpuseg.ops.kmeans import kmeans
-from gpuseg.ops.noise import contrast
-
-Prior = Literal["gmm", "nearest", "none"] | ImageLike | None
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -108,11 +101,11 @@ def dncut(
         raise InputError(f"constraints must come from gpuseg.constraints; got {constraints}")
     scene = as_scene(image_or_graph, marked_graph, features=features, boundaries=boundaries)
     graph, layout = scene.graph, scene.layout
-    given = None if prior is None or isinstance(prior, str) else _as_prior(prior, scene)
+    given = None if prior is None or isinstance(prior, str) else as_prior(prior, scene)
     marks = None if scribbles is None else as_scribbles(scribbles, graph.degree)[:, None]
     if marks is not None and checks.readable(marks) and not marks.any():
         marks = None
-    classes = _classes(marks, given)
+    classes = class_values(marks, given)
     if (
         k > 2
         and (marks is not None or (given is not None and given.shape[1] > 1))
@@ -134,9 +127,9 @@ def dncut(
             blank(graph) if marks is None else (2 * (marks == value).to(strength) - 1) * (marks > 0)
         )
         if given is None:
-            sides = _modelled(scene, prior, None if marks is None else seeds, init, seed)
+            sides = modelled(scene, prior, None if marks is None else seeds, init, seed)
         else:
-            sides = _sides(_lean(given, sorted(classes).index(value)))
+            sides = as_ties(lean_of(given, sorted(classes).index(value)))
         scale = 1 if init == "paper" else strength
         cuts.append(
             _cut(graph, seeds, sides[0] * scale, sides[1] * scale, constraints, init, tol, max_iter)
@@ -150,10 +143,12 @@ def dncut(
         if len(classes) > 2:
             labels = values[field.max(1).indices]
         elif k > 2:
-            labels = _many_regions(scene, field, k, seed, tol)
+            labels = many_regions(scene, field, k, seed, tol)
         else:
             labels = torch.where(
-                _positive_side(cuts[0], constraints, init, seed)[:, 0], classes[0], classes[1]
+                positive_side(field, cuts[0].first_size, constraints, init, seed)[:, 0],
+                classes[0],
+                classes[1],
             )
         if marks is not None:
             labels = marks[:, 0].where(marks[:, 0] > 0, labels)
@@ -201,115 +196,3 @@ def _cut(
     (state, converged, iterations), cost = descend(problem, start, tol=tol, max_iter=max_iter)
     violations = problem.program.violations(state.field)[:, : len(rules)]
     return _Cut(state.field, (start > 0).flatten(1).sum(1), cost, violations, converged, iterations)
-
-
-def _as_prior(value: ImageLike, scene: Scene) -> Tensor:
-    """`(B, 1 or K, *shape)`."""
-    like, tensor = scene.graph.degree, as_tensor("prior", value)
-    has_channels = tensor.ndim > like.ndim - 2 + (scene.layout.batched and len(tensor) == len(like))
-    if not has_channels:
-        prior = as_map("prior", tensor, like)[:, None]
-    elif like.ndim == 3:
-        checks.finite("prior", tensor)
-        prior = alongside("prior", (tensor if isinstance(value, Tensor) else tensor.T)[None], like)
-    else:
-        prior = alongside("prior", as_batch("prior", value)[0], like)
-    prior = as_float(prior).to(like)
-    advice = "if these are logits, apply softmax or sigmoid first"
-    checks.refuse("prior", (prior < -1e-6) | (prior > 1 + 1e-6), "a value outside 0 to 1", advice)
-    return prior
-
-
-def _classes(marks: Tensor | None, given: Tensor | None) -> list[int]:
-    """The labels. Of two, the first is the positive side; more are in rising order."""
-    count = 0 if given is None else max(given.shape[1], 2)
-    if marks is None:
-        return list(range(count)) if count > 2 else [1, 0]
-    found = classes_in(marks).tolist() if checks.readable(marks) else [1, 2]
-    if count and found[-1] <= count:
-        return list(range(1, count + 1))
-    if len(found) != (count or len(found)):
-        raise InputError(
-            f"scribbles has the classes {found}, but the prior has {count}; use the values 1 to {count}"
-        )
-    if not 2 <= len(found) <= 64:
-        raise InputError(
-            f"scribbles needs from 2 to 64 classes, or one class and a prior; got {len(found)}"
-        )
-    return found
-
-
-def _lean(given: Tensor, channel: int) -> Tensor:
-    if given.shape[1] == 1:
-        return 2 * given - 1
-    rival = torch.cat([given[:, :channel], given[:, channel + 1 :]], 1).amax(1, keepdim=True)
-    return (given[:, channel : channel + 1] - rival) / given.sum(1, keepdim=True).clamp(min=1e-12)
-
-
-def _sides(lean: Tensor) -> tuple[Tensor, Tensor]:
-    return lean.clamp(min=0), (-lean).clamp(min=0)
-
-
-def _modelled(
-    scene: Scene, prior: Prior, seeds: Tensor | None, init: str, seed: int
-) -> tuple[Tensor, Tensor]:
-    """p⁺ and p⁻, from 0 to 1, for a prior that is named or left to us."""
-    graph, look, _ = scene
-    checks.choice("prior", prior, (None, "gmm", "nearest", "none"))
-    if prior is not None and (seeds is None or (look is None and prior != "none")):
-        raise InputError(f"prior={prior!r} needs scribbles, and but for 'none' a picture")
-    if seeds is None:
-        if init == "paper":
-            return blank(graph) + 0.5, blank(graph) + 0.5
-        if look is not None:
-            return _sides(priors.by_two_colors(look, seed))
-        return _sides(
-            eigen.smallest(graph, 1, seed=seed, tol=1e-3, max_iter=300, name=None).vectors.tanh()
-        )
-    if look is None or prior == "none":
-        return blank(graph), blank(graph)
-    if prior == "nearest" or (prior is None and init == "paper"):
-        near = priors.likeness_to_seeds(look, seeds > 0), priors.likeness_to_seeds(look, seeds < 0)
-        return near if init == "paper" else _sides(near[0] - near[1])
-    # In a batch, a sample may lack a class that another has.
-    present = per_sample_view((seeds > 0).flatten(1).any(1), seeds)
-    contested = per_sample_view((seeds < 0).flatten(1).any(1), seeds)
-    lean = priors.by_mixtures(look, seeds > 0, seeds < 0, seed)
-    return _sides(lean.where(contested, 1).where(present, -1))
-
-
-def _positive_side(cut: _Cut, constraints: Sequence[Constraint], init: str, seed: int) -> Tensor:
-    """Under a weak prior the ratio falls by sliding the whole field to one side of 0.
-
-    So the order of the values comes from the last field, and the size of the side from the first.
-    """
-    values = cut.field.flatten(1)
-    if init == "paper":
-        scaled = values / values.abs().amax(1, keepdim=True).clamp(min=1e-30)
-        labels, centers = kmeans(scaled[:, None], 2, seed=seed)
-        return (labels == centers.argmax(1)).view(cut.field.shape)
-    count, (ordered, order) = cut.first_size[:, None], values.sort(descending=True, stable=True)
-    areas = [one for one in constraints if isinstance(one, Area) and one.within is None]
-    if areas:
-        least = math.ceil(max(one.least for one in areas) * values.shape[1] - 1e-6)
-        most = math.floor(min(one.most for one in areas) * values.shape[1] + 1e-6)
-        return (order.argsort(1) < count.clamp(least, most)).view(cut.field.shape)
-    # The margin keeps together the nodes of a group, whose values differ by rounding.
-    level = ordered.gather(1, (count - 1).clamp(min=0)) - 1e-4 * bool(constraints)
-    return ((values >= level) & (count > 0)).view(cut.field.shape)
-
-
-def _many_regions(scene: Scene, field: Tensor, k: int, seed: int, tol: float) -> Tensor:
-    """One field cannot tell all regions apart, so the look or the spectrum is clustered with it."""
-    graph, look, _ = scene
-    if look is None:
-        look = eigen.weighted(
-            eigen.smallest(graph, k, seed=seed, tol=1e-3, max_iter=300, name=None)
-        )
-    else:
-        # Spread along the graph, or texture would make clusters of specks.
-        leak = 0.02 * graph.degree
-        look = Program(graph, blank(graph), (), tol and 1e-2).inverse(leak, leak * look, look)
-    look = look / per_sample_view(contrast(look) * look.shape[1] ** 0.5 + 1e-6, look)
-    labels = merged_clusters(graph, torch.cat([field.clamp(-1, 1) / 2, look], 1), k, seed)
-    return by_first_node(labels, cluster_count(k)).unflatten(1, graph.shape)

@@ -42,7 +42,8 @@ class Program:
     """
 
     def __init__(self, graph: Graph, seeds: Tensor, rules: Sequence[Rule], tol: float) -> None:
-        self.seeds, self.free, self.rules, self._tol = seeds, seeds == 0, rules, tol
+        self.seeds, self.free, self.rules = seeds, seeds == 0, rules
+        self._tol = tol if checks.readable(seeds) else 0
         free = self.free.to(seeds)
         first, second = graph.ends(self.free)
         self._graph = graph.reweighted(graph.weights * (first & second)[:, 0])
@@ -174,7 +175,7 @@ class Program:
         start = _Descent(field, torch.zeros_like(field), torch.zeros_like(size), size)
         tol, most = (SLACK / 10, _MOST_STEPS) if self._tol else (0, _BLIND_STEPS)
         field = iterate(freezing(step), start, tol=tol, max_iter=most).state.field
-        if self._tol and checks.readable(field):
+        if self._tol:
             broken = (self.violations(field) / size[:, None]).amax(0)
             if not broken.max() < 10 * SLACK:
                 raise InputError(

@@ -13,7 +13,7 @@ from gpuseg.core.results import Result
 from gpuseg.graph import eigen
 from gpuseg.graph.affinity import likeness
 from gpuseg.graph.base import Graph
-from gpuseg.graph.inputs import ImageOrGraph, as_scene
+from gpuseg.graph.inputs import ImageOrGraph, as_scene, varies
 from gpuseg.ops import filters
 from gpuseg.ops.assignment import by_first_node, one_hot
 from gpuseg.ops.kmeans import kmeans
@@ -86,9 +86,8 @@ def ncut(
         else:
             points = eigen.weighted(pairs) if method == "weighted" else pairs.vectors
             labels = kmeans(points.flatten(2), k, seed=seed)[0]
-        if look is not None and features is None and boundaries is None:
-            # A constant picture has eigenvectors too, but only one region.
-            labels = labels * (look.flatten(2).diff(dim=2) != 0).flatten(1).any(1, keepdim=True)
+        if look is not None and boundaries is None:
+            labels = labels * varies(look)
     return NcutResult(
         labels=layout.samples(by_first_node(labels, k).unflatten(1, graph.shape)),
         embedding=layout.samples(pairs.vectors),

@@ -1,0 +1,93 @@
+"""From the `scribbles` and `prior` of `dncut` to its classes, and each node's ties to the two sides."""
+
+from typing import Literal
+
+import torch
+from torch import Tensor
+
+from gpuseg.core import checks
+from gpuseg.core.errors import InputError
+from gpuseg.core.inputs import ImageLike, alongside, as_batch, as_float, as_tensor, per_sample_view
+from gpuseg.core.scribbles import as_map, classes_in
+from gpuseg.graph import eigen
+from gpuseg.graph.inputs import Scene, blank
+from gpuseg.methods.dncut import priors
+
+Prior = Literal["gmm", "nearest", "none"] | ImageLike | None
+
+
+def as_prior(value: ImageLike, scene: Scene) -> Tensor:
+    """`(B, 1 or K, *shape)`."""
+    like, tensor = scene.graph.degree, as_tensor("prior", value)
+    has_channels = tensor.ndim > like.ndim - 2 + (scene.layout.batched and len(tensor) == len(like))
+    if not has_channels:
+        prior = as_map("prior", tensor, like)[:, None]
+    elif like.ndim == 3:
+        checks.finite("prior", tensor)
+        prior = alongside("prior", (tensor if isinstance(value, Tensor) else tensor.T)[None], like)
+    else:
+        prior = alongside("prior", as_batch("prior", value)[0], like)
+    prior = as_float(prior).to(like)
+    advice = "if these are logits, apply softmax or sigmoid first"
+    checks.refuse("prior", (prior < -1e-6) | (prior > 1 + 1e-6), "a value outside 0 to 1", advice)
+    return prior
+
+
+def class_values(marks: Tensor | None, given: Tensor | None) -> list[int]:
+    """The labels. Of two, the first is the positive side; more are in rising order."""
+    count = 0 if given is None else max(given.shape[1], 2)
+    if marks is None:
+        return list(range(count)) if count > 2 else [1, 0]
+    found = classes_in(marks).tolist() if checks.readable(marks) else [1, 2]
+    if count and found[-1] <= count:
+        return list(range(1, count + 1))
+    if len(found) != (count or len(found)):
+        raise InputError(
+            f"scribbles has the classes {found}, but the prior has {count}; use the values 1 to {count}"
+        )
+    if not 2 <= len(found) <= 64:
+        raise InputError(
+            f"scribbles needs from 2 to 64 classes, or one class and a prior; got {len(found)}"
+        )
+    return found
+
+
+def lean_of(given: Tensor, channel: int) -> Tensor:
+    """From −1 to 1: how far one class of a prior is ahead of its best rival."""
+    if given.shape[1] == 1:
+        return 2 * given - 1
+    rival = torch.cat([given[:, :channel], given[:, channel + 1 :]], 1).amax(1, keepdim=True)
+    return (given[:, channel : channel + 1] - rival) / given.sum(1, keepdim=True).clamp(min=1e-12)
+
+
+def as_ties(lean: Tensor) -> tuple[Tensor, Tensor]:
+    """p⁺ and p⁻."""
+    return lean.clamp(min=0), (-lean).clamp(min=0)
+
+
+def modelled(
+    scene: Scene, prior: Prior, seeds: Tensor | None, init: str, seed: int
+) -> tuple[Tensor, Tensor]:
+    """p⁺ and p⁻, from 0 to 1, for a prior that is named or left to us."""
+    graph, look, _ = scene
+    checks.choice("prior", prior, (None, "gmm", "nearest", "none"))
+    if prior is not None and (seeds is None or (look is None and prior != "none")):
+        raise InputError(f"prior={prior!r} needs scribbles, and but for 'none' a picture")
+    if seeds is None:
+        if init == "paper":
+            return blank(graph) + 0.5, blank(graph) + 0.5
+        if look is not None:
+            return as_ties(priors.by_two_colors(look, seed))
+        return as_ties(
+            eigen.smallest(graph, 1, seed=seed, tol=1e-3, max_iter=300, name=None).vectors.tanh()
+        )
+    if look is None or prior == "none":
+        return blank(graph), blank(graph)
+    if prior == "nearest" or (prior is None and init == "paper"):
+        near = priors.likeness_to_seeds(look, seeds > 0), priors.likeness_to_seeds(look, seeds < 0)
+        return near if init == "paper" else as_ties(near[0] - near[1])
+    # In a batch, a sample may lack a class that another has.
+    present = per_sample_view((seeds > 0).flatten(1).any(1), seeds)
+    contested = per_sample_view((seeds < 0).flatten(1).any(1), seeds)
+    lean = priors.by_mixtures(look, seeds > 0, seeds < 0, seed)
+    return as_ties(lean.where(contested, 1).where(present, -1))
