@@ -47,9 +47,9 @@ def smoothing(data: Path) -> Table:
         def ours(weight: float | None, p: torch.Tensor = p) -> torch.Tensor:
             return gpuseg.segsalsa(p, weight=weight).labels
 
-        best, weight = max((scored_accuracy(ours(w) + 1, truth), w) for w in (1, 2, 3, 4, 8, 16))
+        best, weight = max((scored_accuracy(ours(w) + 1, truth), w) for w in (1, 2, 4, 8, 16))
         peer, beta = max(
-            (scored_accuracy(expansion(p, w) + 1, truth), w) for w in (1, 2, 3, 4, 8, 16, 32)
+            (scored_accuracy(expansion(p, w) + 1, truth), w) for w in (1, 2, 4, 8, 16, 32)
         )
         mine, theirs = race(partial(ours, weight), partial(expansion, p, beta), rounds=2)
         ratios.append(theirs / mine)

@@ -75,6 +75,7 @@ def test_the_embedding_is_flatter_within_regions_than_eigenvectors_are():
 def test_boundaries_features_and_general_graphs():
     walls = (BANDS.diff(append=BANDS[:, -1:]) != 0).float()
     assert agreement(gpuseg.pfe_segment(SHADED, 3, boundaries=walls).labels, BANDS) > 0.95
+    assert agreement(gpuseg.pfe_segment(0 * SHADED, 3, boundaries=walls).labels, BANDS) > 0.95
     assert agreement(gpuseg.pfe_segment(rand(45, 60), 3, features=SHADED).labels, BANDS) > 0.97
     cliques = (
         sp.block_diag([np.ones((9, 9)), np.ones((6, 6)), np.zeros((1, 1))]) + sp.eye(16, k=1) / 20

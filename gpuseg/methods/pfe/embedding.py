@@ -14,7 +14,7 @@ from gpuseg.core.loop import freezing, iterate
 from gpuseg.core.results import Result
 from gpuseg.graph.affinity import intervening_contours, likeness
 from gpuseg.graph.base import Graph
-from gpuseg.graph.inputs import ImageOrGraph, as_graph, as_look, varies
+from gpuseg.graph.inputs import ImageOrGraph, as_graph, as_look
 from gpuseg.methods.pfe.starts import Start, first_guess
 from gpuseg.methods.pfe.step import Problem, first_stage, second_stage
 from gpuseg.ops.assignment import by_first_node
@@ -121,11 +121,7 @@ def pfe(
             checks.integer("working_pixels", working_pixels)
         small = shrunk(look, reduced_shape(look.shape[2:], working_pixels))
         found = embed(working_graph(small, strength, radius), small, settings)
-        weights = found.weights
-        if strength is None:
-            weights = weights * varies(look)
-        embedding = guided_enlarge(found.embedding * (weights > 0)[..., None, None], small, look)
-        found = replace(found, embedding=embedding, weights=weights)
+        found = replace(found, embedding=guided_enlarge(found.embedding, small, look))
     return PfeResult(**{name: layout.samples(value) for name, value in vars(found).items()})
 
 

@@ -6,11 +6,13 @@ from typing import Literal, TypeAlias
 import torch
 from torch import Tensor
 
+from gpuseg.core import checks
 from gpuseg.core.errors import InputError
 from gpuseg.core.random import Draws
 from gpuseg.graph import eigen, system
 from gpuseg.graph.affinity import likeness
 from gpuseg.graph.base import Graph
+from gpuseg.graph.inputs import varies
 from gpuseg.ops import mixture
 from gpuseg.ops.assignment import one_hot, region_means, renumber
 from gpuseg.ops.color import leading_components
@@ -27,6 +29,22 @@ def first_guess(
     init: Start, graph: Graph, look: Tensor | None, dims: int, seed: int, tol: float
 ) -> Tensor:
     """`(B, dims, *shape)`. `tol` is 0 where nothing may be read back."""
+    guess = _guess(init, graph, look, dims, seed, tol)
+    if look is None:
+        return guess
+    # A constant picture says nothing, and its rounding errors would be blown up. Its graph may
+    # still hold given boundaries.
+    telling, fallback = varies(look)[..., None, None], torch.zeros_like(guess)
+    if checks.readable(telling) and not telling.all():
+        weights = graph.weights.flatten(1)
+        has_borders = ((weights > 0) & (weights < 0.5)).any(1).view(-1, 1, 1, 1)
+        fallback = _spectrum(graph, dims, seed, tol).vectors * has_borders
+    return guess.where(telling, fallback)
+
+
+def _guess(
+    init: Start, graph: Graph, look: Tensor | None, dims: int, seed: int, tol: float
+) -> Tensor:
     draws = Draws(seed, graph.weights)
     if init == "random":
         # Spread along the graph first: white noise would be flattened to nothing in one round.
