@@ -77,7 +77,8 @@ class Arcs(NamedTuple):
         )
         sizes = higra.accumulate_sequential(tree, areas, higra.Accumulators.sum)
         smaller = higra.accumulate_parallel(tree, sizes, higra.Accumulators.min)
-        levels = levels * np.minimum(smaller / (0.05 * areas.sum()), 1) ** size_power
+        large = 0.05 * areas.sum()
+        levels = levels * (np.minimum(smaller, large) / large) ** size_power
         # The root spreads the levels that matter over more of 0–1.
         weights = np.sqrt(levels[tree.lowest_common_ancestor(*self.ends)])
         weights += _TIE * (1 + np.lexsort((strengths, weights)).argsort())
