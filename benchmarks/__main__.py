@@ -9,7 +9,7 @@ import torch
 
 from benchmarks.measure import Table
 
-SUITES = ("sat", "segsalsa", "cuts", "pfe", "text")
+SUITES = ("sat", "segsalsa", "cuts", "pfe", "text", "video", "layers")
 
 
 def main() -> None:

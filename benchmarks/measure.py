@@ -39,8 +39,8 @@ def race(*runners: Callable[[], object], rounds: int = 5) -> list[float]:
     return best
 
 
-def peak_bytes(setup: str, statement: str) -> int:
-    """How far `statement` raises the resident memory of a new process. Linux only."""
+def peak_bytes(setup: str, statement: str, *, whole: bool = False) -> int:
+    """How far `statement` raises the resident memory of a new process, or its `whole`. Linux only."""
     program = f"""
 import re, torch, gpuseg
 def status(key):
@@ -49,7 +49,7 @@ def status(key):
 open("/proc/self/clear_refs", "w").write("5")
 before = status("VmRSS")
 {statement}
-print(status("VmHWM") - before)
+print(status("VmHWM") - (0 if {whole} else before))
 """
     return int(subprocess.check_output([sys.executable, "-c", program]))
 

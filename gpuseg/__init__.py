@@ -7,13 +7,15 @@ import importlib
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from gpuseg import blur, constraints, graph, io, metrics, viz
+    from gpuseg import blur, constraints, graph, io, metrics, nn, video, viz
     from gpuseg.core.backend import use_backend
     from gpuseg.core.errors import ConvergenceWarning, InputError
     from gpuseg.core.results import Result
     from gpuseg.methods.decomposition.bases import Subspace
     from gpuseg.methods.decomposition.learning import learn_subspace
     from gpuseg.methods.decomposition.masked import MaskedResult, masked_decomposition
+    from gpuseg.methods.decomposition.motion import MotionResult, motion_segmentation
+    from gpuseg.methods.decomposition.rpca import RpcaResult, masked_rpca
     from gpuseg.methods.decomposition.text import ForegroundResult, foreground
     from gpuseg.methods.dncut.constrained import DncutResult, dncut
     from gpuseg.methods.dncut.cutouts import CutoutResult, cutout
@@ -39,11 +41,13 @@ __all__ = [
     "InputError",
     "Lorsal",
     "MaskedResult",
+    "MotionResult",
     "NcutResult",
     "PfeResult",
     "PfeSegmentResult",
     "PixelClassifier",
     "Result",
+    "RpcaResult",
     "SatResult",
     "SegsalsaResult",
     "SmoothResult",
@@ -60,14 +64,18 @@ __all__ = [
     "io",
     "learn_subspace",
     "masked_decomposition",
+    "masked_rpca",
     "metrics",
+    "motion_segmentation",
     "ncut",
+    "nn",
     "pfe",
     "pfe_segment",
     "sat",
     "segsalsa",
     "smooth",
     "use_backend",
+    "video",
     "viz",
 ]
 
@@ -91,6 +99,8 @@ _HOMES = {
     "methods.decomposition.masked": ("MaskedResult", "masked_decomposition"),
     "methods.decomposition.learning": ("learn_subspace",),
     "methods.decomposition.bases": ("Subspace",),
+    "methods.decomposition.motion": ("MotionResult", "motion_segmentation"),
+    "methods.decomposition.rpca": ("RpcaResult", "masked_rpca"),
 }
 
 

@@ -1,8 +1,10 @@
 """Checks on arguments, made once at a method's entry."""
 
+import inspect
 import math
 import numbers
-from collections.abc import Collection
+from collections.abc import Callable, Collection, Mapping
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -83,6 +85,16 @@ def stopping(tol: object, max_iter: object) -> None:
     """Check the two arguments that end every solver."""
     number("tol", tol, least=0)
     integer("max_iter", max_iter)
+
+
+def options(function: Callable[..., object], given: Mapping[str, Any]) -> dict[str, Any]:
+    """All the keyword options of `function`: those `given`, and the defaults of the others."""
+    defaults = inspect.unwrap(function).__kwdefaults__
+    if unknown := sorted(given.keys() - defaults.keys()):
+        raise InputError(
+            f"{function.__name__} has no option {unknown[0]}; it has {', '.join(defaults)}"
+        )
+    return {**defaults, **given}
 
 
 def _bounds(least: float | None, most: float) -> str:

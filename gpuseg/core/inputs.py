@@ -10,11 +10,13 @@ from torch import Tensor
 
 from gpuseg.core import checks
 from gpuseg.core.errors import InputError, warn
+from gpuseg.core.lazy import lazy
 from gpuseg.core.pillow import visible_pixels
 
 ImageLike: TypeAlias = Tensor | np.ndarray[Any, Any] | Image.Image
 
 _BIT_DEPTHS = (8, 10, 12, 14, 16)
+_SLAB = 1 << 23
 
 
 @dataclass(frozen=True)
@@ -35,12 +37,23 @@ class Layout:
 
 @dataclass(frozen=True)
 class Picture:
-    """A batch with each sample scaled to 0–1, and the way back to the user's units."""
+    """A batch as it came, how to scale each sample to 0–1, and the way back to the user's units."""
 
-    data: Tensor
+    raw: Tensor
     layout: Layout
+    low: Tensor
+    width: Tensor
     black: Tensor
     span: Tensor
+
+    @lazy
+    def data(self) -> Tensor:
+        """The batch in 0–1."""
+        return self.part(...)
+
+    def part(self, index: Any) -> Tensor:
+        """`data[index]`, without making the rest."""
+        return (as_float(self.raw[index]).contiguous() - self.low) / self.width
 
     def in_units(self, tensor: Tensor) -> Tensor:
         """A batch like `data` in the input's own units if that was float, else in 0–1."""
@@ -115,22 +128,35 @@ def as_picture(
     so does white, as `nominal_white` guesses it: a blank page is then not stretched.
     """
     raw, layout = as_batch(name, value, volumes=volumes)
-    data = as_float(raw).contiguous()
-    axes = tuple(range(1, data.ndim))
-    low, high = data.amin(axes, keepdim=True), data.amax(axes, keepdim=True)
+    low, high = extremes(raw)
     if keep_zero or black_and_white:
         low = low.clamp(max=0)
-    span = high - low
-    checks.refuse(name, span.isinf().flatten(), "a sample too wide in range", "scale it down")
-    span = nominal_white(span) if black_and_white else torch.where(span > 0, span, 1)
-    data = (data - low) / span
-    if raw.is_floating_point() or raw.dtype == torch.bool:
-        return Picture(data, layout, low, span)
-    white = white_level(high)
-    negative = low < 0
-    return Picture(
-        data, layout, torch.where(negative, 0, low / white), torch.where(negative, 1, span / white)
+    checks.refuse(
+        name, (high - low).isinf().flatten(), "a sample too wide in range", "scale it down"
     )
+    return between(raw, layout, low, high, black_and_white=black_and_white)
+
+
+def extremes(raw: Tensor) -> tuple[Tensor, Tensor]:
+    """Each sample's least and greatest value, as floats shaped to broadcast."""
+    axes = tuple(range(1, raw.ndim))
+    # In slabs, so that a huge picture of integers is never copied whole.
+    slabs = map(as_float, raw.split(max(1, _SLAB * raw.shape[2] // raw.shape[1:].numel()), 2))
+    ends = torch.cat([end(axes, keepdim=True) for x in slabs for end in (x.amin, x.amax)], 1)
+    return ends.amin(1, keepdim=True), ends.amax(1, keepdim=True)
+
+
+def between(
+    raw: Tensor, layout: Layout, low: Tensor, high: Tensor, *, black_and_white: bool = False
+) -> Picture:
+    """The batch `raw`, to be scaled so that `low` is 0 and `high` is 1."""
+    span = high - low
+    span = nominal_white(span) if black_and_white else torch.where(span > 0, span, 1)
+    if raw.is_floating_point() or raw.dtype == torch.bool:
+        return Picture(raw, layout, low, span, low, span)
+    white, negative = white_level(high), low < 0
+    black, unit = torch.where(negative, 0, low / white), torch.where(negative, 1, span / white)
+    return Picture(raw, layout, low, span, black, unit)
 
 
 def alongside(name: str, batch: Tensor, like: Tensor) -> Tensor:

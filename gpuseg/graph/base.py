@@ -2,13 +2,13 @@
 
 import math
 from abc import ABC, abstractmethod
-from functools import cached_property
 from typing import Any, Self
 
 import torch
 from torch import Tensor
 
 from gpuseg.core.inputs import per_sample_view
+from gpuseg.core.lazy import lazy
 
 
 class Graph(ABC):
@@ -50,7 +50,7 @@ class Graph(ABC):
         """W x."""
         return -self.laplacian(signal, -self.degree)
 
-    @cached_property
+    @lazy
     def degree(self) -> Tensor:
         """The sum of each node's weights, `(B, 1, *shape)`."""
         return self.collect(self.weights[:, None], 1)

@@ -17,6 +17,7 @@ from gpuseg.graph import system
 from gpuseg.graph.base import Graph
 from gpuseg.graph.pixel import PixelGraph
 from gpuseg.ops.cg import conjugate_gradients
+from gpuseg.ops.matrices import precise
 
 # Vectors beyond those asked for. They keep a close pair at the end from slowing the rest.
 _GUARDS = 2
@@ -187,9 +188,9 @@ class _Pencil:
         products = self._apply(basis) if products is None else products
         weighted = basis * self.mass
         # What rounding lets back in of the known vectors is priced out.
-        stray = _precise(weighted @ self._known.mT)
-        gram = _precise(weighted @ basis.mT)
-        energy = _precise(products @ basis.mT) + _MISSING * stray @ stray.mT
+        stray = precise(weighted @ self._known.mT)
+        gram = precise(weighted @ basis.mT)
+        energy = precise(products @ basis.mT) + _MISSING * stray @ stray.mT
         sizes = gram.diagonal(dim1=1, dim2=2)
         scale = torch.where(sizes > 1e-25, sizes.rsqrt(), 0)[..., None]
         spread, axes = torch.linalg.eigh(gram * scale * scale.mT)
@@ -242,8 +243,3 @@ class _Pencil:
         stretch = ((self.mass - mass) * vectors.square()).sum(2, keepdim=True) / 2
         moved = vectors + inside - stretch * vectors - system.implicitly(residual, outside)
         return values + (residual * vectors).sum(2), moved
-
-
-def _precise(matrix: Tensor) -> Tensor:
-    """Small matrices are worked in float64, which Apple's GPUs lack."""
-    return (matrix.cpu() if matrix.is_mps else matrix).double()

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple, TypeAlias
 
 import torch
 from torch import Tensor
+from torch.nn import functional
 
 from gpuseg.core.errors import InputError
 from gpuseg.core.inputs import ImageLike, Layout, alongside, as_picture
@@ -64,8 +65,17 @@ def as_scene(
     if (graph := as_graph(value, features, boundaries)) is not None:
         return Scene(graph, None, Layout(graph.batched))
     look, strength, layout = as_look(value, features, boundaries)
-    graph = connect(look) if strength is None else intervening_contours(strength, 3, 0.12, 1e-4)
+    graph = connect(look) if strength is None else contours_of(strength, look.shape[2:])
     return Scene(graph, look, layout)
+
+
+def contours_of(
+    strength: Tensor, shape: tuple[int, ...], radius: float = 3, scale: float = 0.12
+) -> Graph:
+    """The graph of a boundary map, at a `shape` that may be smaller. Thin boundaries survive."""
+    if strength.shape[2:] != shape:
+        strength = functional.adaptive_max_pool2d(strength, shape)
+    return intervening_contours(strength, radius, scale, 1e-4)
 
 
 def varies(look: Tensor) -> Tensor:

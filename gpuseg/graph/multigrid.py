@@ -1,7 +1,6 @@
 """A V-cycle for L + diag(leak) on a pixel graph: 2×2 aggregation, with one Jacobi sweep each way."""
 
 import math
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import torch
@@ -9,6 +8,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from gpuseg.core import backend
+from gpuseg.core.lazy import lazy
 from gpuseg.graph.pixel import PixelGraph
 
 _DAMPING = 0.8
@@ -65,7 +65,7 @@ class Multigrid:
         guess = guess.add(spread[..., : graph.shape[0], : graph.shape[1]], alpha=_BOOST)
         return guess.addcmul(relax, right - graph.laplacian(guess, leak)) * (relax > 0)
 
-    @cached_property
+    @lazy
     def _packed(self) -> tuple[Tensor, ...]:
         table, nodes, weights, shifts = [], 0, 0, 0
         for graph, _, _ in self._levels:

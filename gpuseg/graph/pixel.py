@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Sequence
-from functools import cached_property
 from typing import Self, TypeAlias
 
 import torch
@@ -11,6 +10,7 @@ from torch.nn import functional
 
 from gpuseg.core import backend
 from gpuseg.core.errors import InputError
+from gpuseg.core.lazy import lazy
 from gpuseg.graph.base import Graph
 
 Offset: TypeAlias = tuple[int, int]
@@ -25,12 +25,11 @@ def offsets_within(radius: float) -> tuple[Offset, ...]:
 
 def inside(offsets: Sequence[Offset], shape: Sequence[int], device: torch.device) -> Tensor:
     """Bool `(offsets, H, W)`: where the pixel at the offset is in the picture."""
-    dy, dx = torch.tensor(offsets, device=device).T[..., None, None]
-    y, x = (
-        torch.arange(shape[0], device=device)[:, None] + dy,
-        torch.arange(shape[1], device=device) + dx,
-    )
-    return (y < shape[0]) & ((x >= 0) & (x < shape[1]))
+    # Made without a copy from the host, which a CUDA graph could not hold.
+    y, x = torch.arange(shape[0], device=device), torch.arange(shape[1], device=device)
+    rows = torch.stack([y < shape[0] - dy for dy, _ in offsets])
+    columns = torch.stack([(x >= -dx) & (x < shape[1] - dx) for _, dx in offsets])
+    return rows[:, :, None] & columns[:, None]
 
 
 def shifted(image: Tensor, offset: Offset) -> Tensor:
@@ -65,7 +64,7 @@ class PixelGraph(Graph):
         graph.weights = weights.contiguous()
         return graph
 
-    @cached_property
+    @lazy
     def shifts(self) -> Tensor:
         """The offsets as steps through the flattened picture, for the kernels."""
         steps = [dy * self.shape[1] + dx for dy, dx in self.offsets]
@@ -111,7 +110,7 @@ class PixelGraph(Graph):
                     planes[step] = planes[step] + part if step in planes else part
         return PixelGraph(torch.stack(list(planes.values()), 1), list(planes))
 
-    @cached_property
+    @lazy
     def pyramid(self) -> list["PixelGraph"]:
         """Ever coarser graphs, down to one small enough to solve densely. No gradient flows."""
         levels = [self.reweighted(self.weights.detach())]

@@ -2,7 +2,6 @@
 
 import copy
 import warnings
-from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
@@ -12,6 +11,7 @@ from torch import Tensor
 from gpuseg.core import checks
 from gpuseg.core.errors import InputError
 from gpuseg.core.inputs import as_float, as_tensor
+from gpuseg.core.lazy import lazy
 from gpuseg.graph.base import Graph
 
 
@@ -77,7 +77,7 @@ class SparseGraph(Graph):
     def collect(self, values: Tensor, sign: float) -> Tensor:
         return (self._incidence[sign] @ values[0].T).T[None]
 
-    @cached_property
+    @lazy
     def degree(self) -> Tensor:
         return self.collect(self.weights[:, None], 1) + self._loops
 

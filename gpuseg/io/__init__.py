@@ -1,16 +1,19 @@
-"""Pictures and label files. Files are recognised by content, and appear whole or not at all."""
+"""Pictures, label files and video. Files are recognised by content, and appear whole or not at all."""
 
 from gpuseg.io.bsds import read_truths
 from gpuseg.io.images import read_image, write_image
 from gpuseg.io.labels import read_labels, write_labels
 from gpuseg.io.scribbles import Scribbles, read_scribbles
+from gpuseg.io.video import Video, read_video
 
 __all__ = [
     "Scribbles",
+    "Video",
     "read_image",
     "read_labels",
     "read_scribbles",
     "read_truths",
+    "read_video",
     "write_image",
     "write_labels",
 ]

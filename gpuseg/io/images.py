@@ -13,7 +13,7 @@ from gpuseg.core.inputs import as_tensor
 from gpuseg.io.decode import decode
 
 
-def read_image(path: PathLike, *, variable: str | None = None) -> Tensor:
+def read_image(path: PathLike, *, variable: str | None = None, max_values: int = 0) -> Tensor:
     """The picture that a viewer shows, as `(C,H,W)` in the file's own type, with all its bits.
 
     It is upright, and transparency is laid over white. An array in a `.npy` or `.mat` file is

@@ -6,14 +6,14 @@ import torch
 from torch import Tensor
 
 from gpuseg.core import backend
+from gpuseg.ops.tiles import runs
 
 # A plain pass holds at most this many point-to-centre scores a sample at once.
 _SCORES = 1 << 22
 
 
 def _runs(count: int, clusters: int) -> Iterator[slice]:
-    size = max(1, _SCORES // clusters)
-    return (slice(start, start + size) for start in range(0, count, size))
+    return runs(count, max(1, _SCORES // clusters))
 
 
 def _parts(count: int) -> int:

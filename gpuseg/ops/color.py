@@ -1,32 +1,73 @@
 """Colour spaces, for batches with values in 0–1."""
 
+import functools
 from typing import Literal
 
 import torch
 from torch import Tensor
+from torch.nn import functional
 
-from gpuseg.core import checks
+from gpuseg.core import backend, checks
+from gpuseg.core.inputs import as_float
 
-# kornia makes several temporary copies, so large pictures go through it in runs of pixels.
+# The plain conversions make several temporary copies, so large pictures go in runs of pixels.
 _RUN = 1 << 16
+# Linear sRGB to XYZ, with each row over that of the D65 white.
+_TO_XYZ = (
+    (0.412453 / 0.95047, 0.357580 / 0.95047, 0.180423 / 0.95047),
+    (0.212671, 0.715160, 0.072169),
+    (0.019334 / 1.08883, 0.119193 / 1.08883, 0.950227 / 1.08883),
+)
+# The steps of the kernel's tables, which leave an error near float32's own.
+_TABLE = 8192
+# Colours are counted in slabs of this many pixels. In a photograph the first has enough.
+_COUNTED = 1 << 16
 
 
 def convert(image: Tensor, space: Literal["lab", "hsv"]) -> Tensor:
     """RGB `(B, 3, *space)` as Lab / 100, or as HSV in 0–1."""
-    from kornia import color  # Costs a third of a second, which grey pictures need not pay.
-
-    def convert_run(run: Tensor) -> Tensor:
-        rgb = run.clamp(0, 1)[:, :, None]
-        if space == "lab":
-            return color.rgb_to_lab(rgb)[:, :, 0] / 100
-        hue, rest = color.rgb_to_hsv(rgb)[:, :, 0].split([1, 2], 1)
-        return torch.cat([hue / (2 * torch.pi), rest], 1)
-
     if len(image) == 0:
         return image
-    return torch.cat([convert_run(run) for run in image.flatten(2).split(_RUN, 2)], 2).view(
-        image.shape
-    )
+    if (
+        space == "lab"
+        and image.dtype == torch.float32
+        and (fused := backend.kernels("color", image))
+    ):
+        lab = image.new_empty(image.shape)
+        fused.lab(image.contiguous().flatten(2), *_tables(), lab.flatten(2))
+        return lab
+    rule, pixels = _lab if space == "lab" else _hsv, image.flatten(2)
+    runs = pixels.split(_RUN, 2) if image.is_cpu and checks.readable(image) else [pixels]
+    return torch.cat([rule(run.clamp(0, 1)) for run in runs], 2).view(image.shape)
+
+
+def _linear(values: Tensor) -> Tensor:
+    return torch.where(values > 0.04045, ((values + 0.055) / 1.055) ** 2.4, values / 12.92)
+
+
+def _compressed(values: Tensor) -> Tensor:
+    root = values.clamp(min=0.008856) ** (1 / 3)
+    return torch.where(values > 0.008856, root, 7.787 * values + 4 / 29)
+
+
+def _lab(rgb: Tensor) -> Tensor:
+    """Not kornia's, whose constants are copied from the host, which a CUDA graph cannot hold."""
+    red, green, blue = _linear(rgb).unbind(1)
+    x, y, z = (_compressed(r * red + g * green + b * blue) for r, g, b in _TO_XYZ)
+    return torch.stack([1.16 * y - 0.16, 5 * (x - y), 2 * (y - z)], 1)
+
+
+@functools.cache
+def _tables() -> tuple[Tensor, ...]:
+    levels = torch.arange(_TABLE + 2, dtype=torch.float64, device="cpu") / _TABLE
+    return _linear(levels).float(), levels.new_tensor(_TO_XYZ).float(), _compressed(levels).float()
+
+
+def _hsv(rgb: Tensor) -> Tensor:
+    from kornia import color  # Costs a third of a second.
+
+    hue, rest = color.rgb_to_hsv(rgb[:, :, None])[:, :, 0].split([1, 2], 1)
+    return torch.cat([hue / (2 * torch.pi), rest], 1)
 
 
 def perceptual(image: Tensor) -> Tensor:
@@ -52,16 +93,26 @@ def brightness(colors: Tensor, dim: int) -> Tensor:
     return 0.299 * red + 0.587 * green + 0.114 * blue
 
 
-def count_colors(image: Tensor) -> Tensor:
-    """How many distinct colours each sample has."""
-    # The bits of the channels, mixed into one integer that wraps round.
-    codes = torch.zeros_like(image[:, 0].flatten(1), dtype=torch.int64)
-    bits = torch.int64 if image.dtype == torch.float64 else torch.int32
-    for channel in image.detach().flatten(2).unbind(1):
-        codes.mul_(0x5851F42D4C957F2D).add_(channel.view(bits))
-    if codes.device.type == "cpu" and checks.readable(codes):
-        # NumPy's vectorised sort is some ten times faster than PyTorch's here.
-        codes.numpy().sort()
-    else:
-        codes = codes.sort().values
-    return (codes[:, 1:] != codes[:, :-1]).sum(1) + 1
+def count_colors(image: Tensor, most: int) -> Tensor:
+    """How many distinct colours each sample has, up to `most`."""
+    rows = max(1, _COUNTED * image.shape[2] // image.shape[2:].numel())
+    known = torch.zeros(len(image), 0, dtype=torch.int64, device=image.device)
+    for slab in image.detach().split(rows, 2):
+        # The bits of the channels, mixed into one integer that wraps round.
+        codes = known.new_zeros(len(slab), slab.shape[2:].numel())
+        for channel in slab.unbind(1):
+            values = as_float(channel).flatten(1) + 0.0  # The sum turns −0 into 0.
+            bits = torch.int64 if values.dtype == torch.float64 else torch.int32
+            codes.mul_(0x5851F42D4C957F2D).add_(values.view(bits))
+        codes = torch.cat([known, codes], 1)
+        if codes.is_cpu and checks.readable(codes):
+            # NumPy's vectorised sort is some ten times faster than PyTorch's here.
+            codes.numpy().sort()
+        else:
+            codes = codes.sort().values
+        ranks = functional.pad(codes[:, 1:] != codes[:, :-1], (1, 0)).cumsum(1)
+        counts = (ranks[:, -1] + 1).clamp(max=most)
+        if slab.shape[2] == image.shape[2] or (checks.readable(counts) and (counts == most).all()):
+            break
+        known = codes[:, :1].repeat(1, most).scatter_(1, ranks.clamp(max=most - 1), codes)
+    return counts

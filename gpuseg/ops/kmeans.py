@@ -1,11 +1,14 @@
 """Batched k-means++ with restarts. The restarts run on a sample, and the best on every point."""
 
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from gpuseg.core import checks
+from gpuseg.core.lazy import lazy
 from gpuseg.core.loop import freezing, iterate
 from gpuseg.core.random import Draws
 from gpuseg.ops.assignment import nearest, tally
@@ -18,7 +21,8 @@ _TOL = 2e-2
 # The most steps, and those to take where the host may not look whether the centres rest.
 _MOST_STEPS, _BLIND_STEPS = 100, 20
 # Where a centre is put that must stay empty.
-_NOWHERE = 1e9
+NOWHERE = 1e9
+_SOFT_STEPS = 8
 
 
 class Lloyd(NamedTuple):
@@ -29,6 +33,35 @@ class Lloyd(NamedTuple):
     error: Tensor
 
 
+class Points(ABC):
+    """Points `(B, F, count)`, which may be too many to hold at once."""
+
+    @property
+    @abstractmethod
+    def count(self) -> int: ...
+
+    @lazy
+    def runs(self) -> list[slice]:
+        """Stretches that are small enough to hold, and that cover all."""
+        return [slice(0, self.count)]
+
+    @abstractmethod
+    def at(self, places: slice | Tensor) -> Tensor:
+        """Those at these places."""
+
+
+@dataclass(frozen=True)
+class _Held(Points):
+    values: Tensor
+
+    @property
+    def count(self) -> int:
+        return self.values.shape[2]
+
+    def at(self, places: slice | Tensor) -> Tensor:
+        return self.values[..., places]
+
+
 def kmeans(
     points: Tensor, k: int, *, seed: int = 0, restarts: int = 8, limit: Tensor | None = None
 ) -> tuple[Tensor, Tensor]:
@@ -37,44 +70,63 @@ def kmeans(
     Clusters stay empty past the number of distinct points, and past a sample's `limit`.
     """
     points = points.detach().contiguous()
-    draws = Draws(seed, points)
-    sample, weights = _sample(points, k, draws)
-    seeds = plus_plus(sample, weights, k, restarts, draws)
-    if limit is not None:
-        barred = torch.arange(k, device=points.device) >= limit[:, None]
-        seeds = seeds.masked_fill(barred[:, None, :, None], _NOWHERE)
-    tried = lloyd(sample, seeds, weights)
-    best = tried.centers.take_along_dim(tried.cost.argmin(1)[:, None, None, None], 1)
-    centers = lloyd(points, best).centers[:, 0]
+    centers = find_centers(_Held(points), k, seed=seed, restarts=restarts, limit=limit)
     return nearest(points, centers)[0], centers
 
 
-def lloyd(points: Tensor, centers: Tensor, weights: Tensor | None = None) -> Lloyd:
+def find_centers(
+    points: Points, k: int, *, seed: int, restarts: int, limit: Tensor | None
+) -> Tensor:
+    """The centres of `kmeans`."""
+    draws = Draws(seed, points.at(slice(0, 1)))
+    sample, weights = _sample(points, k, draws)
+    seeds = plus_plus(sample, weights, k, restarts, draws)
+    if limit is not None:
+        barred = torch.arange(k, device=sample.device) >= limit[:, None]
+        seeds = seeds.masked_fill(barred[:, None, :, None], NOWHERE)
+    tried = lloyd(sample, seeds, weights)
+    best = tried.centers.take_along_dim(tried.cost.argmin(1)[:, None, None, None], 1)
+    return lloyd(points, best).centers[:, 0]
+
+
+def lloyd(points: Tensor | Points, centers: Tensor, weights: Tensor | None = None) -> Lloyd:
     """Move `centers` `(B, R, K, F)` to the means of their points until they rest."""
-    shares = points.new_ones(points.shape[2]) if weights is None else weights
-    total = shares.sum()
+    source = _Held(points) if isinstance(points, Tensor) else points
+    shares = centers.new_ones(source.runs[0].stop) if weights is None else weights
+    total = source.count if weights is None else weights.sum()
 
     def step(state: Lloyd) -> Lloyd:
-        sums, mass, cost = tally(points, shares, state.centers).split([points.shape[1], 1, 1], 3)
-        centers = torch.where(mass > 0, sums / mass, state.centers)
+        first, *rest = (
+            tally(source.at(run), shares[: run.stop - run.start], state.centers)
+            for run in source.runs
+        )
+        sums, mass, cost = sum(rest, first).split([centers.shape[3], 1, 1], 3)
+        moved_to = torch.where(mass > 0, sums / mass, state.centers)
         cost = cost.sum((2, 3)) / total
-        moved = (centers - state.centers).square().sum(3).amax(2)
-        return Lloyd(centers, cost, (moved / (cost + 1e-9)).amax(1).sqrt())
+        moved = (moved_to - state.centers).square().sum(3).amax(2)
+        return Lloyd(moved_to, cost, (moved / (cost + 1e-9)).amax(1).sqrt())
 
-    start = Lloyd(centers, points.new_zeros(centers.shape[:2]), points.new_ones(len(points)))
-    most = _MOST_STEPS if checks.readable(points) else _BLIND_STEPS
+    start = Lloyd(centers, centers.new_zeros(centers.shape[:2]), centers.new_ones(len(centers)))
+    most = _MOST_STEPS if checks.readable(centers) else _BLIND_STEPS
     return iterate(freezing(step), start, tol=_TOL, max_iter=most).state
 
 
-def _sample(points: Tensor, k: int, draws: Draws) -> tuple[Tensor, Tensor]:
+def _sample(points: Points, k: int, draws: Draws) -> tuple[Tensor, Tensor]:
     """Some of the points, and how many each stands for."""
-    count, size = points.shape[2], max(_SAMPLE, 32 * k)
+    count, size = points.count, max(_SAMPLE, 32 * k)
     if count <= size + _OUTLIERS:
-        return points, points.new_ones(count)
-    sample = points.index_select(2, draws.spread(size, count))
-    weights = points.new_full((size,), (count - _OUTLIERS) / size)
-    distances = nearest(points, plus_plus(sample, weights, k, 1, draws)[:, 0])[1]
-    outliers = points.take_along_dim(distances.topk(_OUTLIERS).indices[:, None], 2)
+        sample = points.at(slice(None))
+        return sample, sample.new_ones(count)
+    sample = points.at(draws.spread(size, count))
+    weights = sample.new_full((size,), (count - _OUTLIERS) / size)
+    seeds = plus_plus(sample, weights, k, 1, draws)[:, 0]
+
+    def farthest(run: Tensor) -> Tensor:
+        places = nearest(run, seeds)[1].topk(min(_OUTLIERS, run.shape[2])).indices
+        return run.take_along_dim(places[:, None], 2)
+
+    outliers = torch.cat([farthest(points.at(run)) for run in points.runs], 2)
+    outliers = outliers if len(points.runs) == 1 else farthest(outliers)
     return torch.cat([sample, outliers], 2), torch.cat([weights, weights.new_ones(_OUTLIERS)])
 
 
@@ -92,3 +144,27 @@ def plus_plus(points: Tensor, weights: Tensor, k: int, restarts: int, draws: Dra
         distances = distances.minimum(to_center) if centers else to_center
         centers.append(center)
     return torch.stack(centers, 2)
+
+
+def memberships(points: Tensor, centers: Tensor, temperature: Tensor) -> Tensor:
+    """Soft labels `(B, K, N)`: a softmax of minus the squared distances over `temperature`."""
+    scores = (2 * centers @ points - centers.square().sum(2, keepdim=True)) / temperature
+    # The bound keeps the exponentials clear of slow subnormal numbers.
+    return (scores - scores.detach().amax(1, keepdim=True)).clamp(min=-30).softmax(1)
+
+
+def soft_kmeans(points: Tensor, k: int, temperature: Tensor) -> Tensor:
+    """Centres `(B, k, F)` that have gradients. Nothing is drawn: the seeds are far-apart points."""
+    points = points[..., :: (points.shape[2] // _SAMPLE) | 1]
+    distances = (points - points.mean(2, keepdim=True)).detach().square().sum(1, keepdim=True)
+    seeds: list[Tensor] = []
+    for _ in range(k):
+        chosen = distances.argmax(2, keepdim=True).expand(-1, points.shape[1], -1)
+        seeds.append(points.gather(2, chosen))
+        to_seed = (points - seeds[-1]).detach().square().sum(1, keepdim=True)
+        distances = distances.minimum(to_seed) if len(seeds) > 1 else to_seed
+    centers = torch.cat(seeds, 2).mT
+    for _ in range(_SOFT_STEPS):
+        shares = memberships(points, centers, temperature)
+        centers = (shares @ points.mT + 1e-3 * centers) / (shares.sum(2, keepdim=True) + 1e-3)
+    return centers

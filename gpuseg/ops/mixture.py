@@ -7,6 +7,7 @@ from torch import Tensor
 
 from gpuseg.core.random import Draws
 from gpuseg.ops.kmeans import plus_plus
+from gpuseg.ops.matrices import identity
 
 _RUN = 1 << 15
 
@@ -45,7 +46,7 @@ def from_members(terms: Tensor, members: Tensor, features: int, ridge: float) ->
     mass = mass + 1e-6
     mean = (sums / mass)[..., None]
     spread = (products / mass).unflatten(2, (features, features)) - mean * mean.mT
-    root = torch.linalg.cholesky_ex(spread + ridge * torch.eye(features).to(spread)).L
+    root = torch.linalg.cholesky_ex(spread + ridge * identity(features, spread)).L
     precision = torch.cholesky_inverse(root)
     pull = precision @ mean
     constant = (mass / mass.sum(1, keepdim=True)).log() - (mean * pull).sum(2) / 2

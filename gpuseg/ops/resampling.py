@@ -7,10 +7,14 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from gpuseg.core import checks
+
 
 def reduced_shape(shape: tuple[int, ...], pixels: int | None) -> tuple[int, int]:
     """`shape` at the same aspect with about that many pixels, if it has more."""
-    factor = 1 if pixels is None else max(1, math.sqrt(math.prod(shape) / pixels))
+    if pixels is None:
+        return shape[0], shape[1]
+    factor = max(1, math.sqrt(math.prod(shape) / checks.integer("working_pixels", pixels)))
     return max(1, round(shape[0] / factor)), max(1, round(shape[1] / factor))
 
 

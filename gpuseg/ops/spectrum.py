@@ -1,11 +1,11 @@
 """The transform that makes a grid's Laplacian diagonal: Fourier if it wraps, else cosine."""
 
 import math
-from functools import cached_property
 
 import torch
 from torch import Tensor
 
+from gpuseg.core.lazy import lazy
 from gpuseg.ops.grid import Grid
 
 # Up to these lengths a matrix product beats the FFT: at any length, and at an awkward one.
@@ -27,10 +27,15 @@ class Spectrum:
         self.grid = grid
         self._like = like.new_empty(())
 
-    @cached_property
+    @lazy
     def _cosines(self) -> list["_Cosine"]:
         made = {length: _Cosine(length, self._like) for length in set(self.grid.shape)}
         return [made[length] for length in self.grid.shape]
+
+    def prepared(self) -> "Spectrum":
+        """Itself with its tables made, for a loop that must do the same work each time it is run."""
+        _ = self.laplacian, self.grid.periodic or self._cosines
+        return self
 
     def frequencies(self, axis: int) -> Tensor:
         """The angle a pixel of each coefficient along a spatial axis."""
@@ -39,7 +44,7 @@ class Spectrum:
         index = torch.arange(count, dtype=self._like.dtype, device=self._like.device)
         return index * (math.pi / length * (2 if self.grid.periodic else 1))
 
-    @cached_property
+    @lazy
     def laplacian(self) -> Tensor:
         """The eigenvalues of ∇ᵀ∇, laid out like the coefficients."""
         total = torch.zeros_like(self._like)

@@ -6,7 +6,7 @@ from sklearn.datasets import make_moons
 from sklearn.neighbors import kneighbors_graph
 
 import gpuseg
-from tests.scenes import agreement, rand, randn
+from tests.scenes import agreement, disc, photo, rand, randn
 
 METHODS = ["weighted", "plain", "recursive"]
 QUARTERS = torch.tensor([[0, 1], [2, 3]]).repeat_interleave(25, 0).repeat_interleave(31, 1)
@@ -51,3 +51,10 @@ def test_memory_is_linear_in_the_edges():
     """As a dense matrix, this graph would take 160 GB."""
     chain = sp.diags_array(np.ones(199_999, "f"), offsets=1)
     assert gpuseg.ncut(chain, 2, tol=0, max_iter=1).embedding.isfinite().all()
+
+
+@pytest.mark.parametrize("method", ["weighted", "recursive"])
+def test_a_reduced_picture_keeps_its_border_at_full_size(method):
+    result = gpuseg.ncut(photo(120, 144), 2, method=method, working_pixels=1500)
+    assert result.embedding.shape[1:] == (120, 144)
+    assert agreement(result.labels, disc(120, 144)) > 0.995

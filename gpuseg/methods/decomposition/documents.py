@@ -1,5 +1,7 @@
 """The preset for scans: a robust background on overlapping blocks, and ink by hysteresis."""
 
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 from torch.nn import functional
@@ -55,33 +57,48 @@ def paper_model(levels: Tensor, fitting: Fitting) -> Model:
     )
 
 
-def ink(levels: Tensor, paper: Tensor, ink_is: str) -> Tensor:
-    """The mask `(B, 1, H, W)`. A stroke is kept whole if some of it is dark."""
-    tone, ground = (brightness(image.detach(), 1)[:, None] for image in (levels, paper))
-    gap = ground - tone
-    few = gap[..., ::2, ::2].flatten(1)
-    dark = (
-        (few * few * few).sum(1) >= 0
-        if ink_is == "auto"
-        else few.new_full(few.shape[:1], ink_is == "dark") > 0
-    ).view(-1, 1, 1, 1)
-    depth = gap.div_(torch.where(dark, ground.clamp(min=16), (ground - 255).clamp(max=-16)))
+def tones(levels: Tensor, paper: Tensor, step: int) -> Tensor:
+    """`(B, 2, N)`: the brightness of the picture and of its paper, every `step` pixels."""
+    parts = (brightness(image.detach()[..., ::step, ::step], 1) for image in (levels, paper))
+    return torch.stack([part.flatten(1) for part in parts], 1)
 
-    few = depth[..., ::2, ::2].flatten(1)
-    level = otsu(few.clamp(0, 1)).view(-1, 1, 1, 1)
-    grain = (-few).clamp(0, 0.1).mean(1).view(-1, 1, 1, 1) * 2.5
-    shades = depth.clamp(0, 1).mul_(255).byte()
-    peak = dilated(shades, 2)
-    weak = (shades > (255 * _WEAK * level).byte()) & (shades > _HALO * peak)
-    # On a clean page all the ink is equally dark, and Otsu's level may be over half of that.
-    usual = (few * (few > level[..., 0, 0])).sum(1) / (few > level[..., 0, 0]).sum(1).clamp(min=1)
-    least = (
-        (_STRONG * level)
-        .minimum(usual.view_as(level))
-        .maximum(_GRAIN * grain)
-        .clamp(_FAINTEST, 0.75)
+
+def _depths(tones: Tensor, dark: Tensor) -> Tensor:
+    """How far each pixel is on the way from the paper to black, or for light ink to white."""
+    tone, ground = tones.unbind(1)
+    return (ground - tone).div_(
+        torch.where(dark, ground.clamp(min=16), (ground - 255).clamp(max=-16))
     )
-    strong = weak & (shades > (255 * least).byte())
+
+
+class Page(NamedTuple):
+    """Whether the ink is dark, and the two depths of the hysteresis. Each is `(B, 1)`."""
+
+    dark: Tensor
+    weak: Tensor
+    strong: Tensor
+
+    @classmethod
+    def of(cls, tones: Tensor, ink_is: str) -> "Page":
+        skew = (tones[:, 1] - tones[:, 0]).pow_(3).sum(1, keepdim=True)
+        dark = skew >= 0 if ink_is == "auto" else torch.full_like(skew, ink_is == "dark") > 0
+        depths = _depths(tones, dark)
+        level = otsu(depths.clamp(0, 1))[:, None]
+        grain = (-depths).clamp(0, 0.1).mean(1, keepdim=True) * 2.5
+        # On a clean page all the ink is equally dark, and Otsu's level may be over half of that.
+        inked = depths > level
+        usual = (depths * inked).sum(1, keepdim=True) / inked.sum(1, keepdim=True).clamp(min=1)
+        strong = (_STRONG * level).minimum(usual).maximum(_GRAIN * grain).clamp(_FAINTEST, 0.75)
+        return cls(dark, _WEAK * level, strong)
+
+
+def ink(levels: Tensor, paper: Tensor, page: Page) -> Tensor:
+    """The mask `(B, 1, H, W)`. A stroke is kept whole if some of it is dark."""
+    depths = _depths(tones(levels, paper, 1), page.dark).view(levels[:, :1].shape)
+    shades = depths.clamp_(0, 1).mul_(255).byte()
+    least, enough = ((255 * level).byte()[..., None, None] for level in (page.weak, page.strong))
+    weak = (shades > least) & (shades > _HALO * dilated(shades, 2))
+    strong = weak & (shades > enough)
     return anchored(weak[:, 0], strong[:, 0])[:, None] if checks.readable(weak) else weak
 
 

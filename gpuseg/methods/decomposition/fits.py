@@ -8,6 +8,7 @@ from torch import Tensor
 
 from gpuseg.core.loop import Outcome, freezing, iterate
 from gpuseg.core.random import Draws
+from gpuseg.ops.matrices import identity
 
 Method: TypeAlias = Literal["lsf", "lad", "ransac", "sparse"]
 
@@ -41,9 +42,7 @@ def pseudo_inverse(design: Tensor) -> Tensor:
     """Of rows `(..., K, S)`. The ridge serves rows that are dependent."""
     gram = design @ design.mT
     ridge = 1e-6 * gram.diagonal(dim1=-2, dim2=-1).mean(-1)[..., None, None].clamp(min=1e-12)
-    return torch.linalg.solve_ex(
-        gram + ridge * torch.eye(gram.shape[-1]).to(gram), design
-    ).result.mT
+    return torch.linalg.solve_ex(gram + ridge * identity(gram.shape[-1], gram), design).result.mT
 
 
 def least_deviation(values: Tensor, basis: Tensor) -> Regression:
@@ -66,7 +65,7 @@ def sparse_decomposition(
         )
 
     count, pixels = basis.shape
-    design = stacked(torch.eye(count).to(basis), basis)
+    design = stacked(identity(count, basis), basis)
     ones = torch.ones_like(design[0]).split([count, pixels, design.shape[1] - count - pixels])
     weights = torch.cat([ones[0], sparsity * ones[1], variation * ones[2]])
     return Regression(
@@ -145,5 +144,5 @@ def refit(values: Tensor, basis: Tensor, weights: Tensor, ridge: float = 1e-4) -
     damping = ridge * basis.square().sum(1).mean()
     level = mean * pseudo_inverse(basis).sum(0)
     return torch.linalg.solve_ex(
-        gram + damping * torch.eye(count).to(gram), (right + damping * level).mT
+        gram + damping * identity(count, gram), (right + damping * level).mT
     ).result.mT

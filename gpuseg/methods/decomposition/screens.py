@@ -6,7 +6,7 @@ from torch.nn import functional
 
 from gpuseg.ops.morphology import dilated, eroded
 
-_CELL = 16
+CELL = 16
 # Text must stand out by this times the square of the background's roughness, in grey levels.
 _ROUGH = 20.0
 # With less calm background than this share round it, nothing is text.
@@ -52,7 +52,7 @@ def _least_contrast(tone: Tensor, mask: Tensor) -> Tensor:
     # At a photograph's rim the mean takes in the calm panel outside, so its middle must speak for it.
     needed = dilated(needed, 1)
     needed = functional.interpolate(needed.clamp(max=255), scale_factor=4, mode="bilinear").byte()
-    needed = needed.repeat_interleave(_CELL // 4, 3).repeat_interleave(_CELL // 4, 2)
+    needed = needed.repeat_interleave(CELL // 4, 3).repeat_interleave(CELL // 4, 2)
     return needed[..., : mask.shape[2], : mask.shape[3]]
 
 
@@ -62,5 +62,5 @@ def _bytes(levels: Tensor) -> Tensor:
 
 def _local_mean(values: Tensor) -> Tensor:
     """Over 3×3 cells."""
-    cells = functional.avg_pool2d(values.float(), _CELL, ceil_mode=True)
+    cells = functional.avg_pool2d(values.float(), CELL, ceil_mode=True)
     return functional.avg_pool2d(functional.pad(cells, (1, 1, 1, 1), mode="replicate"), 3, 1)

@@ -60,14 +60,13 @@ class Program:
 
     def inverse(self, leak: Tensor, right: Tensor, start: Tensor | None = None) -> Tensor:
         """The solution with the fixed nodes at 0."""
-        leak = self._leak + leak * self.free
-        cycle = system.preconditioner(self._graph, leak.clamp(min=0))
+        return self.solve(self._graph, self._leak + leak * self.free, right * self.free, start)
+
+    def solve(self, graph: Graph, leak: Tensor, right: Tensor, start: Tensor | None) -> Tensor:
+        """(L + leak)⁻¹ right."""
+        cycle = system.preconditioner(graph, leak.clamp(min=0))
         return system.solve(
-            lambda y: self._graph.laplacian(y, leak),
-            right * self.free,
-            cycle,
-            start=start,
-            tol=self._tol,
+            lambda y: graph.laplacian(y, leak), right, cycle, start=start, tol=self._tol
         )
 
     def minimum(self, leak: Tensor, right: Tensor, start: Tensor | None = None) -> Tensor:

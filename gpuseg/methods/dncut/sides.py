@@ -60,9 +60,10 @@ def lean_of(given: Tensor, channel: int) -> Tensor:
     return (given[:, channel : channel + 1] - rival) / given.sum(1, keepdim=True).clamp(min=1e-12)
 
 
-def as_ties(lean: Tensor) -> tuple[Tensor, Tensor]:
-    """p⁺ and p⁻."""
-    return lean.clamp(min=0), (-lean).clamp(min=0)
+def as_ties(lean: Tensor, softness: float = 0) -> tuple[Tensor, Tensor]:
+    """p⁺ and p⁻. `softness` rounds off their corner at 0, where a network's output starts."""
+    size = (lean.square() + softness**2).sqrt() if softness else lean.abs()
+    return (size + lean) / 2, (size - lean) / 2
 
 
 def modelled(

@@ -1,6 +1,6 @@
 """`ncut`: normalised cuts and spectral clustering."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
 import torch
@@ -8,15 +8,16 @@ from torch import Tensor
 
 from gpuseg import viz
 from gpuseg.core import backend, checks
-from gpuseg.core.inputs import ImageLike
+from gpuseg.core.inputs import ImageLike, Layout
 from gpuseg.core.results import Result
 from gpuseg.graph import eigen
 from gpuseg.graph.affinity import likeness
 from gpuseg.graph.base import Graph
-from gpuseg.graph.inputs import ImageOrGraph, as_scene, varies
+from gpuseg.graph.inputs import ImageOrGraph, as_graph, as_look, contours_of, varies
 from gpuseg.ops import filters
 from gpuseg.ops.assignment import by_first_node, one_hot
 from gpuseg.ops.kmeans import kmeans
+from gpuseg.ops.resampling import guided_enlarge, reduced_shape, shrunk
 
 _THRESHOLDS = 32
 
@@ -48,6 +49,7 @@ def ncut(
     dims: int | None = None,
     features: ImageLike | None = None,
     boundaries: ImageLike | None = None,
+    working_pixels: int | None = 160_000,
     seed: int = 0,
     tol: float = 1e-4,
     max_iter: int = 300,
@@ -62,6 +64,8 @@ def ncut(
         dims: How many eigenvectors to find. None is `k`, or k − 1 for `"plain"`.
         features: Your own features for each pixel, to compare in place of colour.
         boundaries: A boundary map, to join pixels by the contours between them.
+        working_pixels: A larger picture is reduced to about this many pixels, and the result is
+            enlarged along the picture's edges. None keeps the full size.
         seed: Seeds the eigensolver and k-means.
         tol: The relative error to allow in the eigenvalues.
         max_iter: The most steps of the eigensolver.
@@ -75,22 +79,33 @@ def ncut(
     checks.choice("method", method, ("weighted", "plain", "recursive"))
     checks.stopping(tol, max_iter)
     dims = max(k - (method == "plain"), 1) if dims is None else checks.integer("dims", dims)
-    graph, look, layout = as_scene(
-        image_or_graph, picture_graph, features=features, boundaries=boundaries
-    )
+    look = None
+    if (graph := as_graph(image_or_graph, features, boundaries)) is not None:
+        layout = Layout(graph.batched)
+    else:
+        look, strength, layout = as_look(image_or_graph, features, boundaries)
+        small = shrunk(look, reduced_shape(look.shape[2:], working_pixels))
+        graph = picture_graph(small) if strength is None else contours_of(strength, small.shape[2:])
+
+    def enlarged(signal: Tensor) -> Tensor:
+        return signal if look is None else guided_enlarge(signal, small, look)
 
     pairs = eigen.smallest(graph, dims, seed=seed, tol=tol, max_iter=max_iter, name="ncut")
+    vectors = enlarged(pairs.vectors)
     with torch.no_grad():
         if method == "recursive":
             labels = _recursive(graph, pairs.vectors[:, :1], k, seed, tol, max_iter)
+            members = one_hot(labels.unflatten(1, graph.shape), k).to(vectors)
+            labels = enlarged(members).max(1).indices.flatten(1)
         else:
-            points = eigen.weighted(pairs) if method == "weighted" else pairs.vectors
+            full = replace(pairs, vectors=vectors)
+            points = eigen.weighted(full) if method == "weighted" else vectors
             labels = kmeans(points.flatten(2), k, seed=seed)[0]
         if look is not None and boundaries is None:
             labels = labels * varies(look)
     return NcutResult(
-        labels=layout.samples(by_first_node(labels, k).unflatten(1, graph.shape)),
-        embedding=layout.samples(pairs.vectors),
+        labels=layout.samples(by_first_node(labels, k).unflatten(1, vectors.shape[2:])),
+        embedding=layout.samples(vectors),
         eigenvalues=layout.samples(pairs.values),
         converged=layout.samples(pairs.converged),
         iterations=layout.samples(pairs.iterations),

@@ -7,13 +7,13 @@ A source at +1 and a sink at −b are tied to every node by the priors p⁺ and 
 """
 
 from dataclasses import dataclass
-from functools import cached_property
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from gpuseg.core.inputs import per_sample_view
+from gpuseg.core.lazy import lazy
 from gpuseg.core.loop import Outcome, freezing, iterate
 from gpuseg.graph.base import Graph
 from gpuseg.methods.dncut.qp import Program
@@ -42,16 +42,16 @@ class Problem:
     sink: Tensor | float = 1.0
     anchor: Tensor | float = 0.0
 
-    @cached_property
+    @lazy
     def leak(self) -> Tensor:
         return self.positive + self.negative
 
-    @cached_property
+    @lazy
     def mass(self) -> Tensor:
         """R."""
         return self.graph.degree + self.leak
 
-    @cached_property
+    @lazy
     def pull(self) -> Tensor:
         """−m / 2."""
         return self.positive - self.sink * self.negative
@@ -63,21 +63,24 @@ class Problem:
         volume = self.mass * field.square() + self.positive + self.sink**2 * self.negative
         return cut.flatten(1).sum(1) / (volume.flatten(1).sum(1) + self.anchor).clamp(min=1e-30)
 
-    @cached_property
+    @lazy
     def convex_up_to(self) -> Tensor:
         """A λ below which Q − λR stays positive: a far tighter α than Theorem 1's.
 
         For any v > 0, min (Qv) / (Rv) is at most the least eigenvalue (Collatz and Wielandt).
         Inverse iteration gives a v for which that is close.
         """
-        with torch.no_grad():
-            # The shift keeps a part of the graph with no marks and no prior from being singular.
-            leak = self.leak + _SHIFT * self.mass
-            first = self.program.inverse(leak, self.mass)
-            first = first / per_sample_view(first.flatten(1).amax(1).clamp(min=1e-30), first)
-            second = self.program.inverse(leak, self.mass * first)
-            bounds = torch.where(second > 0, first / second, 1).nan_to_num(0)
-            return 0.98 * (bounds.flatten(1).amin(1) - _SHIFT).clamp(min=0)
+        # The shift keeps a part of the graph with no marks and no prior from being singular.
+        leak = self.leak + _SHIFT * self.mass
+        first = self.program.inverse(leak, self.mass)
+        first = first / per_sample_view(first.flatten(1).amax(1).clamp(min=1e-15), first)
+        second = self.program.inverse(leak, self.mass * first)
+        bounds = torch.where(second > 1e-15, first / second.clamp(min=1e-15), 1).nan_to_num(0)
+        return 0.98 * (bounds.flatten(1).amin(1) - _SHIFT).clamp(min=0)
+
+    def start(self, field: Tensor) -> State:
+        ones = field.new_ones(field.shape[0])
+        return State(field, self.ratio(field), torch.zeros_like(field), 0 * ones, ones)
 
 
 def step(state: State, problem: Problem) -> State:
@@ -111,8 +114,7 @@ def descend(
     problem: Problem, start: Tensor, *, tol: float, max_iter: int
 ) -> tuple[Outcome[State], Tensor]:
     """Iterate from the field `start`. Also returns the ratio there and after each step."""
-    ones = start.new_ones(len(start))
-    first = State(start, problem.ratio(start), torch.zeros_like(start), 0 * ones, ones)
+    first = problem.start(start)
     costs, frozen = [first.ratio], freezing(lambda state: step(state, problem))
 
     def advance(state: State, running: Tensor | None) -> State:

@@ -12,9 +12,9 @@ from gpuseg.core import backend, checks
 from gpuseg.core.inputs import ImageLike, Layout
 from gpuseg.core.loop import freezing, iterate
 from gpuseg.core.results import Result
-from gpuseg.graph.affinity import intervening_contours, likeness
+from gpuseg.graph.affinity import likeness
 from gpuseg.graph.base import Graph
-from gpuseg.graph.inputs import ImageOrGraph, as_graph, as_look
+from gpuseg.graph.inputs import ImageOrGraph, as_graph, as_look, contours_of
 from gpuseg.methods.pfe.starts import Start, first_guess
 from gpuseg.methods.pfe.step import Problem, first_stage, second_stage
 from gpuseg.ops.assignment import by_first_node
@@ -117,8 +117,6 @@ def pfe(
         found, layout = embed(graph, None, settings), Layout(graph.batched)
     else:
         look, strength, layout = as_look(image_or_graph, features, boundaries)
-        if working_pixels is not None:
-            checks.integer("working_pixels", working_pixels)
         small = shrunk(look, reduced_shape(look.shape[2:], working_pixels))
         found = embed(working_graph(small, strength, radius), small, settings)
         found = replace(found, embedding=guided_enlarge(found.embedding, small, look))
@@ -154,9 +152,7 @@ def working_graph(small: Tensor, strength: Tensor | None, radius: float) -> Grap
     """The graph of the reduced picture, by colour or by the full-size boundary map."""
     if strength is None:
         return likeness(small, radius, _SHARPNESS, 1e-4)
-    return intervening_contours(
-        functional.adaptive_max_pool2d(strength, small.shape[2:]), radius, _CONTOUR_SCALE, 1e-4
-    )
+    return contours_of(strength, small.shape[2:], radius, _CONTOUR_SCALE)
 
 
 def embed(graph: Graph, look: Tensor | None, settings: Settings) -> PfeResult:

@@ -5,7 +5,6 @@ paper's units and scaled to match.
 """
 
 from dataclasses import dataclass
-from functools import cached_property
 from typing import NamedTuple
 
 import torch
@@ -13,11 +12,12 @@ from torch import Tensor
 
 from gpuseg.core import backend
 from gpuseg.core.inputs import per_sample_view
+from gpuseg.core.lazy import lazy
 from gpuseg.graph import system
 from gpuseg.graph.base import Graph
 from gpuseg.graph.pixel import PixelGraph
-from gpuseg.ops import prox
-from gpuseg.ops.cg import conjugate_gradients, dot
+from gpuseg.ops import matrices, prox
+from gpuseg.ops.cg import Operator, conjugate_gradients, dot
 
 # Warm-started, so a few are as good as a factorisation.
 _CG_STEPS = 2
@@ -43,18 +43,31 @@ class Problem:
     stiffness: Tensor | float
     relaxed: Tensor | float
 
-    @cached_property
+    @lazy
     def degree(self) -> Tensor:
         """With a floor, so that an isolated node still has an equation."""
         return self.graph.degree + 1e-6
 
-    @cached_property
+    @lazy
     def root_volume(self) -> Tensor:
         return self.degree.flatten(1).sum(1).sqrt()
 
     def start(self, guess: Tensor) -> Outer:
         first = self.orthonormal(guess)
         return Outer(first, first, torch.zeros_like(first), first.new_ones(len(first)))
+
+    def inverse(self, graph: Graph, leak: Tensor) -> Operator:
+        """Roughly (L + leak)⁻¹, for the residuals of equation 14."""
+        cycle = system.preconditioner(graph, leak)
+        return lambda right: (
+            conjugate_gradients(
+                lambda x: graph.laplacian(x, leak),
+                right,
+                precondition=cycle,
+                tol=0,
+                max_iter=_CG_STEPS,
+            ).state.solution
+        )
 
     def orthonormal(self, signal: Tensor) -> Tensor:
         """Equation 10, after the constant is taken out. Directions that are missing stay 0."""
@@ -84,7 +97,7 @@ class Problem:
 
 def _inverse_root(matrix: Tensor) -> Tensor:
     """By Newton–Schulz steps, which unlike an SVD have finite gradients at tied values."""
-    identity = torch.eye(matrix.shape[-1], dtype=matrix.dtype, device=matrix.device)
+    identity = matrices.identity(matrix.shape[-1], matrix)
     trace = (matrix * identity).sum((1, 2), keepdim=True) + 1e-8
     root, inverse = matrix / trace + 1e-6 * identity, identity
     for _ in range(22):
@@ -101,23 +114,14 @@ def split_bregman(
     bound = problem.root_volume / problem.penalty
     leak = per_sample_view(stiffness / problem.penalty * torch.ones_like(bound), y) * problem.degree
     squared = edges.reweighted(edges.weights.square())
-    cycle = system.preconditioner(squared, leak)
+    inverse = problem.inverse(squared, leak)
 
     # `pull` is Mᵀ(C − E − MY), which with the leak's part is the residual of equation 14.
     dual, pull = None, -squared.laplacian(y)
     for index in range(steps):
         if index:
             dual, pull = shrink(edges, y, dual, bound)
-        y = (
-            y
-            + conjugate_gradients(
-                lambda x: squared.laplacian(x, leak),
-                pull.addcmul(leak, state.target - y),
-                precondition=cycle,
-                tol=0,
-                max_iter=_CG_STEPS,
-            ).state.solution
-        )
+        y = y + inverse(pull.addcmul(leak, state.target - y))
     return y
 
 

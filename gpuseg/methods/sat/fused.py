@@ -16,7 +16,7 @@ class FusedStep:
 
     def __init__(self, problem: Problem, kernels: Any) -> None:
         data = problem.data
-        self._problem, self._kernels = problem, kernels
+        self._kernels = kernels
         self._solver = None
         if problem.blur is None:
             self._solver = ScreenedSolver(problem.grid, data, backend.kernels("screened", data))
@@ -24,7 +24,13 @@ class FusedStep:
         self._scales = data.new_tensor(problem.grid.scales)
         self._sums = data.new_zeros(3, data.shape[:-1].numel())
         self._everyone = data.new_ones(len(data), dtype=torch.bool)
+        self.on(problem)
+
+    def on(self, problem: Problem) -> "FusedStep":
+        """Turn to another problem of the same shape, and keep the buffers."""
+        self._problem = problem
         self._alpha, self._fidelity = problem.alpha.contiguous(), problem.fidelity.contiguous()
+        return self
 
     def __call__(self, state: State, running: Tensor | None) -> State:
         problem, kernels, buffer = self._problem, self._kernels, self._buffer

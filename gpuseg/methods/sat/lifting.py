@@ -35,12 +35,26 @@ def inhomogeneity_channel(image: Tensor) -> Tensor:
     return sum(((view - mean).square() >= usual for view in views), zero) / len(views)
 
 
-def lifted(smoothed: Tensor, colors: int, lift: Lift) -> Tensor:
-    """The features to cluster, each scaled to 0–1. The first `colors` channels are the picture."""
-    parts = [smoothed.detach()]
+def with_lift(smoothed: Tensor, colors: int, lift: Lift) -> Tensor:
+    """The channels to cluster, unscaled. The first `colors` channels are the picture."""
     if lift and colors == 3:
-        parts.append(color.convert(parts[0][:, :3], lift))
-    features = torch.cat(parts, 1)
+        return torch.cat([smoothed, color.convert(smoothed[:, :3], lift)], 1)
+    return smoothed
+
+
+def extent(features: Tensor) -> tuple[Tensor, Tensor]:
+    """The least and the greatest value of each channel, shaped to broadcast."""
     axes = tuple(range(2, features.ndim))
-    features -= features.amin(axes, keepdim=True)
-    return features.div_(features.amax(axes, keepdim=True).clamp(min=_LEAST_RANGE))
+    return features.amin(axes, keepdim=True), features.amax(axes, keepdim=True)
+
+
+def stretched(features: Tensor, low: Tensor, high: Tensor) -> Tensor:
+    """Each channel with its `low` at 0, and its `high` at 1 unless the two are close."""
+    gain = 1 / (high - low).clamp(min=_LEAST_RANGE)
+    return torch.addcmul(-low * gain, features, gain)
+
+
+def lifted(smoothed: Tensor, colors: int, lift: Lift) -> Tensor:
+    """The features to cluster, each scaled to 0–1."""
+    features = with_lift(smoothed, colors, lift)
+    return stretched(features, *extent(features))

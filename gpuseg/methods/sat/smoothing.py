@@ -5,22 +5,27 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Literal, get_args
 
+import torch
 from torch import Tensor
 
 from gpuseg import viz
 from gpuseg.core import backend, checks
 from gpuseg.core.errors import InputError
 from gpuseg.core.inputs import ImageLike, Picture, as_picture
-from gpuseg.core.loop import freezing, iterate
+from gpuseg.core.loop import Advance, freezing, iterate, warn_if_short
 from gpuseg.core.results import Result
 from gpuseg.methods.sat import defaults
 from gpuseg.methods.sat.fused import FusedStep
-from gpuseg.methods.sat.step import Noise, Problem, Shrinkage, step
+from gpuseg.methods.sat.step import Noise, Problem, Shrinkage, State, step
 from gpuseg.ops.convolution import Convolution, as_kernel
 from gpuseg.ops.grid import Boundary, Grid
 from gpuseg.ops.spectrum import Spectrum
+from gpuseg.ops.tiles import Tile, tiling
 
 Regularizer = Literal["aitv", "tv", "tvp"]
+
+# How far tiles overlap, in pictures and in volumes.
+_MARGINS = {2: 32, 3: 12}
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -54,6 +59,7 @@ class Settings:
     spacing: Sequence[float] | None
     penalty: float | Tensor | None
     growth: float | None
+    tile: int | None
     tol: float
     max_iter: int
 
@@ -71,6 +77,34 @@ class Settings:
             raise InputError(f"p must be 1/2 or 2/3, which have closed forms; got {self.p!r}")
         return "half" if p == 0.5 else "two_thirds"
 
+    def problem(
+        self, data: Tensor, seen: defaults.Statistics, kernel: Tensor | None
+    ) -> tuple[Problem, State]:
+        """The problem for a batch in 0–1, and its start. Defaults follow what was `seen`."""
+        spectrum, noise = Spectrum(Grid.of(data, self.boundary, self.spacing), data), self.noise
+        if self.fidelity is None:
+            fidelity = defaults.fidelity(seen, noise, kernel)
+        else:
+            fidelity = checks.per_sample("fidelity", self.fidelity, data)
+        if self.smoothness is None:
+            smoothness = defaults.smoothness(fidelity, seen, noise, kernel)
+        else:
+            smoothness = checks.per_sample("smoothness", self.smoothness, data, least=0)
+        penalty = defaults.penalty(data) if self.penalty is None else self.penalty
+        growth = defaults.growth(noise) if self.growth is None else self.growth
+        problem = Problem(
+            data,
+            spectrum,
+            fidelity,
+            smoothness,
+            checks.per_sample("alpha", self.alpha, data, least=0, most=1),
+            checks.number("growth", growth, least=1),
+            self.shrinkage,
+            noise,
+            None if kernel is None else Convolution(kernel, spectrum, data),
+        )
+        return problem, problem.start(checks.per_sample("penalty", penalty, data))
+
 
 @backend.full_precision
 def smooth(
@@ -87,6 +121,7 @@ def smooth(
     spacing: Sequence[float] | None = None,
     penalty: float | Tensor | None = None,
     growth: float | None = None,
+    tile: int | None = None,
     tol: float = 1e-4,
     max_iter: int = 300,
 ) -> SmoothResult:
@@ -111,6 +146,8 @@ def smooth(
         penalty: The first ADMM penalty δ₀. None is the paper's: 1 for one channel, else 2.
         growth: σ, by which the penalty grows each step. Nearer 1 is slower and ends nearer the
             minimum. None is 1.25, or 1.1 for other noise than Gaussian.
+        tile: Work in overlapping tiles of about this side, to save memory. None does so for a sample
+            of more than 33 million values, and 0 never.
         tol: Stop when the relative change and the constraints' residual are both below this.
         max_iter: The most steps to take.
 
@@ -125,58 +162,74 @@ def smooth(
     settings = Settings(
         fidelity=fidelity, smoothness=smoothness, alpha=alpha, regularizer=regularizer, p=p,
         noise=noise, blur=blur, boundary=boundary, spacing=spacing, penalty=penalty, growth=growth,
-        tol=tol, max_iter=max_iter,
+        tile=tile, tol=tol, max_iter=max_iter,
     )  # fmt: skip
     picture = settings.picture(image)
-    solved, samples = solve(picture.data, settings, "smooth"), picture.layout.samples
+    solved, samples = solve(picture, settings, "smooth")[0], picture.layout.samples
     return SmoothResult(
-        image=picture.layout.picture(picture.in_units(solved.image)),
+        image=picture.layout.picture(solved.image),
         fidelity=samples(solved.fidelity),
         converged=samples(solved.converged),
         iterations=samples(solved.iterations),
     )
 
 
-def solve(data: Tensor, settings: Settings, name: str, colors: int | None = None) -> SmoothResult:
-    """Smooth a batch in 0–1. Defaults follow its first `colors` channels."""
+def solve(
+    picture: Picture, settings: Settings, name: str, extra: Tensor | None = None
+) -> tuple[SmoothResult, Tensor]:
+    """Smooth a batch, into its own units. Also smooths `extra` channels, which are in 0–1."""
     checks.stopping(settings.tol, settings.max_iter)
-    spectrum = Spectrum(Grid.of(data, settings.boundary, settings.spacing), data)
-    kernel = None if settings.blur is None else as_kernel("blur", settings.blur, data)
-    noise, picture = settings.noise, data[:, :colors]
-
-    if settings.fidelity is None:
-        fidelity = defaults.fidelity(picture, noise, kernel)
+    raw, like = picture.raw, picture.low.expand(-1, -1, *picture.raw.shape[2:])
+    extra = like[:, :0] if extra is None else extra
+    channels = [raw.shape[1], extra.shape[1]]
+    kernel = None if settings.blur is None else as_kernel("blur", settings.blur, like)
+    tiles = _tiles(raw, settings, kernel)
+    if len(tiles) == 1:
+        seen = defaults.Statistics.of(picture.data)
     else:
-        fidelity = checks.per_sample("fidelity", settings.fidelity, data)
-    smoothness = settings.smoothness
-    if smoothness is None:
-        smoothness = defaults.smoothness(fidelity, picture, noise, kernel)
-    penalty = defaults.penalty(data) if settings.penalty is None else settings.penalty
-    growth = defaults.growth(noise) if settings.growth is None else settings.growth
-    problem = Problem(
-        data,
-        spectrum,
-        fidelity,
-        checks.per_sample("smoothness", smoothness, data, least=0),
-        checks.per_sample("alpha", settings.alpha, data, least=0, most=1),
-        checks.number("growth", growth, least=1),
-        settings.shrinkage,
-        noise,
-        None if kernel is None else Convolution(kernel, spectrum, data),
-    )
-    start = problem.start(checks.per_sample("penalty", penalty, data))
+        seen = defaults.Statistics.pooled(picture.part(tile.core) for tile in tiles)
 
+    def smoothed(data: Tensor, more: Tensor) -> tuple[Tensor, ...]:
+        data = torch.cat([data, more], 1) if more.shape[1] else data
+        problem, start = settings.problem(data, seen, kernel)
+        state, *stopped = iterate(
+            stepper(problem, start, kernel), start, tol=settings.tol, max_iter=settings.max_iter
+        )
+        image, more = state.image.split(channels, 1)
+        return picture.in_units(image), more, problem.fidelity, *stopped
+
+    if len(tiles) == 1:
+        image, others, fidelity, converged, iterations = smoothed(picture.data, extra)
+    else:
+        image, others, stops = like.new_empty(raw.shape), like.new_empty(extra.shape), []
+        for tile in tiles:
+            part, more, fidelity, *stopped = smoothed(picture.part(tile.wide), extra[tile.wide])
+            image[tile.core], others[tile.core] = part[tile.kept], more[tile.kept]
+            stops.append(stopped)
+        flags, counts = map(torch.stack, zip(*stops, strict=True))
+        converged, iterations = flags.all(0), counts.amax(0)
+    warn_if_short(name, converged, settings.tol, settings.max_iter)
+    result = SmoothResult(
+        image=image, fidelity=fidelity, converged=converged, iterations=iterations
+    )
+    return result, others
+
+
+def stepper(problem: Problem, start: State, kernel: Tensor | None = None) -> Advance[State]:
+    """The step for the loop: fused, unless a gradient is needed."""
     kernels = backend.kernels(
-        "aitv", data, fidelity, problem.smoothness, problem.alpha, start.penalty, kernel
-    )
-    advance = (
-        FusedStep(problem, kernels)
-        if kernels
-        else freezing(functools.partial(step, problem=problem))
-    )
-    state, converged, iterations = iterate(
-        advance, start, tol=settings.tol, max_iter=settings.max_iter, name=name
-    )
-    return SmoothResult(
-        image=state.image, fidelity=fidelity, converged=converged, iterations=iterations
-    )
+        "aitv", problem.data, problem.fidelity, problem.smoothness, problem.alpha, start.penalty, kernel
+    )  # fmt: skip
+    if kernels:
+        return FusedStep(problem, kernels)
+    return freezing(functools.partial(step, problem=problem))
+
+
+def _tiles(raw: Tensor, settings: Settings, kernel: Tensor | None) -> list[Tile]:
+    side = settings.tile
+    if settings.boundary == "periodic":
+        if side:
+            raise InputError("tile needs boundary='reflect', since tiles do not wrap round")
+        side = 0
+    margin = _MARGINS[raw.ndim - 2] + (0 if kernel is None else max(kernel.shape))
+    return tiling(raw.shape[2:], raw.shape[1], side, margin)

@@ -1,13 +1,13 @@
 """The definition of AITV smoothing: min λ·fit(Au, f) + μ/2 ‖∇u‖² + R(∇u), by ADMM."""
 
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Literal, NamedTuple, TypeAlias
 
 import torch
 from torch import Tensor
 
 from gpuseg.core.inputs import per_sample_view
+from gpuseg.core.lazy import lazy
 from gpuseg.ops import prox
 from gpuseg.ops.cg import conjugate_gradients
 from gpuseg.ops.convolution import Convolution
@@ -19,7 +19,7 @@ Shrinkage: TypeAlias = Literal["aitv", "tv", "half", "two_thirds"]
 
 # The penalty stops growing at this multiple of the fidelity. The iterates have long stood still by
 # then, and beyond it rounding in δw would swamp the data.
-_PENALTY_CAP = 1e4
+PENALTY_CAP = 1e4
 # Warm-started CG steps of one u-update, for a blur that the cosine transform leaves undiagonal.
 _CG_STEPS = 2
 
@@ -38,7 +38,10 @@ class State(NamedTuple):
 
 @dataclass(frozen=True)
 class Problem:
-    """A batch `(B, C, *space)` scaled to 0–1, with `(B,)` values of λ, μ and α."""
+    """A batch `(B, C, *space)` scaled to 0–1, with `(B,)` values of λ, μ and α.
+
+    `weight` `(B, 1 or C, *space)` multiplies the regulariser at each pixel.
+    """
 
     data: Tensor
     spectrum: Spectrum
@@ -49,6 +52,7 @@ class Problem:
     shrinkage: Shrinkage = "aitv"
     noise: Noise = "gaussian"
     blur: Convolution | None = None
+    weight: Tensor | None = None
 
     @property
     def grid(self) -> Grid:
@@ -69,14 +73,15 @@ class Problem:
     def blurred(self, image: Tensor) -> Tensor:
         return self.blur.apply(image) if self.blur else image
 
-    @cached_property
+    @lazy
     def _backprojected(self) -> Tensor:
-        return self.blur.adjoint(self.data) if self.blur else self.data
+        assert self.blur
+        return self.blur.adjoint(self.data)
 
     def anchor(self, state: State) -> tuple[Tensor, Tensor]:
         """The data's part of the u-update, weight/2 ‖Au − target‖², as the weight and Aᵀ target."""
         if state.fit is None or state.fit_dual is None:
-            return self.fidelity, self._backprojected
+            return self.fidelity, self._backprojected if self.blur else self.data
         weight = state.penalty
         target = torch.addcdiv(state.fit, state.fit_dual, per_sample_view(-weight, state.fit))
         return weight, self.blur.adjoint(target) if self.blur else target
@@ -101,6 +106,8 @@ class Problem:
 
     def shrink(self, edges: Tensor, beta: Tensor) -> Tensor:
         """The proximal map of the regulariser."""
+        if self.weight is not None:
+            beta = beta * self.weight[:, None]
         if self.shrinkage == "aitv":
             return prox.l1_minus_l2(edges, beta, per_sample_view(self.alpha, edges))
         if self.shrinkage == "tv":
@@ -113,12 +120,8 @@ class Problem:
             return prox.poisson(values, beta, self.data)
         return self.data + prox.soft_threshold(values - self.data, beta)
 
-    @cached_property
-    def _cap(self) -> Tensor:
-        return _PENALTY_CAP * self.fidelity
-
     def grown(self, penalty: Tensor) -> Tensor:
-        return (penalty * self.growth).minimum(self._cap)
+        return (penalty * self.growth).minimum(PENALTY_CAP * self.fidelity)
 
 
 def step(state: State, problem: Problem) -> State:

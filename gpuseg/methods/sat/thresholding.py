@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -10,16 +9,22 @@ from torch import Tensor
 from gpuseg import viz
 from gpuseg.core import backend, checks
 from gpuseg.core.inputs import ImageLike, Layout
+from gpuseg.core.lazy import lazy
 from gpuseg.core.results import Result
-from gpuseg.methods.sat.lifting import Lift, inhomogeneity_channel, lifted
+from gpuseg.methods.sat.clustering import Features, cluster
+from gpuseg.methods.sat.lifting import Lift, inhomogeneity_channel
 from gpuseg.methods.sat.smoothing import Regularizer, Settings, solve
 from gpuseg.methods.sat.step import Noise
-from gpuseg.ops.assignment import region_means, renumber
-from gpuseg.ops.color import brightness, count_colors
+from gpuseg.ops.color import count_colors
 from gpuseg.ops.grid import Boundary
-from gpuseg.ops.kmeans import kmeans
 
-_MOST_REGIONS = 4096
+MOST_REGIONS = 4096
+
+
+def _piecewise(result: "SatResult") -> Tensor:
+    centers = result.centers.reshape(-1, *result.centers.shape[-2:]).mT
+    labels = result.labels.flatten(result.converged.ndim)[..., None, :]
+    return centers.gather(2, labels.expand(*centers.shape[:2], -1)).view(result.smoothed.shape)
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -31,28 +36,46 @@ class SatResult(Result):
         smoothed: The smoothed picture, channels first.
         centers: Each region's mean in `smoothed`, `(k, C)`. Where there are fewer than `k`
             regions, the last row repeats.
-        piecewise: The picture with each region filled by its mean.
-        features: What was clustered, channels first, each in 0–1.
+        piecewise: The picture with each region filled by its mean. It is made on first use.
         fidelity: The λ that was used, one value a sample.
     """
 
     labels: Tensor
     smoothed: Tensor
     centers: Tensor
-    piecewise: Tensor
-    features: Tensor
+    piecewise: Tensor = field(init=False, default=lazy(_piecewise))  # type: ignore[assignment]
     fidelity: Tensor
+    # What `recluster` needs: the number of colours, black and span, and any further channel.
     _colors: Tensor = field(repr=False)
+    _units: Tensor = field(repr=False)
+    _extra: Tensor = field(repr=False)
+    _lift: Lift = field(repr=False)
+
+    @property
+    def features(self) -> Tensor:
+        """What was clustered, channels first, each in 0–1."""
+        shape = self.labels.shape[self.converged.ndim :]
+        return self._layout.samples(self._features().at(slice(None)).unflatten(2, shape))
 
     @backend.full_precision
     def recluster(self, k: int, *, seed: int = 0, restarts: int = 8) -> "SatResult":
         """The result that `sat` would give for another `k`, without smoothing again."""
-        _check_clustering(k, seed, restarts)
-        layout = Layout(self.converged.ndim > 0, self.smoothed.ndim > self.labels.ndim)
-        features = self.features if layout.batched else self.features[None]
-        smoothed = self.smoothed.reshape(len(features), self.centers.shape[-1], *features.shape[2:])
-        colors = self._colors.reshape(-1)
-        return replace(self, **_regions(smoothed, features, colors, layout, k, seed, restarts))
+        check_clustering(k, seed, restarts)
+        labels, centers = cluster(self._features(), k, self._colors.reshape(-1), seed, restarts)
+        return replace(
+            self, labels=labels.view(self.labels.shape), centers=self._layout.samples(centers)
+        )
+
+    @property
+    def _layout(self) -> Layout:
+        return Layout(self.converged.ndim > 0)
+
+    def _features(self) -> Features:
+        batch, count = self.converged.numel(), self.labels.shape[self.converged.ndim :].numel()
+        black, span = self._units.view(batch, 2, 1).split(1, 1)
+        smoothed = self.smoothed.reshape(batch, self.centers.shape[-1], count)
+        extra = self._extra.view(batch, *self._extra.shape[-2:])
+        return Features(smoothed, black, span, extra, self._lift)
 
     def _panels(self) -> list[Tensor]:
         smoothed, labels = self._first(self.smoothed), self._first(self.labels)
@@ -79,6 +102,7 @@ def sat(
     spacing: Sequence[float] | None = None,
     penalty: float | Tensor | None = None,
     growth: float | None = None,
+    tile: int | None = None,
     tol: float = 1e-4,
     max_iter: int = 300,
 ) -> SatResult:
@@ -102,57 +126,37 @@ def sat(
         >>> gpuseg.sat(picture, 3).labels[0].tolist()
         [2, 2, 0, 0, 1, 1]
     """
-    _check_clustering(k, seed, restarts)
+    check_clustering(k, seed, restarts)
     checks.choice("lift", lift, ("lab", "hsv", None))
     settings = Settings(
         fidelity=fidelity, smoothness=smoothness, alpha=alpha, regularizer=regularizer, p=p,
         noise=noise, blur=blur, boundary=boundary, spacing=spacing, penalty=penalty, growth=growth,
-        tol=tol, max_iter=max_iter,
+        tile=tile, tol=tol, max_iter=max_iter,
     )  # fmt: skip
     picture = settings.picture(image)
-    data, layout, channels = picture.data, picture.layout, picture.data.shape[1]
+    extra = inhomogeneity_channel(picture.data) if inhomogeneity else None
+    solved, extra = solve(picture, settings, "sat", extra)
     # Smoothing makes new shades along the edges, which must not become regions of their own.
-    colors = count_colors(data)
-    if inhomogeneity:
-        data = torch.cat([data, inhomogeneity_channel(data)], 1)
-    solved = solve(data, settings, "sat", channels)
-    features = lifted(solved.image, channels, lift)
-    smoothed = picture.in_units(solved.image[:, :channels])
+    colors = count_colors(picture.raw, MOST_REGIONS)
+    black, span, extra = (part.flatten(2) for part in (picture.black, picture.span, extra))
+    features = Features(solved.image.flatten(2), black, span, extra, lift)
+    labels, centers = cluster(features, k, colors, seed, restarts)
+    samples = picture.layout.samples
     return SatResult(
-        smoothed=layout.picture(smoothed),
-        features=layout.samples(features),
-        fidelity=layout.samples(solved.fidelity),
-        converged=layout.samples(solved.converged),
-        iterations=layout.samples(solved.iterations),
-        _colors=layout.samples(colors),
-        **_regions(smoothed, features, colors, layout, k, seed, restarts),
+        labels=samples(labels.unflatten(1, picture.raw.shape[2:])),
+        smoothed=picture.layout.picture(solved.image),
+        centers=samples(centers),
+        fidelity=samples(solved.fidelity),
+        converged=samples(solved.converged),
+        iterations=samples(solved.iterations),
+        _colors=samples(colors),
+        _units=samples(torch.cat([black, span], 1).detach()),
+        _extra=samples(extra.detach().contiguous()),
+        _lift=lift,
     )
 
 
-def _check_clustering(k: int, seed: int, restarts: int) -> None:
-    checks.integer("k", k, most=_MOST_REGIONS)
+def check_clustering(k: int, seed: int, restarts: int) -> None:
+    checks.integer("k", k, most=MOST_REGIONS)
     checks.integer("seed", seed, least=0)
     checks.integer("restarts", restarts)
-
-
-def _regions(
-    smoothed: Tensor,
-    features: Tensor,
-    colors: Tensor,
-    layout: Layout,
-    k: int,
-    seed: int,
-    restarts: int,
-) -> dict[str, Any]:
-    """The fields of a result that depend on `k`."""
-    values = smoothed.flatten(2)
-    labels, _ = kmeans(features.flatten(2), k, seed=seed, restarts=restarts, limit=colors)
-    means, sizes = region_means(values, labels, k)
-    labels, order = renumber(labels, brightness(means, 2), sizes)
-    centers = means.take_along_dim(order[..., None], 1)
-    piecewise = centers.mT.gather(2, labels[:, None].expand_as(values))
-    return {
-        "labels": layout.samples(labels.unflatten(1, smoothed.shape[2:])),
-        "centers": layout.samples(centers),
-        "piecewise": layout.picture(piecewise.view(smoothed.shape)),
-    }

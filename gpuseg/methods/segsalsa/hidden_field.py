@@ -130,13 +130,18 @@ def solve(
         # Or a class of probability 0 at a marked pixel would make the objective infinite.
         data = torch.where(fixed < 0, data, 1 / data.shape[1])
     problem = Problem(data, weights, Spectrum(grid, data), fixed)
-    penalty = 0.5 + 0.4 * weights.flatten(1).mean(1)
-    start = problem.start(filters.gaussian(data, 2), penalty)
+    start = first_state(problem)
     kernels = backend.kernels("segsalsa", data, weights)
     plain = freezing(functools.partial(step, problem=problem))
     advance = FusedStep(problem, kernels) if kernels else plain
     outcome = iterate(advance, start, tol=tol, max_iter=max_iter, name=name)
     return problem.feasible(outcome.state.field), outcome
+
+
+def first_state(problem: Problem, stiffer: Tensor | float = 1.0) -> State:
+    """Blurred probabilities, and `stiffer` times the penalty that suits the weight."""
+    penalty = stiffer * (0.5 + 0.4 * problem.weight.flatten(1).mean(1))
+    return problem.start(filters.gaussian(problem.probabilities, 2), penalty)
 
 
 def edge_weights(guide: Tensor, grid: Grid, sensitivity: float | Tensor) -> Tensor:

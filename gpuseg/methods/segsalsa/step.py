@@ -6,13 +6,13 @@ applied to. Each split u = prox(ν) and its scaled dual d = u − ν follow from
 """
 
 from dataclasses import dataclass
-from functools import cached_property
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from gpuseg.core.inputs import per_sample_view
+from gpuseg.core.lazy import lazy
 from gpuseg.ops import prox
 from gpuseg.ops.grid import Grid
 from gpuseg.ops.spectrum import Spectrum
@@ -59,18 +59,19 @@ class Problem:
 
     def start(self, field: Tensor, penalty: Tensor) -> State:
         """Every split at `field`."""
+        _ = self.spread  # Cached here, so that every step does the same work.
         ones = torch.ones_like(penalty)
         edges = self.grid.gradient(field)
         return State(
             field.clone(), field.clone(), field.clone(), edges, penalty, ones, 0 * ones, ones
         )
 
-    @cached_property
+    @lazy
     def _direction(self) -> Tensor:
         """p within the plane Σz = 1."""
         return self.probabilities - 1 / self.probabilities.shape[1]
 
-    @cached_property
+    @lazy
     def spread(self) -> Tensor:
         """How far p is from uniform, squared."""
         return self._direction.square().sum(1, keepdim=True)

@@ -1,0 +1,172 @@
+"""Video files and folders of frames, read a frame at a time."""
+
+import heapq
+import itertools
+import re
+from collections import deque
+from collections.abc import Iterator
+from fractions import Fraction
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from gpuseg.core.errors import InputError
+from gpuseg.core.files import PathLike, reading
+from gpuseg.io.images import read_image
+from gpuseg.io.limit import MAX_VALUES, check_size
+
+FRAME_SUFFIXES = (".png", ".jpg", ".jpeg", ".tif", ".tiff", ".webp", ".bmp", ".npy")
+_USUAL_RATE = Fraction(25)
+# AVI files stamp frames in the order in which they are stored, so stamps are sorted over this many.
+_REORDER = 4
+
+
+class Video:
+    """A clip that is decoded as you iterate. Each pass starts from the first frame.
+
+    Frames are upright tensors `(C,H,W)`: uint8, or uint16 where the file has more than 8 bits. A
+    damaged file gives every frame that decodes, and then raises `InputError`.
+
+    Attributes:
+        path: The file or the folder.
+        rate: Frames a second, on average. It is 25 for a folder.
+        stated_frames: How many frames the header claims, or None. It is often wrong.
+        pixel_aspect: A pixel's width over its height.
+    """
+
+    def __init__(self, path: PathLike, *, max_values: int = MAX_VALUES) -> None:
+        self.path, self._max_values = Path(path), max_values
+        self.rate, self.pixel_aspect = _USUAL_RATE, Fraction(1)
+        self.stated_frames: int | None = None
+        with reading(path):
+            self._files = frames_in(self.path) if self.path.is_dir() else None
+            if self._files is not None:
+                if not self._files:
+                    raise InputError("the folder holds no pictures")
+                self.stated_frames = len(self._files)
+                return
+            with open_container(self.path) as container:
+                stream = _pictures_of(container)
+                check_size((stream.height, stream.width, 3), max_values)
+                self.rate = Fraction(stream.average_rate or stream.guessed_rate or _USUAL_RATE)
+                self.stated_frames = stream.frames or None
+                self.pixel_aspect = Fraction(stream.sample_aspect_ratio or 1)
+                if self.pixel_aspect != 1:
+                    first = next(_decoded(container, []), None)
+                    self.pixel_aspect **= -1 if first and _turns(first) % 2 else 1
+
+    def __iter__(self) -> Iterator[Tensor]:
+        return (frame for frame, _ in self.timed())
+
+    def timed(self) -> Iterator[tuple[Tensor, Fraction]]:
+        """Each frame, and the time in seconds at which it is shown. Times always rise."""
+        if self._files is not None:
+            for index, path in enumerate(self._files):
+                yield read_image(path, max_values=self._max_values), index / self.rate
+            return
+        faults: list[str] = []
+        count, last = 0, None
+        with reading(self.path), open_container(self.path) as container:
+            for pixels, time in _in_order(self._converted(_decoded(container, faults))):
+                if last is not None and (time is None or time <= last):
+                    time = last + (1 / self.rate if time is None else Fraction(1, 1000))
+                count, last = count + 1, time or Fraction(0)
+                yield pixels, last
+            if faults or not count:
+                cause = faults[0] if faults else "it holds no frames"
+                raise InputError(f"it is damaged or cut short ({cause}); {count} frames were read")
+
+    def _converted(self, frames: Iterator[Any]) -> Iterator[tuple[Tensor, Fraction | None]]:
+        """All at the size and depth of the first, since a stream may change those midway."""
+        form: dict[str, Any] = {}
+        for frame in frames:
+            if not form:
+                check_size((frame.height, frame.width, 3), self._max_values)
+                deep = max(part.bits for part in frame.format.components) > 8
+                names = (
+                    ("gray", "gray16le") if "gray" in frame.format.name else ("rgb24", "rgb48le")
+                )
+                form = {"width": frame.width, "height": frame.height, "format": names[deep]}
+                turns = _turns(frame)
+            pixels = np.rot90(np.atleast_3d(frame.to_ndarray(**form)), turns).transpose(2, 0, 1)
+            time = None if frame.pts is None or not frame.time_base else frame.pts * frame.time_base
+            yield torch.from_numpy(pixels.copy()), time
+
+
+def read_video(path: PathLike, *, max_values: int = MAX_VALUES) -> Video:
+    """Open a video file, or a folder of frames, which are taken in the order of their numbers."""
+    return Video(path, max_values=max_values)
+
+
+def frames_in(folder: Path) -> list[Path]:
+    """The folder's pictures, with frame 2 before frame 10."""
+
+    def order(path: Path) -> list[Any]:
+        parts = re.split(r"([0-9]+)", path.name.casefold())
+        return [int(part) if index % 2 else part for index, part in enumerate(parts)]
+
+    found = (path for path in folder.iterdir() if path.suffix.lower() in FRAME_SUFFIXES)
+    return sorted((path for path in found if not path.name.startswith(".")), key=order)
+
+
+def open_container(path: Path) -> Any:
+    """A local file, and only that: FFmpeg would follow a name, or a playlist, to the network."""
+    import av
+
+    return av.open(f"file:{path.resolve(strict=True)}", options={"protocol_whitelist": "file"})
+
+
+def _pictures_of(container: Any) -> Any:
+    stream = container.streams.best("video")
+    if stream is None:
+        raise InputError("it holds no video")
+    return stream
+
+
+def _turns(frame: Any) -> int:
+    """The quarter turns, against the clock, that a player would make."""
+    return round(frame.rotation / 90) % 4
+
+
+def _decoded(container: Any, faults: list[str]) -> Iterator[Any]:
+    """Every frame that decodes. What went wrong on the way is added to `faults`."""
+    import av
+
+    stream, end = _pictures_of(container), 0.0
+    try:
+        for packet in container.demux():
+            if packet.pts is not None:
+                end = max(end, float((packet.pts + (packet.duration or 0)) * packet.time_base))
+            if packet.stream.index != stream.index or not packet.size:
+                continue
+            if packet.is_corrupt:
+                faults[:] = ["a frame is incomplete"]
+            try:
+                yield from stream.decode(packet)
+            except av.FFmpegError as error:
+                faults[:] = [str(error.strerror)]
+    except av.FFmpegError as error:
+        faults[:] = [str(error.strerror)]
+    yield from stream.decode(None)
+    # An AVI's length follows from its frame count, which is not to be trusted.
+    stated = 0 if container.format.name == "avi" else (container.duration or 0) / av.time_base
+    if 0 < end < 0.9 * stated - 0.1:
+        faults[:] = [f"it ends after {end:.1f} of {stated:.1f} seconds"]
+
+
+def _in_order(
+    frames: Iterator[tuple[Tensor, Fraction | None]],
+) -> Iterator[tuple[Tensor, Fraction | None]]:
+    """Each frame with the earliest stamp that is still unused."""
+    waiting: deque[Tensor] = deque()
+    stamps: list[Fraction] = []
+    for item in itertools.chain(frames, [None] * _REORDER):
+        if item is not None:
+            waiting.append(item[0])
+            if item[1] is not None:
+                heapq.heappush(stamps, item[1])
+        if waiting and (item is None or len(waiting) > _REORDER):
+            yield waiting.popleft(), heapq.heappop(stamps) if stamps else None

@@ -1,0 +1,228 @@
+"""`motion_segmentation`: what does not follow a moving camera (section 4.4)."""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple, get_args
+
+import torch
+from torch import Tensor
+
+from gpuseg import viz
+from gpuseg.core import backend, checks
+from gpuseg.core.errors import InputError
+from gpuseg.core.inputs import ImageLike, alongside, as_batch, as_float, as_picture
+from gpuseg.core.loop import freezing, iterate
+from gpuseg.core.results import Result
+from gpuseg.methods.decomposition import camera
+from gpuseg.methods.dncut import priors
+from gpuseg.methods.segsalsa.hidden_field import edge_weights
+from gpuseg.ops import partition
+from gpuseg.ops.color import perceptual
+from gpuseg.ops.grid import Grid
+from gpuseg.ops.resampling import guided_enlarge, reduced_shape, shrunk
+from gpuseg.ops.threshold import otsu
+
+_WORKING_PIXELS, _FITTED_POINTS = 30_000, 2000
+_MASK_STEPS = 15
+# A pixel moves only if it is this many pixels from the camera's flow, and this many times further
+# than most are.
+_LEAST_SHIFT, _OVER_USUAL = 0.3, 2.0
+# With a picture: the threshold over Otsu's, and the say of a pixel's colour beside its motion's.
+_STRICT, _BY_COLOR, _COLOR_ROUNDS = 1.2, 2.0, 2
+# While colours are learned: the further cost of the mask everywhere, and at the very rim; and how
+# much of that last cost makes a pixel an example of the background.
+_CORE, _RIM, _EDGE = 0.3, 10.0, 0.1
+# A step in time costs this share of a step in space.
+_IN_TIME = 0.3
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class MotionResult(Result):
+    """What `motion_segmentation` returns.
+
+    Attributes:
+        mask: True on what does not follow the camera.
+        homography: `(3, 3)`, which takes a pixel (x, y, 1) of the scene to where the flow leads.
+    """
+
+    mask: Tensor
+    homography: Tensor
+
+    def _panels(self) -> list[Tensor]:
+        return [viz.to_rgb(self._first(self.mask))]
+
+
+class State(NamedTuple):
+    """w with the dual of its border, and the camera's motion in each frame."""
+
+    mask: Tensor
+    flux: Tensor
+    homography: Tensor
+    error: Tensor
+
+
+@dataclass(frozen=True)
+class Problem:
+    """Flow `(B, 2, T, H, W)`, where T is 1 unless frames are solved together, in `camera`'s units."""
+
+    flow: Tensor
+    points: Tensor
+    threshold: Tensor
+    weight: Tensor
+    model: camera.Model
+    lean: Tensor | float = 0.0
+
+    @property
+    def grid(self) -> Grid:
+        return Grid(tuple(self.flow.shape[2:]), False, (_IN_TIME, 1.0, 1.0))
+
+    def gain(self, homography: Tensor) -> Tensor:
+        errors = camera.residual(homography.flatten(0, 1), self.points, _frames(self.flow))
+        return (errors.view(self.flow[:, :1].shape) / self.threshold - 1).clamp(max=1) + self.lean
+
+
+def step(state: State, problem: Problem) -> State:
+    """Equation 4.40 by turns: the mask for this camera, then the camera outside that mask."""
+    with torch.no_grad():
+        mask, flux = partition.descend(
+            state.mask, state.flux, problem.gain(state.homography), problem.weight, problem.grid,
+            _MASK_STEPS,
+        )  # fmt: skip
+    points, flow, moving = map(_some, (problem.points, _frames(problem.flow), _frames(mask)))
+    errors = camera.residual(state.homography.flatten(0, 1), points, flow)
+    scale = problem.threshold.expand(-1, -1, mask.shape[2], -1, -1).reshape(-1, 1)
+    weights = (1.001 - moving[:, 0]) / (1 + (2 * errors / scale).square()).square()
+    homography = camera.fit(points, flow, weights, problem.model).view(state.homography.shape)
+    change = (mask - state.mask).abs().flatten(1).mean(1) / (mask.flatten(1).mean(1) + 0.01)
+    return State(mask, flux, homography, change)
+
+
+@backend.full_precision
+def motion_segmentation(
+    flow: ImageLike,
+    *,
+    image: ImageLike | None = None,
+    model: camera.Model = "homography",
+    temporal: bool = False,
+    threshold: float | None = None,
+    smoothness: float = 4.0,
+    seed: int = 0,
+    tol: float = 0.03,
+    max_iter: int = 50,
+) -> MotionResult:
+    """Find the camera's motion in optical flow, and a mask of what does not follow it.
+
+    The method is from section 4.4 of Minaee's thesis. `gpuseg.video.optical_flow` gives a flow.
+
+    Args:
+        flow: In pixels, x then y: a tensor `(2,H,W)` or `(B,2,H,W)`, or an array `(H,W,2)`.
+        image: The frame that each flow starts from. The mask then follows its edges and colours.
+        model: `"homography"`, or `"affine"`, which is steadier where little background shows.
+        temporal: Take the batch as successive frames of one clip, and solve them together.
+        threshold: How many pixels a vector must be from the camera's to count as moving. None
+            follows each frame's own motion.
+        smoothness: The cost of the mask's border. Higher loses small objects.
+        seed: Seeds the colour models.
+        tol: Stop when a round changes less than this share of the mask.
+        max_iter: The most rounds to take.
+
+    Example:
+        >>> import gpuseg, torch
+        >>> flow = torch.tensor([3.0, -1.0]).view(2, 1, 1).repeat(1, 40, 40)
+        >>> flow[:, 10:24, 10:24] = 0
+        >>> result = gpuseg.motion_segmentation(flow)
+        >>> bool(result.mask[17, 17]), result.homography[:2, 2].round().tolist()
+        (True, [3.0, -1.0])
+    """
+    checks.stopping(tol, max_iter)
+    checks.choice("model", model, get_args(camera.Model))
+    smoothness = checks.number("smoothness", smoothness, least=0) + 1e-6
+    raw, layout = as_batch("flow", flow)
+    if raw.shape[1] != 2:
+        raise InputError(f"flow must have two channels, x then y; got {raw.shape[1]}")
+    shape, frames = tuple(raw.shape[2:]), max(len(raw), 1) if temporal else 1
+    size, unit = reduced_shape(shape, _WORKING_PIXELS), max(shape) / 2
+
+    def clips(batch: Tensor) -> Tensor:
+        return batch.unflatten(0, (-1, frames) if len(batch) else (0, 1)).transpose(1, 2)
+
+    small = shrunk(as_float(raw), size) / unit
+    points = _places(size, shape, small)
+    homography = camera.robust_fit(_some(points), _some(small.flatten(2)), model)
+    if threshold is None:
+        errors = camera.residual(homography, points, small.flatten(2)).detach()
+        level = _threshold(errors, unit, strict=image is not None)
+    else:
+        level = small.new_full((len(small),), checks.number("threshold", threshold) / unit)
+
+    guide, look, weight = raw.to(small), small * unit, torch.full_like(small[:, :1], smoothness)
+    if image is not None:
+        guide = alongside("image", as_picture("image", image).data, raw).to(small).detach()
+        look = perceptual(shrunk(guide, size))
+        weight = weight * edge_weights(look, Grid.of(look), 1.0)
+    problem = Problem(clips(small), points, clips(level.view(-1, 1, 1, 1)), clips(weight), model)
+    homography = homography.unflatten(0, (len(problem.flow), frames))
+    mask = (problem.gain(homography) > 0).to(small)
+    state = State(mask, 0 * problem.grid.gradient(mask), homography, mask.new_ones(len(mask)))
+
+    if image is not None:
+        state, problem = _with_colors(state, problem, clips(priors.few_channels(look)), seed)
+    state, converged, iterations = iterate(
+        freezing(lambda state: step(state, problem)), state, tol=tol, max_iter=max_iter,
+        name="motion_segmentation",
+    )  # fmt: skip
+    soft = guided_enlarge(state.mask.transpose(1, 2).flatten(0, 1), shrunk(guide, size), guide)
+    return MotionResult(
+        mask=layout.samples(soft[:, 0] > 0.5),
+        homography=layout.samples(camera.in_pixels(state.homography.flatten(0, 1), shape)),
+        converged=layout.samples(converged.repeat_interleave(frames)),
+        iterations=layout.samples(iterations.repeat_interleave(frames)),
+    )
+
+
+def _frames(clips: Tensor) -> Tensor:
+    """`(B, C, T, H, W)` as `(B·T, C, H·W)`."""
+    return clips.transpose(1, 2).flatten(0, 1).flatten(2)
+
+
+def _some(points: Tensor) -> Tensor:
+    """Enough of the points to fit a camera to. A prime step does not fall into columns."""
+    return points[..., :: 13 if points.shape[-1] > 6 * _FITTED_POINTS else 1]
+
+
+def _places(size: tuple[int, int], shape: tuple[int, ...], like: Tensor) -> Tensor:
+    """The middles of the cells of a reduced picture, as `camera`'s points."""
+    y, x = (
+        ((torch.arange(few, dtype=like.dtype, device=like.device) + 0.5) * 2 / few - 1)
+        * (many / max(shape))
+        for few, many in zip(size, shape, strict=True)
+    )
+    return torch.stack(torch.meshgrid(x, y, indexing="xy")).view(1, 2, -1)
+
+
+def _threshold(errors: Tensor, unit: float, *, strict: bool) -> Tensor:
+    """From Otsu's level for each frame. A `strict` one leaves an object's slow parts to its colour."""
+    power, share = (1.0, _STRICT) if strict else (0.5, 1.5)
+    # The largest hundredth is clipped, since flow has wild vectors.
+    peak = errors.topk(errors.shape[1] // 100 + 1).values[:, -1]
+    level = share * peak * otsu((errors / peak[:, None]).clamp(max=1) ** power) ** (1 / power)
+    return level.maximum(_OVER_USUAL * errors.median(1).values).clamp(min=_LEAST_SHIFT / unit)
+
+
+def _with_colors(
+    state: State, problem: Problem, colors: Tensor, seed: int
+) -> tuple[State, Problem]:
+    """Let each pixel lean to the side whose colours it has.
+
+    A camera follows its subject. So the object's colours are learned from strong motion away from
+    the rim, and the rim counts as background, which takes in parallax and rippling water.
+    """
+    reach = problem.points.amax(2, keepdim=True).clamp(min=1e-6)
+    rim = (problem.points / reach).abs().amax(1).view(colors.shape[-2:]) ** 6
+    for _ in range(_COLOR_ROUNDS):
+        state = step(state, replace(problem, lean=problem.lean - _CORE - _RIM * rim))
+        inside = state.mask > 0.5
+        outside = ~inside & ((problem.gain(state.homography) < 0) | (rim > _EDGE))
+        both = (inside.flatten(1).any(1) & outside.flatten(1).any(1)).view(-1, 1, 1, 1, 1)
+        lean = priors.by_mixtures(colors, inside, outside, seed)
+        problem = replace(problem, lean=_BY_COLOR * both * lean.detach())
+    return state, problem

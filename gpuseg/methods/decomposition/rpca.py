@@ -1,0 +1,123 @@
+"""`masked_rpca`: what moves in front of a fixed camera."""
+
+import functools
+from dataclasses import dataclass
+from typing import Literal
+
+import torch
+from torch import Tensor
+
+from gpuseg import viz
+from gpuseg.core import backend, checks
+from gpuseg.core.errors import InputError
+from gpuseg.core.inputs import as_picture
+from gpuseg.core.loop import freezing, iterate
+from gpuseg.core.results import Result
+from gpuseg.methods.decomposition import lowrank
+
+# With no threshold given, it is the first of these plus the second times the usual residual.
+_LEAST_THRESHOLD, _PER_NOISE = 0.085, 1.5
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class RpcaResult(Result):
+    """What `masked_rpca` returns for a clip, and `video.moving_objects` for each frame of one.
+
+    Attributes:
+        mask: True on what moves.
+        background: The scene without it, in each frame's own light.
+        foreground: The frames where the mask is true, and 0 elsewhere.
+    """
+
+    mask: Tensor
+    background: Tensor
+    foreground: Tensor
+
+    def _panels(self) -> list[Tensor]:
+        middle = len(self.mask) // 2 if self.mask.ndim == 3 else ...
+        return [viz.to_rgb(part[middle]) for part in (self.mask, self.background, self.foreground)]
+
+
+@backend.full_precision
+def masked_rpca(
+    frames: Tensor,
+    *,
+    threshold: float | None = None,
+    smoothness: float = 1.3,
+    steadiness: float = 0.03,
+    method: Literal["masked", "plain"] = "masked",
+    tol: float = 0.04,
+    max_iter: int = 100,
+) -> RpcaResult:
+    """Split a fixed camera's clip into a low-rank background, and a mask of what hides it.
+
+    The method is from section 4.3 of Minaee's thesis. Parameters refer to the clip scaled to span
+    0–1. It holds some ten copies of the clip; `gpuseg.video.moving_objects` takes any length.
+
+    Args:
+        frames: One clip, as a tensor `(T,C,H,W)`.
+        threshold: How far from the background a pixel must be to count as moving. Lower finds
+            fainter things, and shadows. None is about 0.1, and more for a noisy clip.
+        smoothness: The cost of the mask's border. Higher closes holes, and loses thin parts. 0
+            judges each pixel alone.
+        steadiness: A change of the scene that is weaker than this, as a root mean square over a
+            frame, is left out of the background. Lower follows more, and takes in slow objects.
+        method: `"plain"` is ordinary RPCA with a threshold, for comparison.
+        tol: Stop when a step changes less than this share of the mask.
+        max_iter: The most steps to take.
+
+    Example:
+        >>> import gpuseg, torch
+        >>> clip = torch.linspace(0.2, 0.6, 40).repeat(6, 1, 16, 1)
+        >>> for t in range(6):
+        ...     clip[t, :, 4:10, 6 * t : 6 * t + 6] = 1
+        >>> gpuseg.masked_rpca(clip).mask.sum((1, 2)).tolist()
+        [36, 36, 36, 36, 36, 36]
+    """
+    if not isinstance(frames, Tensor) or frames.ndim != 4 or len(frames) == 0:
+        got = tuple(frames.shape) if isinstance(frames, Tensor) else type(frames).__name__
+        raise InputError(f"frames must be a tensor (T,C,H,W) of at least one frame; got {got}")
+    return split_clip(
+        frames, slice(None), threshold=threshold, smoothness=smoothness, steadiness=steadiness,
+        method=method, tol=tol, max_iter=max_iter,
+    )  # fmt: skip
+
+
+def split_clip(
+    frames: Tensor, reference: slice, *, threshold: float | None, smoothness: float,
+    steadiness: float, method: str, tol: float, max_iter: int,
+) -> RpcaResult:  # fmt: skip
+    """`masked_rpca`, started from the median of the `reference` frames."""
+    checks.stopping(tol, max_iter)
+    checks.choice("method", method, ("masked", "plain"))
+    # As one volume, so that all frames get one scale.
+    picture = as_picture("frames", frames[None], volumes=True)
+    data = picture.data[0]
+    start = lowrank.median_background(data, data[reference])
+    if threshold is None:
+        usual = lowrank.distance((data - start)[..., ::3, ::3]).flatten().median(0).values
+        level = _LEAST_THRESHOLD + _PER_NOISE * usual
+    else:
+        level = data.new_full((), checks.number("threshold", threshold))
+    problem = lowrank.Problem(
+        data,
+        level,
+        checks.number("smoothness", smoothness, least=0),
+        checks.number("steadiness", steadiness),
+    )
+    step = lowrank.step if method == "masked" else lowrank.plain_step
+    state, converged, iterations = iterate(
+        freezing(functools.partial(step, problem=problem)),
+        problem.start(start),
+        tol=tol,
+        max_iter=max_iter,
+        name="masked_rpca",
+    )
+    mask = state.mask[0] > 0.5
+    return RpcaResult(
+        mask=mask[:, 0],
+        background=picture.in_units(state.background)[0],
+        foreground=torch.where(mask, picture.in_units(picture.data)[0], 0),
+        converged=converged[0],
+        iterations=iterations[0],
+    )

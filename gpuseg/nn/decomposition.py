@@ -1,0 +1,76 @@
+"""Sparse decomposition as a layer."""
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional
+
+from gpuseg.core import checks
+from gpuseg.methods.decomposition import bases, blocks, fits
+from gpuseg.nn.layer import Layer, Positive, beside
+from gpuseg.ops import prox
+
+
+class SparseDecomposition(Layer):
+    """A picture in 0–1 to its foreground layer: what a smooth model of each block leaves over.
+
+    The layer is signed, and 0 on the background. It learns the `sparsity` and the `variation` of
+    the fit, the `threshold` below which a residual is background, and if asked the `basis`.
+
+    Args:
+        steps: How many ADMM steps to unroll.
+        block: The side of a block.
+        atoms: How many of the basis to use.
+        basis: As for `gpuseg.foreground`.
+        learn_basis: Make the basis a parameter.
+        checkpoint: Keep few steps for the backward pass, and compute the others again.
+
+    Example:
+        >>> import gpuseg, torch
+        >>> page = torch.linspace(0.5, 0.9, 32).repeat(1, 1, 32, 1)
+        >>> page[..., 10, 4:28] = 0.1
+        >>> int((gpuseg.nn.SparseDecomposition(10)(page) < -0.1).sum())
+        24
+    """
+
+    basis: Tensor
+
+    def __init__(
+        self,
+        steps: int = 10,
+        *,
+        block: int = 32,
+        atoms: int = 10,
+        basis: bases.Basis = "dct",
+        learn_basis: bool = False,
+        checkpoint: bool = False,
+    ) -> None:
+        super().__init__(steps, checkpoint)
+        self.block = checks.integer("block", block, least=2)
+        rows = bases.rows(basis, checks.integer("atoms", atoms), (block, block), torch.empty(0))
+        if learn_basis:
+            self.basis = nn.Parameter(rows.detach())
+        else:
+            self.register_buffer("basis", rows.detach())
+        self.sparsity = Positive(fits.SPARSITY)
+        self.variation = Positive(fits.VARIATION)
+        self.threshold = Positive(10 / 255)
+
+    def forward(self, image: Tensor, *, weight: Tensor | None = None) -> Tensor:
+        """`weight` `(B, 1 or C, H, W)` scales the threshold at each pixel. Below 0 it counts as 0."""
+        return self._run(self._foreground, "image", image, weight)
+
+    def _foreground(self, image: Tensor, weight: Tensor | None) -> Tensor:
+        shape = (self.block, self.block)
+        tiles = blocks.tiles(blocks.padded(image, shape), shape)
+        basis = functional.normalize(self.basis.to(image.dtype), dim=1)
+        problem = fits.sparse_decomposition(
+            255 * tiles.flatten(4).flatten(0, 3), basis, shape,
+            self.sparsity(image), self.variation(image),
+        )  # fmt: skip
+        state = self._unroll(lambda state, _: fits.step(state, problem), fits.start(problem))
+        background = blocks.untiled((state.coefficients @ basis).view(tiles.shape) / 255)
+        threshold = self.threshold(image)
+        if weight is not None:
+            threshold = threshold * beside("weight", weight, image, image.shape[1]).clamp(min=0)
+        residual = image - background[..., : image.shape[2], : image.shape[3]]
+        return prox.soft_threshold(residual, threshold)

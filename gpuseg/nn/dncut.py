@@ -1,0 +1,112 @@
+"""The normalised cut under a prior, as a layer."""
+
+import torch
+from torch import Tensor
+
+from gpuseg.core import checks
+from gpuseg.graph.affinity import likeness
+from gpuseg.graph.base import Graph
+from gpuseg.methods.dncut.qp import Program
+from gpuseg.methods.dncut.sides import as_ties, lean_of
+from gpuseg.methods.dncut.step import Problem, step
+from gpuseg.nn.layer import Layer, Positive, beside, unit_range
+from gpuseg.nn.solve import solve
+
+_CG_STEPS = 16
+# Even an undecided pixel is tied a little to both sides, so that no system is singular.
+_LEAST_TIE = 1e-3
+# The log-odds of the mask where the field is at 1.
+_CONFIDENCE = 4.0
+
+
+class _Program(Program):
+    def solve(self, graph: Graph, leak: Tensor, right: Tensor, start: Tensor | None) -> Tensor:
+        return solve(graph, leak, right, _CG_STEPS)
+
+
+class DNCut(Layer):
+    """Spread a prior and scribbles along the pixels whose features are alike: a soft mask in 0–1.
+
+    Gradients pass through each solve implicitly, so memory does not grow with the steps of CG. It
+    learns the `sharpness` of its affinities, its `prior_weight`, and the `confidence` of its output.
+
+    Args:
+        steps: Dinkelbach steps. The first is the convex one at λ = 0, which `cutout` uses too.
+        radius: How far apart joined pixels may be.
+        sharpness: The start. Higher makes weaker edges count as borders.
+        prior_weight: The start. Higher follows the prior more, and the features less.
+        checkpoint: Keep few steps for the backward pass, and compute the others again.
+
+    Example:
+        >>> import gpuseg, torch
+        >>> picture = torch.tensor([0.0] * 4 + [1.0] * 4).repeat(1, 1, 8, 1)
+        >>> prior = torch.linspace(0.3, 0.9, 8).expand(1, 1, 8, 8)
+        >>> (gpuseg.nn.DNCut()(picture, prior) > 0.5)[0, 0, 0].int().tolist()
+        [0, 0, 0, 0, 1, 1, 1, 1]
+    """
+
+    def __init__(
+        self,
+        steps: int = 1,
+        *,
+        radius: float = 1.5,
+        sharpness: float = 8.0,
+        prior_weight: float = 0.01,
+        checkpoint: bool = False,
+    ) -> None:
+        super().__init__(steps, checkpoint)
+        self.radius = checks.number("radius", radius, least=1, most=10)
+        self.sharpness = Positive(checks.number("sharpness", sharpness))
+        self.prior_weight = Positive(checks.number("prior_weight", prior_weight))
+        self.confidence = Positive(_CONFIDENCE)
+
+    def forward(
+        self,
+        features: Tensor,
+        prior: Tensor,
+        scribbles: Tensor | None = None,
+        *,
+        weight: Tensor | None = None,
+    ) -> Tensor:
+        """The mask, with the channels of `prior`.
+
+        Args:
+            features: What is compared, such as colours or a network's output.
+            prior: `(B, 1, H, W)`, the probability of the object, or a channel for each class.
+            scribbles: `(B, H, W)`, 0 where unmarked. With one channel of prior, 1 is the object
+                and 2 the background. With K channels, 1 to K name them.
+            weight: `(B, 1, H, W)`, which scales the trust in the prior. Below 0 it counts as 0.
+        """
+        return self._run(self._mask, "features", features, prior, scribbles, weight)
+
+    def _mask(
+        self, features: Tensor, prior: Tensor, scribbles: Tensor | None, weight: Tensor | None
+    ) -> Tensor:
+        prior = beside("prior", prior, features).clamp(0, 1)
+        marks = torch.zeros_like(prior[:, :1])
+        if scribbles is not None:
+            marks = beside("scribbles", scribbles, features, 1)
+        graph = likeness(unit_range(features)[0], self.radius, self.sharpness(features), 2e-4)
+        strength = self.prior_weight(features) * (graph.degree.mean((2, 3), keepdim=True) + 1e-6)
+        trust = 1 if weight is None else beside("weight", weight, features, 1).clamp(min=0)
+
+        fields = []
+        for channel in range(prior.shape[1]):
+            seeds = (2 * (marks == channel + 1).to(marks) - 1) * (marks > 0)
+            ties = (
+                strength * (trust * tie + _LEAST_TIE)
+                for tie in as_ties(lean_of(prior, channel), 0.1)
+            )
+            fields.append(self._cut(Problem(graph, _Program(graph, seeds, (), 0), *ties)))
+        scores = self.confidence(features) * torch.cat(fields, 1)
+        return scores.sigmoid() if prior.shape[1] == 1 else (scores / 2).softmax(1)
+
+    def _cut(self, problem: Problem) -> Tensor:
+        field = problem.program.minimum(problem.leak, problem.pull)
+        if self.steps == 1:
+            return field
+        # Cached outside the loop, which `checkpoint` must be able to repeat exactly.
+        _ = problem.convex_up_to
+        return self._unroll(
+            lambda state, _: step(state, problem), problem.start(field), self.steps - 1
+        ).field

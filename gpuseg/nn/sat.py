@@ -1,0 +1,150 @@
+"""AITV smoothing and thresholding as layers."""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from gpuseg.core import backend, checks
+from gpuseg.methods.sat import defaults
+from gpuseg.methods.sat.fused import FusedStep
+from gpuseg.methods.sat.lifting import Lift, lifted
+from gpuseg.methods.sat.step import Problem, State, step
+from gpuseg.nn.layer import Layer, Positive, Share, beside, unit_range
+from gpuseg.ops.color import brightness
+from gpuseg.ops.grid import Boundary, Grid
+from gpuseg.ops.kmeans import memberships, soft_kmeans
+from gpuseg.ops.spectrum import Spectrum
+
+
+class Smooth(Layer):
+    """Edge-preserving smoothing of pictures, features or volumes, in their own units.
+
+    Args:
+        steps: How many ADMM steps to unroll. Each learns its own `fidelity`, `smoothness`, `alpha`
+            and `penalty`. The second and the last are multiples of the first.
+        fidelity: The λ to start from, for input scaled to 0–1. None takes each sample's λ from its
+            noise, as `gpuseg.smooth` does, and learns a factor on that.
+        boundary: `"reflect"` or `"periodic"`.
+        checkpoint: Keep few steps for the backward pass, and compute the others again.
+
+    Example:
+        >>> import gpuseg, torch
+        >>> gpuseg.nn.Smooth(5)(torch.rand(2, 3, 16, 16)).shape
+        torch.Size([2, 3, 16, 16])
+    """
+
+    takes_volumes = True
+
+    def __init__(
+        self,
+        steps: int = 5,
+        *,
+        fidelity: float | None = None,
+        boundary: Boundary = "reflect",
+        checkpoint: bool = False,
+    ) -> None:
+        super().__init__(steps, checkpoint)
+        checks.choice("boundary", boundary, ("reflect", "periodic"))
+        self.boundary, self.follows_noise = boundary, fidelity is None
+        ones = torch.ones(steps)
+        self.fidelity = Positive(
+            ones if fidelity is None else checks.number("fidelity", fidelity) * ones
+        )
+        if self.follows_noise:
+            # The solver smooths a clean picture as if it were noisy. At 1, the layer does not.
+            self.restraint = Share(torch.tensor(0.1))
+        self.smoothness = Positive(0.03 * ones)
+        self.alpha = Share(0.5 * ones)
+        # The solver's rising penalty, pressed into the steps that there are.
+        self.penalty = Positive(0.4 * min(1.6, 100 ** (1 / steps)) ** torch.arange(steps))
+
+    def forward(self, image: Tensor, *, weight: Tensor | None = None) -> Tensor:
+        """`weight` `(B, 1 or C, H, W)` scales the smoothing at each pixel. Below 0 it counts as 0."""
+        return self._run(self._in_units, "image", image, weight)
+
+    def _in_units(self, image: Tensor, weight: Tensor | None) -> Tensor:
+        data, low, span = unit_range(image)
+        return torch.addcmul(low, self._smoothed(data, weight), span)
+
+    def _smoothed(self, data: Tensor, weight: Tensor | None) -> Tensor:
+        base = data.new_ones(data.shape[0])
+        if self.follows_noise:
+            seen = defaults.Statistics.of(data)
+            base = defaults.fidelity(seen, "gaussian", None)
+            base = base * (base * seen.sigma.clamp(min=5e-3)) ** -self.restraint(data)
+        fidelity = self.fidelity(data)[:, None] * base
+        smoothness, penalty = (
+            part(data)[:, None] * fidelity for part in (self.smoothness, self.penalty)
+        )
+        alpha = self.alpha(data)[:, None].expand_as(fidelity)
+        if self.steps == 1:  # α then has no effect, but DistributedDataParallel wants its gradient.
+            smoothness = smoothness + 0 * alpha
+        if weight is not None:
+            weight = beside("weight", weight, data, data.shape[1]).clamp(min=0)
+        spectrum = Spectrum(Grid.of(data, self.boundary), data).prepared()
+        first = Problem(data, spectrum, base, base, base, growth=1.0, weight=weight)
+        kernels = (
+            backend.kernels("aitv", data, smoothness, penalty, alpha) if weight is None else None
+        )
+        fused = kernels and FusedStep(first, kernels)
+
+        def advance(state: State, index: int) -> State:
+            problem = replace(
+                first, fidelity=fidelity[index], smoothness=smoothness[index], alpha=alpha[index]
+            )
+            state = state._replace(penalty=penalty[index])
+            return fused.on(problem)(state, None) if fused else step(state, problem)
+
+        return self._unroll(advance, first.start(base)).image
+
+
+class SaT(Smooth):
+    """Smoothing, then soft k-means: memberships `(B,k,H,W)` that sum to 1, darkest region first.
+
+    Args:
+        k: The number of regions.
+        steps: As for `Smooth`, and so are `fidelity`, `boundary` and `checkpoint`.
+        temperature: The start of the learned softness, as a squared distance between features in
+            0–1. Lower is nearer to hard labels.
+        lift: For three channels, cluster in `"lab"` as well as in RGB. Give None for features.
+
+    Example:
+        >>> import gpuseg, torch
+        >>> picture = torch.tensor([0.9] * 4 + [0.1] * 4).repeat(1, 1, 8, 1)
+        >>> gpuseg.nn.SaT(2, 5)(picture).argmax(1)[0, 0].tolist()
+        [1, 1, 1, 1, 0, 0, 0, 0]
+    """
+
+    def __init__(
+        self,
+        k: int,
+        steps: int = 5,
+        *,
+        temperature: float = 0.02,
+        lift: Lift = "lab",
+        fidelity: float | None = None,
+        boundary: Boundary = "reflect",
+        checkpoint: bool = False,
+    ) -> None:
+        super().__init__(steps, fidelity=fidelity, boundary=boundary, checkpoint=checkpoint)
+        checks.choice("lift", lift, ("lab", None))
+        self.k, self.lift = checks.integer("k", k, most=256), lift
+        self.temperature = Positive(checks.number("temperature", temperature))
+
+    def extra_repr(self) -> str:
+        return f"k={self.k}, {super().extra_repr()}"
+
+    def forward(self, image: Tensor, *, weight: Tensor | None = None) -> Tensor:
+        """`weight` is that of `Smooth`."""
+        return self._run(self._memberships, "image", image, weight)
+
+    def _memberships(self, image: Tensor, weight: Tensor | None) -> Tensor:
+        channels, temperature = image.shape[1], self.temperature(image)
+        points = lifted(self._smoothed(unit_range(image)[0], weight), channels, self.lift).flatten(
+            2
+        )
+        centers = soft_kmeans(points, self.k, temperature)
+        order = brightness(centers[..., :channels], 2).argsort(dim=1, stable=True)
+        centers = centers.gather(1, order[..., None].expand_as(centers))
+        return memberships(points, centers, temperature).unflatten(2, image.shape[2:])

@@ -1,0 +1,98 @@
+"""SegSALSA as a layer."""
+
+import torch
+from torch import Tensor
+
+from gpuseg.core import backend, checks
+from gpuseg.core.inputs import per_sample_view
+from gpuseg.methods.segsalsa import hidden_field
+from gpuseg.methods.segsalsa.fused import FusedStep
+from gpuseg.methods.segsalsa.step import Problem, State, step
+from gpuseg.nn.layer import Layer, Positive, beside, unit_range
+from gpuseg.ops.grid import Boundary, Grid
+from gpuseg.ops.spectrum import Spectrum
+
+# The log-odds that the field gives to a class that it has settled on, at the start.
+_CONFIDENCE = 3.0
+
+
+class SegSALSA(Layer):
+    """Logits to log-probabilities with clean borders, in pictures or volumes. It replaces a CRF.
+
+    It learns its `weight`, `penalty` and edge `sensitivity`, and the `confidence` of its output.
+
+    Args:
+        steps: How many ADMM steps to unroll. More carry a region further.
+        weight: The λ to start from. Higher is smoother, and loses thin parts. With a guide it is
+            2.5 times this where the guide is flat.
+        boundary: `"reflect"` or `"periodic"`.
+        checkpoint: Keep few steps for the backward pass, and compute the others again.
+
+    Example:
+        >>> import gpuseg, torch
+        >>> logits = torch.tensor([1.0, -1.0]).view(1, 2, 1, 1).repeat(1, 1, 9, 9)
+        >>> logits[0, :, 4, 4] *= -1
+        >>> int(gpuseg.nn.SegSALSA(10)(logits).argmax(1).sum())
+        0
+    """
+
+    takes_volumes = True
+
+    def __init__(
+        self,
+        steps: int = 10,
+        *,
+        weight: float = hidden_field.WEIGHT,
+        boundary: Boundary = "reflect",
+        checkpoint: bool = False,
+    ) -> None:
+        super().__init__(steps, checkpoint)
+        checks.choice("boundary", boundary, ("reflect", "periodic"))
+        self.boundary = boundary
+        self.weight = Positive(checks.number("weight", weight))
+        self.penalty = Positive(1.0)
+        self.sensitivity = Positive(hidden_field.SENSITIVITY)
+        self.confidence = Positive(_CONFIDENCE)
+
+    def forward(
+        self, logits: Tensor, guide: Tensor | None = None, *, weight: Tensor | None = None
+    ) -> Tensor:
+        """Refine `logits`, which have a channel for each class.
+
+        Args:
+            logits: One channel is read as the log-odds of a class, and gives its log-probability.
+            guide: A picture or features of the same size. Borders become cheap along its edges.
+            weight: `(B, 1, H, W)`, which scales the cost of a border. Below 0 it counts as 0.
+        """
+        return self._run(self._refined, "logits", logits, guide, weight)
+
+    def _refined(self, logits: Tensor, guide: Tensor | None, weight: Tensor | None) -> Tensor:
+        if logits.shape[1] == 1:
+            return self._refined(torch.cat([torch.zeros_like(logits), logits], 1), guide, weight)[
+                :, 1:
+            ]
+        logs, grid = logits.log_softmax(1).clamp(min=-1e4), Grid.of(logits, self.boundary)
+        weights = per_sample_view(self.weight(logs).expand(logs.shape[0]), logs)
+        if guide is None:
+            # DistributedDataParallel wants a gradient for every parameter.
+            weights = weights + 0 * self.sensitivity(logs)
+        else:
+            picture = unit_range(beside("guide", guide, logs))[0]
+            edges = hidden_field.edge_weights(picture, grid, self.sensitivity(logs))
+            weights = weights * edges * (hidden_field.GUIDED_WEIGHT / hidden_field.WEIGHT)
+        if weight is not None:
+            weights = weights * beside("weight", weight, logs, 1).clamp(min=0)
+
+        # The bound keeps the probabilities clear of slow subnormal numbers.
+        problem = Problem(logs.clamp(min=-30).exp(), weights, Spectrum(grid, logs).prepared())
+        start = hidden_field.first_state(problem, self.penalty(logs))
+        kernels = backend.kernels("segsalsa", logs, weights, start.penalty)
+        fused = kernels and FusedStep(problem, kernels)
+
+        def advance(state: State, _: int) -> State:
+            return fused(state, None) if fused else step(state, problem)
+
+        # The field is mostly 0 or 1, so its own logarithm would give no gradient. The network's
+        # say is kept beside it, pressed so that it cannot overrule a settled region.
+        field = self._unroll(advance, start).field
+        return (self.confidence(logs) * field - (-logs).log1p()).log_softmax(1)

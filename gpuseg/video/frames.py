@@ -1,0 +1,129 @@
+"""The `frames` argument: checked frames, split into scenes."""
+
+import itertools
+import os
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import fields, replace
+from typing import NamedTuple, TypeAlias, TypeVar
+
+import torch
+from torch import Tensor
+
+from gpuseg.core import backend
+from gpuseg.core.ahead import ahead
+from gpuseg.core.errors import InputError
+from gpuseg.core.files import PathLike
+from gpuseg.core.inputs import ImageLike, Layout, as_batch, as_float, nominal_white
+from gpuseg.core.results import Result
+from gpuseg.io.video import Video
+from gpuseg.ops.resampling import shrunk
+
+Frames: TypeAlias = PathLike | Iterable[ImageLike]
+Device: TypeAlias = torch.device | str | None
+R = TypeVar("R", bound=Result)
+
+_DECODED_AHEAD = 8
+_THUMBNAIL = 12
+# A cut changes a thumbnail by more than these: a share of its contrast, a share of white, and a
+# multiple of the change that the frames before it made.
+_BY_CONTRAST, _BY_WHITE, _SUDDEN = 0.6, 0.04, 2.5
+
+
+class Frame(NamedTuple):
+    """One frame as a batch of one, in the type that it came in."""
+
+    pixels: Tensor
+    layout: Layout
+
+
+def stream(
+    frames: Frames, device: Device, work: Callable[[Iterator[Frame]], Iterator[R]]
+) -> Iterator[R]:
+    """The results of `work`. If the source fails, the frames before that still get theirs."""
+    source = Video(frames) if isinstance(frames, str | os.PathLike) else frames
+    if not isinstance(source, Iterable):
+        raise InputError(
+            f"frames must be a path or an iterable of pictures; got {type(frames).__name__}"
+        )
+    failure: list[Exception] = []
+
+    def until_failure() -> Iterator[Frame]:
+        try:
+            yield from _checked(
+                ahead(source, _DECODED_AHEAD) if isinstance(source, Video) else source, device
+            )
+        except Exception as error:
+            failure.append(error)
+
+    def results() -> Iterator[R]:
+        pending = work(until_failure())
+        # Not around the `yield`, or the caller's own code would run without gradients.
+        following = torch.no_grad()(backend.full_precision(next))
+        while (result := following(pending, None)) is not None:
+            yield result
+        if failure:
+            raise failure[0]
+
+    return results()
+
+
+def _checked(pictures: Iterable[ImageLike], device: Device) -> Iterator[Frame]:
+    for index, picture in enumerate(pictures):
+        pixels, layout = as_batch(f"frame {index}", picture)
+        if layout.batched:
+            raise InputError(f"frame {index} must be one picture; got shape {tuple(pixels.shape)}")
+        # A copy, since a camera may hand out the same buffer again.
+        copy = pixels.detach().to(device, copy=True, memory_format=torch.contiguous_format)
+        yield Frame(copy, layout)
+
+
+def scenes(frames: Iterator[Frame]) -> Iterator[Iterator[Frame]]:
+    """Runs of frames with no cut in them. A change of size or type is a cut too."""
+    return (run for _, run in itertools.groupby(frames, _SceneCounter()))
+
+
+class _SceneCounter:
+    def __init__(self) -> None:
+        self._count, self._usual = 0, 0.0
+        self._form: object = None
+        self._last = torch.empty(0)
+
+    def __call__(self, frame: Frame) -> int:
+        pixels = frame.pixels
+        step = max(1, min(pixels.shape[2:]) // (8 * _THUMBNAIL))
+        small = shrunk(as_float(pixels[..., ::step, ::step]), (_THUMBNAIL, _THUMBNAIL)).cpu()
+        last, self._last = self._last, small
+        form, self._form = self._form, (pixels.shape, pixels.dtype, frame.layout)
+        if form != self._form or self._is_cut(last, small):
+            self._count += 1
+        return self._count
+
+    def _is_cut(self, last: Tensor, small: Tensor) -> bool:
+        both = torch.cat([last, small])
+        change = float((small - last).abs().mean())
+        contrast = float((both - both.mean((2, 3), keepdim=True)).abs().mean())
+        white = float(nominal_white(both.abs().max()))
+        least = max(
+            _BY_CONTRAST * contrast, min(_BY_WHITE * white, 4 * contrast), _SUDDEN * self._usual
+        )
+        self._usual = max(change, 0.5 * self._usual) if change <= least else change / 2
+        return change > least
+
+
+def stacked(frames: Iterable[Frame]) -> Tensor:
+    """As one batch."""
+    return torch.cat([frame.pixels for frame in frames])
+
+
+def one_by_one(
+    result: R, count: int, layout: Layout, pictures: tuple[str, ...] = ()
+) -> Iterator[R]:
+    """The first `count` samples of a batched result. A value for the whole batch goes to each."""
+    values = {field.name: getattr(result, field.name) for field in fields(result) if field.init}
+    for index in range(count):
+        own = {
+            name: value[index] if layout.has_channels or name not in pictures else value[index, 0]
+            for name, value in values.items()
+            if isinstance(value, Tensor) and value.ndim
+        }
+        yield replace(result, **own)

@@ -1,0 +1,139 @@
+"""`moving_objects`: masked RPCA over windows, or motion segmentation for a camera that moves."""
+
+import itertools
+from collections import deque
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any, Literal
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from gpuseg.core import checks
+from gpuseg.core.ahead import batched
+from gpuseg.core.inputs import as_picture
+from gpuseg.methods.decomposition.motion import MotionResult, motion_segmentation
+from gpuseg.methods.decomposition.rpca import RpcaResult, masked_rpca, split_clip
+from gpuseg.ops.resampling import guided_enlarge, reduced_shape, shrunk
+from gpuseg.video.flow import FlowMethod, optical_flow
+from gpuseg.video.frames import Device, Frame, Frames, one_by_one, scenes, stacked, stream
+
+# A window answers for a block of frames. Round them it holds key frames, from before and after.
+_BLOCK, _KEYS_AHEAD, _KEYS_BEHIND = 24, 8, 10
+# The frames that are held to look ahead take at most this much memory.
+_HELD_BYTES = 1 << 29
+_WORKING_PIXELS = 120_000
+_FLOW_BLOCK = 8
+
+
+def moving_objects(
+    frames: Frames,
+    *,
+    camera: Literal["static", "moving"] = "static",
+    window: int = 96,
+    flow: FlowMethod = "dis",
+    device: Device = None,
+    **options: Any,
+) -> Iterator[RpcaResult] | Iterator[MotionResult]:
+    """Find what moves in each frame.
+
+    Args:
+        frames: A video file, a folder of frames, or any iterable of pictures.
+        camera: `"static"` gives an `RpcaResult` a frame, and `"moving"` a `MotionResult`.
+        window: For a static camera, how many frames to look ahead. It looks back further. What
+            stands still for longer than about this becomes background.
+        flow: For a moving camera, the `method` of `optical_flow`.
+        device: Where to work. None is where the frames are, which for a file is the CPU.
+        **options: Those of `masked_rpca`, or of `motion_segmentation`.
+
+    Example:
+        >>> import gpuseg, torch
+        >>> clip = torch.linspace(0.2, 0.6, 80).repeat(6, 1, 32, 1)
+        >>> for t in range(6):
+        ...     clip[t, :, 4:10, 6 * t : 6 * t + 6] = 1
+        >>> [int(result.mask.sum()) for result in gpuseg.video.moving_objects(clip)]
+        [36, 36, 36, 36, 36, 36]
+    """
+    checks.choice("camera", camera, ("static", "moving"))
+    checks.integer("window", window)
+    if camera == "static":
+        options = checks.options(masked_rpca, options)
+    else:
+        options = checks.options(motion_segmentation, {"temporal": True, **options})
+
+    def work(source: Iterator[Frame]) -> Iterator[Any]:
+        for scene in scenes(source):
+            yield from (
+                _static(scene, window, options)
+                if camera == "static"
+                else _moving(scene, flow, options)
+            )
+
+    return stream(frames, device, work)
+
+
+def _static(scene: Iterator[Frame], window: int, options: dict[str, Any]) -> Iterator[RpcaResult]:
+    waiting = deque([next(scene)])
+    size = waiting[0].pixels.nbytes
+    block = max(2, min(_BLOCK, _HELD_BYTES // 8 // size))
+    reach = max(block, min(window, _HELD_BYTES // size))
+    behind: list[Tensor] = []
+    done = 0
+    while True:
+        waiting.extend(itertools.islice(scene, reach - len(waiting)))
+        if not waiting:
+            return
+        coming = list(waiting)
+        group = [waiting.popleft() for _ in range(min(block, len(waiting)))]
+        # A short scene has no other frames to learn from than these.
+        count = _KEYS_AHEAD if behind else _KEYS_AHEAD + _KEYS_BEHIND // 2
+        keys = [frame.pixels for frame in coming[:: -(-len(coming) // count)]]
+        yield from _window(group, behind + keys, options)
+        step = max(1, reach // 3)
+        behind += [frame.pixels for index, frame in enumerate(group, done) if index % step == 0]
+        behind, done = behind[-_KEYS_BEHIND:], done + len(group)
+
+
+def _window(
+    group: list[Frame], keys: list[Tensor], options: dict[str, Any]
+) -> Iterator[RpcaResult]:
+    """Large frames are solved at a smaller size, and the mask is enlarged along their edges."""
+    count, layout, pictures = len(group), group[0].layout, ("background", "foreground")
+    clip = torch.cat([stacked(group), *keys])
+    size = reduced_shape(clip.shape[2:], _WORKING_PIXELS)
+    if size == clip.shape[2:]:
+        result = split_clip(clip, slice(count, None), **options)
+        yield from one_by_one(result, count, layout, pictures)
+        return
+    whole = as_picture("frames", clip[None], volumes=True)
+
+    def frame(index: int) -> Tensor:
+        return whole.in_units(whole.part((slice(None), slice(index, index + 1))))[0]
+
+    small = torch.cat([shrunk(frame(index), size) for index in range(len(clip))])
+    result = split_clip(small, slice(count, None), **options)
+    for index in range(count):
+        at, full = slice(index, index + 1), frame(index)
+        mask = guided_enlarge(result.mask[at, None].to(small), small[at], full) > 0.5
+        behind = functional.interpolate(result.background[at], full.shape[2:], mode="bilinear")
+        large = replace(result, mask=mask[:, 0], background=behind, foreground=full * mask)
+        yield from one_by_one(large, 1, layout, pictures)
+
+
+def _moving(
+    scene: Iterator[Frame], method: FlowMethod, options: dict[str, Any]
+) -> Iterator[MotionResult]:
+    for group in batched(_with_flow(scene, method), _FLOW_BLOCK):
+        frames, flows = zip(*group, strict=True)
+        result = motion_segmentation(torch.cat(flows), **options | {"image": stacked(frames)})
+        yield from one_by_one(result, len(group), frames[0].layout)
+
+
+def _with_flow(scene: Iterator[Frame], method: FlowMethod) -> Iterator[tuple[Frame, Tensor]]:
+    """Each frame with its flow to the next. The last is taken to go on as it came."""
+    before = frame = next(scene)
+    for following in scene:
+        yield frame, optical_flow(frame.pixels, following.pixels, method=method)
+        before, frame = frame, following
+    yield frame, -optical_flow(frame.pixels, before.pixels, method=method)

@@ -1,0 +1,160 @@
+"""`segment`: smoothing and thresholding, with each frame started from the last."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from gpuseg.core import checks
+from gpuseg.core.ahead import batched
+from gpuseg.core.inputs import Picture, between, extremes
+from gpuseg.core.loop import Advance, Outcome, iterate
+from gpuseg.methods.sat.defaults import Statistics
+from gpuseg.methods.sat.fused import FusedStep
+from gpuseg.methods.sat.lifting import Lift
+from gpuseg.methods.sat.smoothing import Settings, smooth, stepper
+from gpuseg.methods.sat.step import State
+from gpuseg.methods.sat.thresholding import MOST_REGIONS, SatResult, check_clustering
+from gpuseg.ops import filters
+from gpuseg.ops.assignment import region_means
+from gpuseg.video.frames import Device, Frame, Frames, one_by_one, scenes, stacked, stream
+from gpuseg.video.tracking import Tracker
+
+# The penalty of a frame's first and last step, as multiples of the fidelity.
+_FIRST_PENALTY, _LAST_PENALTY = 0.5, 3.0
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class RegionsResult(SatResult):
+    """What `video.segment` gives for a frame: the fields of `SatResult`, and one more.
+
+    Regions are numbered from dark to bright at the start of a scene, and then keep their numbers.
+    The row of `centers` is 0 for a region that a frame does not show.
+
+    Attributes:
+        new_scene: True on the first frame, and on the first after each cut.
+    """
+
+    new_scene: Tensor
+
+
+def segment(
+    frames: Frames,
+    k: int,
+    *,
+    temporal: float = 0.0,
+    steps: int = 4,
+    fidelity: float | None = None,
+    smoothness: float | None = None,
+    alpha: float = 0.5,
+    lift: Lift = "lab",
+    seed: int = 0,
+    batch: int = 2,
+    device: Device = None,
+) -> Iterator[RegionsResult]:
+    """Split each frame into `k` regions of like colour, which keep their numbers and do not flicker.
+
+    Args:
+        frames: A video file, a folder of frames, or any iterable of pictures.
+        k: The number of regions.
+        temporal: From 0 to below 1: how much of the earlier frames to keep where nothing moves.
+            Higher removes more noise.
+        steps: The ADMM steps for each frame. More come nearer to what `sat` would give.
+        fidelity: As for `sat`, and so are `smoothness`, `alpha`, `lift` and `seed`.
+        batch: How many frames are solved at once, each from the end of the batch before. More keep
+            a GPU busier.
+        device: Where to work. None is where the frames are, which for a file is the CPU.
+
+    Example:
+        >>> import gpuseg, torch
+        >>> frame = torch.tensor([0.1] * 6 + [0.8] * 6).repeat(8, 1)
+        >>> [int(r.labels[0, -1]) for r in gpuseg.video.segment([frame] * 3, 2)]
+        [1, 1, 1]
+    """
+    check_clustering(k, seed, 1)
+    checks.choice("lift", lift, ("lab", "hsv", None))
+    checks.number("temporal", temporal, least=0, most=0.99)
+    checks.integer("batch", batch)
+    growth = (_LAST_PENALTY / _FIRST_PENALTY) ** (1 / max(checks.integer("steps", steps) - 1, 1))
+    given = {"fidelity": fidelity, "smoothness": smoothness, "alpha": alpha, "growth": growth}
+    settings = Settings(**checks.options(smooth, given))
+
+    def work(source: Iterator[Frame]) -> Iterator[RegionsResult]:
+        for scene in scenes(source):
+            smoother, tracker = _Smoother(settings, steps, temporal), Tracker(k, lift, seed)
+            for index, group in enumerate(batched(scene, batch)):
+                picture = smoother.scaled(group)
+                (state, converged, iterations), used, sigma = smoother(picture)
+                labels, smoothed = (
+                    tracker(picture, state.image, sigma),
+                    picture.in_units(state.image),
+                )
+                units = torch.cat([picture.black, picture.span], 1).flatten(2)
+                result = RegionsResult(
+                    labels=labels.unflatten(1, smoothed.shape[2:]),
+                    smoothed=smoothed,
+                    centers=region_means(smoothed.flatten(2), labels, k)[0],
+                    fidelity=used,
+                    converged=converged,
+                    iterations=iterations,
+                    new_scene=torch.arange(len(group), device=labels.device) + index == 0,
+                    _colors=torch.full_like(iterations, MOST_REGIONS),
+                    _units=units.expand(len(group), -1, -1),
+                    _extra=smoothed[:, :0].flatten(2),
+                    _lift=lift,
+                )
+                yield from one_by_one(result, len(group), picture.layout, ("smoothed",))
+
+    return stream(frames, device, work)
+
+
+class _Smoother:
+    """AITV for the batches of one scene. It keeps the scale, the buffers and the last state."""
+
+    def __init__(self, settings: Settings, steps: int, temporal: float) -> None:
+        self._settings, self._steps, self._temporal = settings, steps, temporal
+        self._range: list[Tensor] = []
+        self._last: State | None = None
+        self._advance: Advance[State] | None = None
+        self._memory: Tensor | None = None
+
+    def scaled(self, group: list[Frame]) -> Picture:
+        """By the range of the scene so far. Each frame's own would make the regions tremble."""
+        raw = stacked(group)
+        ends = torch.cat([*self._range, *extremes(raw)])
+        self._range = [ends.amin(0, keepdim=True), ends.amax(0, keepdim=True)]
+        return between(raw, group[0].layout, *self._range)
+
+    def __call__(self, picture: Picture) -> tuple[Outcome[State], Tensor, Tensor]:
+        """The smoothed batch, the fidelity that was used, and the noise of the frames."""
+        data, last = picture.data, self._last
+        seen = Statistics.of(data[:1])
+        seen = Statistics(*(part.expand(len(data), *part.shape[1:]) for part in seen))
+        if self._temporal:
+            data = torch.cat([self._blended(frame, seen.sigma[0]) for frame in data.split(1)])
+        problem, start = self._settings.problem(data, seen, None)
+        start = start._replace(penalty=_FIRST_PENALTY * problem.fidelity)
+        if last is not None:
+            start.split.copy_(last.split[-1:])
+            start.dual.copy_(last.dual[-1:])
+        if isinstance(self._advance, FusedStep) and last and len(last.image) == len(data):
+            self._advance.on(problem)
+        else:
+            self._advance = stepper(problem, start)
+        # A scene's first frames have nothing to start from, so they go round several times.
+        for _ in range(3 if last is None else 1):
+            outcome = iterate(self._advance, start, tol=0, max_iter=self._steps)
+            start = outcome.state._replace(penalty=start.penalty)
+        self._last = outcome.state
+        steps = outcome.iterations * (3 if last is None else 1)
+        return Outcome(outcome.state, steps > 0, steps), problem.fidelity, seen.sigma[0]
+
+    def _blended(self, frame: Tensor, sigma: Tensor) -> Tensor:
+        """A running mean, at the pixels whose change the noise explains."""
+        if self._memory is not None:
+            change = filters.gaussian((frame - self._memory).square().mean(1, keepdim=True), 1)
+            still = torch.exp(-((change / (2 * sigma + 0.01) ** 2) ** 2).clamp(max=30))
+            frame = frame.lerp(self._memory, self._temporal * still)
+        self._memory = frame
+        return frame

@@ -1,0 +1,81 @@
+"""`foreground`: text in each frame, found again only where the picture has changed."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from gpuseg.core import checks
+from gpuseg.core.inputs import Picture, as_picture
+from gpuseg.methods.decomposition import text
+from gpuseg.methods.decomposition.finder import Finder, Found
+from gpuseg.ops.morphology import dilated
+from gpuseg.ops.tiles import Tile
+from gpuseg.video.frames import Device, Frame, Frames, one_by_one, stream
+
+
+def foreground(
+    frames: Frames, *, tolerance: float = 5 / 255, device: Device = None, **options: Any
+) -> Iterator[text.ForegroundResult]:
+    """Find text and line graphics in each frame of a screen recording or of slides.
+
+    Blocks that did not change keep their result. A frame with none that did has 0 `iterations`.
+
+    Args:
+        frames: A video file, a folder of frames, or any iterable of pictures.
+        tolerance: A block has changed when a pixel differs by more than this share of white from
+            the frame that the block was last solved in. It lets compression noise pass.
+        device: Where to work. None is where the frames are, which for a file is the CPU.
+        **options: Those of `gpuseg.foreground`.
+
+    Example:
+        >>> import gpuseg, torch
+        >>> page = torch.ones(32, 32)
+        >>> page[10, 4:28] = 0
+        >>> [int(result.mask.sum()) for result in gpuseg.video.foreground([page, page])]
+        [24, 24]
+    """
+    checks.number("tolerance", tolerance, least=0)
+    finder = Finder.of(**checks.options(text.foreground, options))
+
+    def work(source: Iterator[Frame]) -> Iterator[text.ForegroundResult]:
+        solved, last = torch.empty(0), None
+        for frame in source:
+            picture = as_picture("frame", frame.pixels, black_and_white=True)
+            if last is None or solved.shape != frame.pixels.shape:
+                solved, last = picture.data, finder.run(picture)
+            else:
+                last = _updated(last, picture, solved, finder, tolerance)
+            # Copies, since the next frame builds on these.
+            own = text.ForegroundResult(**{name: x.clone() for name, x in last._asdict().items()})
+            yield from one_by_one(own, 1, frame.layout, ("background",))
+
+    return stream(frames, device, work)
+
+
+def _updated(
+    last: Found, picture: Picture, solved: Tensor, finder: Finder, tolerance: float
+) -> Found:
+    """Solve what has changed into the tensors of `last`, and note those pixels in `solved`."""
+    from scipy import ndimage
+
+    side, shape = finder.unit, solved.shape[2:]
+    change = (picture.data - solved).abs_().amax(1, keepdim=True)
+    changed = functional.max_pool2d(change, side, ceil_mode=True)[0, 0] > tolerance
+    # A block's result depends on its neighbours too.
+    boxes = ndimage.find_objects(ndimage.label(dilated(changed, 1).cpu().numpy())[0])
+    cores = [
+        [slice(a.start * side, min(a.stop * side, n)) for a, n in zip(box, shape, strict=True)]
+        for box in boxes
+    ]
+    tiles = [Tile.around(core, finder.margin, shape) for core in cores]
+    area = sum(solved[tile.wide].numel() for tile in tiles)
+    # A scan's threshold is that of the whole page.
+    if area >= solved.numel() or (tiles and finder.preset == "document"):
+        solved.copy_(picture.data)
+        return finder.run(picture)
+    for tile in tiles:
+        solved[tile.core] = picture.data[tile.core]
+    return finder.fill(picture, tiles, last.mask, last.background)
