@@ -1,5 +1,6 @@
 """Training through the layers. Every score is on pictures that training never saw."""
 
+import copy
 import textwrap
 from collections.abc import Callable, Iterable
 from pathlib import Path
@@ -129,27 +130,21 @@ def one_of(pictures: list[Tensor]) -> Tensor:
 
 
 def _segmentation_scores(seen: list[Tensor], unseen: list[Tensor], seed: int) -> list[float]:
-    def fitted(layer: nn.Module | None) -> nn.Module:
-        torch.manual_seed(seed)
-        network = UNet(5, 2)
-
+    def fitted(network: nn.Module, layer: nn.Module | None, rate: float, rounds: int) -> nn.Module:
         def loss() -> Tensor:
             x = one_of(seen)
-            logits = network(x[:, :5])
-            return functional.cross_entropy(
-                layer(logits, x[:, :3]) if layer else logits, x[:, 5].long()
-            )
+            logits = layer(network(x[:, :5]), x[:, :3]) if layer else network(x[:, :5])
+            return functional.cross_entropy(logits, x[:, 5].long())
 
-        groups = [{"params": list(network.parameters()), "lr": 3e-3}]
-        train(
-            groups + ([{"params": list(layer.parameters()), "lr": 0.02}] if layer else []),
-            loss,
-            300,
-        )
+        groups = [{"params": list(network.parameters()), "lr": rate}]
+        groups += [{"params": list(layer.parameters()), "lr": 0.02}] if layer else []
+        train(groups, loss, rounds)
         return network
 
+    torch.manual_seed(seed)
+    first = fitted(UNet(5, 2), None, 3e-3, 250)
     fixed, learned = gpuseg.nn.SegSALSA(10), gpuseg.nn.SegSALSA(10)
-    alone, joint = fitted(None), fitted(learned)
+    alone, joint = (fitted(copy.deepcopy(first), layer, 3e-4, 100) for layer in (None, learned))
     return [
         mean_iou(lambda x: alone(x[:, :5]).argmax(1) > 0, unseen),
         mean_iou(lambda x: fixed(alone(x[:, :5]), x[:, :3]).argmax(1) > 0, unseen),
@@ -162,7 +157,7 @@ def segmentation(data: Path) -> Table:
     halves = marked_photographs(data)
     scores = zip(*(_segmentation_scores(*halves, seed) for seed in SEEDS), strict=True)
     table = Table("model", "IoU")
-    names = "U-Net", "with `SegSALSA(10)` at test time only", "trained through `SegSALSA(10)`"
+    names = "U-Net", "with `SegSALSA(10)` at test time only", "fine-tuned through it"
     for name, row in zip(names, scores, strict=True):
         table.add(name, spread(row))
     return table

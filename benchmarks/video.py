@@ -59,7 +59,9 @@ def fixed_camera(data: Path) -> Table:
         ("the same, `smoothness=0`", {"smoothness": 0}),
         ('the same, `method="plain"`', {"method": "plain"}),
     ):
-        table.add(name, *row(lambda x, o=options: (r.mask for r in gpuseg.video.moving_objects(x, **o))))
+        table.add(
+            name, *row(lambda x, o=options: (r.mask for r in gpuseg.video.moving_objects(x, **o)))
+        )
     settings = itertools.product((9, 16, 36, 64), (0.0, 0.001))
     rows = [row(lambda frames, chosen=chosen: _mog2(frames, *chosen)) for chosen in settings]
     table.add("OpenCV MOG2, best of 8 settings", *max(rows, key=lambda scores: scores[2]))
@@ -82,13 +84,19 @@ def moving_camera(data: Path) -> Table:
     clips, columns = sorted((data / "davis2016/frames").iterdir()), []
     shares = (0.7, 1, 1.3)
     for clip in clips:
-        frames, truths = list(gpuseg.io.read_video(clip)), _truths(clip.parents[1] / "truth" / clip.name)
+        frames, truths = (
+            list(gpuseg.io.read_video(clip)),
+            _truths(clip.parents[1] / "truth" / clip.name),
+        )
         flows = [gpuseg.video.optical_flow(*pair) for pair in itertools.pairwise(frames)]
         flows.append(-gpuseg.video.optical_flow(frames[-1], frames[-2]))
         candidates = [
             (result.mask for result in gpuseg.video.moving_objects(frames, camera="moving")),
             (gpuseg.motion_segmentation(flow).mask for flow in flows),
-            *([_ransac(flow.permute(1, 2, 0).numpy(), share) for flow in flows] for share in shares),
+            *(
+                [_ransac(flow.permute(1, 2, 0).numpy(), share) for flow in flows]
+                for share in shares
+            ),
         ]
         columns.append([fmean(map(iou, masks, (t > 127 for t in truths))) for masks in candidates])
     ours, alone, *peers = zip(*columns, strict=True)
@@ -108,18 +116,31 @@ def regions(data: Path) -> Table:
     some = [frame / 255 for frame in itertools.islice(gpuseg.io.read_video(path), 0, None, 10)]
     gpuseg.sat(some[0], 5), list(gpuseg.video.segment(some[:3], 5))
     arrays = [frame.permute(1, 2, 0).contiguous().numpy() for frame in some]
+
+    def streamed() -> list[torch.Tensor]:
+        pictures = (result.piecewise for result in gpuseg.video.segment(path, 5))
+        return list(itertools.islice(pictures, 0, None, 10))
+
+    def peer() -> list[np.ndarray]:
+        return [tv_kmeans(array, 5, 0.1)[1].transpose(2, 0, 1) for array in arrays]
+
     runners = {
-        "`video.segment`": (250, lambda: list(itertools.islice((r.piecewise for r in gpuseg.video.segment(path, 5)), 0, None, 10))),
+        "`video.segment`": (250, streamed),
         "`sat` on each frame": (25, lambda: [gpuseg.sat(frame, 5).piecewise for frame in some]),
-        "scikit-image TV and k-means": (25, lambda: [tv_kmeans(x, 5, 0.1)[1].transpose(2, 0, 1) for x in arrays]),
-    }  # fmt: skip
-    table, first = Table("method", "time a frame", "against ours", "PSNR of the regions", digits=2), None
+        "scikit-image TV and k-means": (25, peer),
+    }
+    table, first = (
+        Table("method", "time a frame", "against ours", "PSNR of the regions", digits=2),
+        None,
+    )
     for name, (count, run) in runners.items():
         start = time.perf_counter()
         pictures = run()
         seconds = (time.perf_counter() - start) / count
         first = first or seconds
-        score = fmean(psnr(torch.as_tensor(x), frame) for x, frame in zip(pictures, some, strict=True))
+        score = fmean(
+            psnr(torch.as_tensor(x), frame) for x, frame in zip(pictures, some, strict=True)
+        )
         table.add(name, ms(seconds), times(seconds / first), score)
     return table
 
@@ -129,7 +150,9 @@ def flicker(data: Path) -> Table:
     still = torch.from_numpy(load(data / "aitv/house.jpg")).permute(2, 0, 1)
     table = Table("σ", "`video.segment`", "with `temporal=0.7`", "`sat` on each frame")
     for sigma in (0.02, 0.05, 0.1):
-        frames = still + sigma * torch.randn(12, *still.shape, generator=torch.Generator().manual_seed(0))
+        frames = still + sigma * torch.randn(
+            12, *still.shape, generator=torch.Generator().manual_seed(0)
+        )
         runs = (
             gpuseg.video.segment(frames, 5),
             gpuseg.video.segment(frames, 5, temporal=0.7),
@@ -144,7 +167,11 @@ def memory(data: Path) -> Table:
     """Peak memory of the process, for frames of 160×120"""
     table = Table("call", "200 frames", "2000 frames", "ratio", digits=2)
     for call in ("segment(clip, 4)", "moving_objects(clip)", "foreground(clip)"):
-        run = "clip = (still + 0.01 * (i % 2) for i in range({}))\nfor _ in gpuseg.video." + call + ": pass"
+        run = (
+            "clip = (still + 0.01 * (i % 2) for i in range({}))\nfor _ in gpuseg.video."
+            + call
+            + ": pass"
+        )
         setup = "still = torch.linspace(0, 0.9, 160).repeat(3, 120, 1)\n" + run.format(3)
         few, many = (peak_bytes(setup, run.format(count), whole=True) for count in (200, 2000))
         table.add(f"`{call}`", f"{few >> 20} MiB", f"{many >> 20} MiB", many / few)

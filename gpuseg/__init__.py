@@ -7,7 +7,7 @@ import importlib
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from gpuseg import blur, constraints, graph, io, metrics, nn, video, viz
+    from gpuseg import blur, constraints, graph, io, jobs, metrics, nn, video, viz
     from gpuseg.core.backend import use_backend
     from gpuseg.core.errors import ConvergenceWarning, InputError
     from gpuseg.core.results import Result
@@ -62,6 +62,7 @@ __all__ = [
     "graph",
     "hierarchy",
     "io",
+    "jobs",
     "learn_subspace",
     "masked_decomposition",
     "masked_rpca",

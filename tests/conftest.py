@@ -1,3 +1,5 @@
+import os
+
 import pytest
 import torch
 from hypothesis import settings
@@ -9,6 +11,39 @@ torch.set_num_threads(1)
 
 settings.register_profile("quick", max_examples=30, derandomize=True, deadline=None, database=None)
 settings.load_profile("quick")
+
+
+def pytest_addoption(parser):
+    parser.addoption("--device", default="cpu", help="where the methods compute: cpu or cuda")
+
+
+def pytest_configure(config):
+    device = config.getoption("device")
+    if device == "cpu":
+        os.environ["TRITON_INTERPRET"] = "1"
+    elif torch.cuda.is_available():
+        from benchmarks.relocation import relocate
+
+        relocate(device)
+
+
+def pytest_collection_modifyitems(config, items):
+    if config.getoption("device") != "cpu" and not torch.cuda.is_available():
+        for item in items:
+            item.add_marker(pytest.mark.skip(reason="there is no CUDA device"))
+
+
+def pytest_terminal_summary(terminalreporter, config):
+    if not torch.cuda.is_available():
+        terminalreporter.write_line("CUDA was skipped: there is no device.")
+    elif config.getoption("device") == "cpu":
+        terminalreporter.write_line("CUDA was skipped: add --device cuda.")
+
+
+@pytest.fixture
+def device(request):
+    """Where the Triton kernels run. On the CPU they are interpreted."""
+    return torch.device(request.config.getoption("device"))
 
 
 @pytest.fixture(params=["torch", "numba"])

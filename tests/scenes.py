@@ -1,5 +1,8 @@
 """Made inputs with a known truth."""
 
+from fractions import Fraction
+from pathlib import Path
+
 import numpy as np
 import torch
 
@@ -39,3 +42,44 @@ def difference_matrices(shape, periodic, spacing=None):
         before, after = np.eye(int(np.prod(shape[:axis]))), np.eye(int(np.prod(shape[axis + 1 :])))
         matrices.append(np.kron(np.kron(before, line), after) * min(spacing) / spacing[axis])
     return matrices
+
+
+def passing_box(count=12, height=32, width=64, noise=0.01):
+    """A bright box that crosses a textured scene: frames `(T,3,H,W)` and its masks."""
+    masks = torch.zeros(count, height, width, dtype=torch.bool)
+    for index in range(count):
+        left = index * 5 % (width - 10)
+        masks[index, 8:20, left : left + 10] = True
+    frames = torch.where(masks[:, None], 0.95, 0.2 + 0.3 * rand(3, height, width))
+    return frames + noise * randn(count, 3, height, width), masks
+
+
+def write_clip(path, frames, *, codec="libx264", form="yuv420p", times=None, sound=None, **options):
+    """Arrays `(H,W,3)` as a video, with `times` in milliseconds, and a tone in the codec `sound`."""
+    import av
+
+    times = times or range(0, 40 * len(frames), 40)
+    with av.open(str(path), "w", options=options) as container:
+        stream = container.add_stream(codec, 25)
+        stream.height, stream.width = frames[0].shape[:2]
+        stream.pix_fmt = form
+        if Path(path).suffix != ".avi":
+            stream.codec_context.time_base = Fraction(1, 1000)
+        track = sound and container.add_stream(sound, 48_000, layout="mono")
+        for pixels, time in zip(frames, times, strict=True):
+            frame = av.VideoFrame.from_ndarray(
+                pixels, "rgb24" if pixels.itemsize == 1 else "rgb48le"
+            )
+            frame.pts, frame.time_base = time, Fraction(1, 1000)
+            container.mux(stream.encode(frame))
+        container.mux(stream.encode(None))
+        if track:
+            tone = np.sin(np.arange(48 * (time + 40), dtype=np.float32) / 20)[None] / 2
+            samples = av.AudioFrame.from_ndarray(tone, "flt", "mono")
+            samples.sample_rate, samples.pts = 48_000, 0
+            container.mux([*track.encode(samples), *track.encode(None)])
+
+
+def as_bytes(frames):
+    """A batch in 0–1 as uint8 `(T,H,W,C)`."""
+    return (frames.clamp(0, 1) * 255).round().byte().permute(0, 2, 3, 1).contiguous().numpy()

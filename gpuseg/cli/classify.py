@@ -1,18 +1,12 @@
 """`gpuseg classify`."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
 import typer
 
-import gpuseg
 from gpuseg.cli import options
-from gpuseg.cli.batch import Facts, run_each, save_labels
-from gpuseg.cli.marks import read_marks, report_colors
-from gpuseg.cli.targets import Target, plan, protect, split_variable
-
-if TYPE_CHECKING:
-    from torch import Tensor
+from gpuseg.cli.job import run_job
 
 
 def classify(
@@ -42,6 +36,12 @@ def classify(
     ] = 0,
     seed: options.Seed = 0,
     preview: options.Preview = False,
+    regions: options.Regions = False,
+    pages: options.Pages = None,
+    max_values: options.MaxValues = None,
+    force: options.Force = False,
+    workers: options.Workers = 0,
+    scheduler: options.Scheduler = None,
     as_json: options.Json = False,
     device: options.Device = None,
 ) -> None:
@@ -52,37 +52,15 @@ def classify(
         )
     if not model and (len(inputs) != 2 or inputs[0].is_dir()):
         raise typer.BadParameter("give one picture and its scribbles, or --model")
-    pictures, teacher = (inputs, model) if model else (inputs[:1], split_variable(inputs[1])[0])
-    targets = plan(pictures, output, roles=["preview"] * preview, keep=[teacher])
-    if save_model:
-        protect([save_model], [teacher, targets[0].source])
-        if save_model.resolve() in (
-            targets[0].output.resolve(),
-            targets[0].beside("preview").resolve(),
-        ):
-            raise typer.BadParameter("the labels go there", param_hint="--save-model")
-    loaded = gpuseg.PixelClassifier.load(model) if model else None
+    from gpuseg.cli.marked import Learn
+    from gpuseg.jobs import Classify
 
-    def work(image: "Tensor", target: Target) -> Facts:
-        marks, facts = None, {}
-        if loaded is None:
-            scribbles = read_marks(inputs[1], image)
-            marks = scribbles.marks
-            facts = report_colors(
-                {value: f"class {value}" for value in scribbles.colors}, scribbles
-            )
-        result = gpuseg.classify(
-            image,
-            marks,
-            model=loaded,
-            weight=weight,
-            locality=locality,
-            em_steps=em_steps,
-            seed=seed,
-        )
-        if save_model:
-            result.model.save(save_model)
-        facts |= save_labels(target, image, result.labels, result, preview=preview)
-        return {"classes": result.classes, **facts}
-
-    run_each(targets, work, device=device, as_json=as_json)
+    settings = {"weight": weight, "locality": locality, "em_steps": em_steps, "seed": seed}
+    task = (
+        Classify(model, **settings) if model else Learn(inputs[1], max_values, save_model, settings)
+    )
+    pictures = inputs if model else inputs[:1]
+    run_job(
+        task, pictures, output, preview=preview, regions=regions, pages=pages, max_values=max_values,
+        force=force, workers=workers, scheduler=scheduler, as_json=as_json, device=device,
+    )  # fmt: skip

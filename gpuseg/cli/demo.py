@@ -24,7 +24,6 @@ def demo(
     clean = torch.from_numpy(data.astronaut()).permute(2, 0, 1) / 255
     noise = torch.randn(clean.shape, generator=torch.Generator().manual_seed(0))
     noisy = (clean + _NOISE * noise).clamp(0, 1).to(options.open_device(device))
-    console.say("Segmenting. The first run also compiles the kernels.")
     result = gpuseg.sat(noisy, _REGIONS)
     panels = [gpuseg.viz.to_rgb(picture) for picture in (noisy, result.smoothed, result.piecewise)]
     titles = ["Input", "Smoothed", f"{_REGIONS} regions"]

@@ -12,7 +12,7 @@ from gpuseg.core.errors import InputError
 if TYPE_CHECKING:
     from torch import Tensor
 
-_SUFFIXES = (".png", ".tif", ".tiff", ".npy", ".mat", ".bmp", ".gif")
+_SUFFIXES = (".png", ".tif", ".tiff", ".npy", ".mat", ".npz", ".bmp", ".gif", ".nii", ".gz")
 
 
 def evaluate(
@@ -41,7 +41,7 @@ def evaluate(
     failed = []
 
     def pictures() -> Iterator[tuple[list["Tensor"], list["Tensor"]]]:
-        for found, wanted in console.progress(pairs, "Scoring"):
+        for found, wanted in console.counted(pairs):
             try:
                 if wanted is None:
                     raise InputError(f"{found} has no truth of the same stem in {truth}")

@@ -5,9 +5,9 @@ from collections.abc import Sequence
 
 import typer
 
-from gpuseg.cli import classify, cutout, demo, evaluate, segment, text
-from gpuseg.cli.console import complain, describe
-from gpuseg.core.errors import InputError
+from gpuseg.cli import classify, cutout, demo, doctor, evaluate, segment, text, video
+from gpuseg.cli.console import complain, plain_messages
+from gpuseg.core.errors import CallError, InputError, describe
 
 app = typer.Typer(
     help="Image segmentation by optimisation.",
@@ -20,8 +20,10 @@ for command in (
     classify.classify,
     cutout.cutout,
     text.text,
+    video.video,
     evaluate.evaluate,
     demo.demo,
+    doctor.doctor,
 ):
     app.command()(command)
 
@@ -30,12 +32,13 @@ def run(arguments: Sequence[str]) -> int:
     """Run a command. Returns 0 if all was done, 1 if some input failed, and 2 for a wrong call."""
     try:
         command = typer.main.get_command(app)
-        return command.main(list(arguments) or ["--help"], "gpuseg", standalone_mode=False) or 0
+        with plain_messages():
+            return command.main(list(arguments) or ["--help"], "gpuseg", standalone_mode=False) or 0
     except (KeyboardInterrupt, typer.Abort):
         return 130
-    except (InputError, OSError) as error:
+    except (InputError, OSError, ImportError) as error:
         complain(describe(error))
-        return 1
+        return 2 if isinstance(error, CallError) else 1
     except Exception as error:
         # Typer exports no base class for usage errors, and which one it uses varies by release.
         if not hasattr(error, "format_message"):

@@ -10,10 +10,11 @@ if TYPE_CHECKING:
     import torch
 
 Inputs = Annotated[
-    list[Path], typer.Argument(metavar="INPUT...", help="Pictures, or folders of them.")
+    list[Path], typer.Argument(metavar="INPUT...", help="Pictures, folders of them, or patterns.")
 ]
 Output = Annotated[
-    Path, typer.Option("-o", "--output", help="A .png, .tif or .npy file, or else a folder.")
+    Path,
+    typer.Option("-o", "--output", help="A .png, .tif, .npy or .nii.gz file, or else a folder."),
 ]
 Preview = Annotated[bool, typer.Option("--preview", help="Also write NAME.preview.png to look at.")]
 Json = Annotated[bool, typer.Option("--json", help="Print one line of JSON for each input.")]
@@ -21,6 +22,35 @@ Device = Annotated[
     str | None, typer.Option(help="cpu, cuda, cuda:1, ...  [default: CUDA if there is one]")
 ]
 Seed = Annotated[int, typer.Option(min=0, help="Seeds the random choices.")]
+Regions = Annotated[
+    bool, typer.Option("--regions", help="Also write NAME.regions.csv: areas, boxes and means.")
+]
+Force = Annotated[bool, typer.Option("--force", help="Do again what an earlier run has done.")]
+MaxValues = Annotated[
+    int | None,
+    typer.Option(min=1, help="The most pixels times channels in a file.  [default: 1000000000]"),
+]
+Workers = Annotated[
+    int, typer.Option(min=0, help="Start a Dask cluster of this many processes, at most one a GPU.")
+]
+Scheduler = Annotated[
+    str | None, typer.Option(metavar="ADDRESS", help="Work on the Dask cluster at this address.")
+]
+
+
+def _pages(value: str | None) -> str | None:
+    if value not in (None, "depth", "time", "channels") and not str(value).isdecimal():
+        raise typer.BadParameter(f"{value} is not depth, time, channels or the number of a page")
+    return value
+
+
+Pages = Annotated[
+    str | None,
+    typer.Option(
+        callback=_pages,
+        help="What a file's pages are: depth, time, channels, or the number of one.",
+    ),
+]
 
 
 def positive(value: float | None) -> float | None:

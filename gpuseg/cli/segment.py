@@ -1,18 +1,13 @@
 """`gpuseg segment`."""
 
 from enum import StrEnum
-from functools import partial
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Annotated, Any
 
 import typer
 
 import gpuseg
 from gpuseg.cli import options
-from gpuseg.cli.batch import Facts, run_each, save_labels
-from gpuseg.cli.targets import Target, plan
-
-if TYPE_CHECKING:
-    from torch import Tensor
+from gpuseg.cli.job import run_job
 
 
 class Method(StrEnum):
@@ -58,6 +53,12 @@ def segment(
     ] = False,
     seed: options.Seed = 0,
     preview: options.Preview = False,
+    regions: options.Regions = False,
+    pages: options.Pages = None,
+    max_values: options.MaxValues = None,
+    force: options.Force = False,
+    workers: options.Workers = 0,
+    scheduler: options.Scheduler = None,
     as_json: options.Json = False,
     device: options.Device = None,
 ) -> None:
@@ -68,29 +69,14 @@ def segment(
         )
     if ucm and method != Method.hierarchy:
         raise typer.BadParameter("it goes with --method hierarchy", param_hint="--ucm")
-    targets = plan(inputs, output, roles=["preview"] * preview + ["ucm.npy"] * ucm)
-    count = k or 4
+    from gpuseg.jobs import Segment
 
-    def work(image: "Tensor", target: Target) -> Facts:
-        from gpuseg.io.bsds import write_contour_map
-
-        save = partial(save_labels, target, image, preview=preview)
-        facts: Facts = {"method": method.value, "k": k if method == Method.hierarchy else count}
-        if method == Method.ncut:
-            cut = gpuseg.ncut(image, count, seed=seed)
-            return facts | save(cut.labels, cut, detail=cut.embedding)
-        if method == Method.pfe:
-            flat = gpuseg.pfe_segment(image, count, seed=seed)
-            return facts | save(flat.labels, flat, detail=flat.embedding)
-        if method == Method.hierarchy:
-            tree = gpuseg.hierarchy(image, seed=seed)
-            if ucm:
-                write_contour_map(target.beside("ucm.npy"), tree.ucm)
-            return facts | save(tree.cut(regions=k), tree, detail=-tree.ucm[2::2, 2::2])
-        settings: dict[str, Any] = {"fidelity": fidelity, "noise": noise.value, "seed": seed}
-        result = gpuseg.sat(
-            image, count, blur=gpuseg.blur.gaussian(blur) if blur else None, **settings
-        )
-        return facts | save(result.labels, result) | {"fidelity": float(result.fidelity)}
-
-    run_each(targets, work, device=device, as_json=as_json)
+    settings: dict[str, Any] = {"method": method.value, "ucm": ucm, "seed": seed}
+    if method == Method.sat:
+        kernel = gpuseg.blur.gaussian(blur) if blur else None
+        settings |= {"fidelity": fidelity, "noise": noise.value, "blur": kernel}
+    task = Segment(k, **settings)
+    run_job(
+        task, inputs, output, preview=preview, regions=regions, pages=pages, max_values=max_values,
+        force=force, workers=workers, scheduler=scheduler, as_json=as_json, device=device,
+    )  # fmt: skip

@@ -2,23 +2,33 @@
 
 import functools
 import importlib
+import importlib.util
 import os
-from collections.abc import Callable, Iterator
+import threading
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from contextvars import ContextVar
-from typing import Any, ParamSpec, TypeVar
+from typing import Any, ParamSpec, TypeAlias, TypeVar
 
 import torch
 from torch import Tensor
 
 from gpuseg.core import checks
-from gpuseg.core.errors import InputError
+from gpuseg.core.errors import InputError, warn
+from gpuseg.core.random import Draws
 
 P = ParamSpec("P")
 R = TypeVar("R")
+# Runs the code that uses a kernel module, on tiny input from the draws, and returns what came out.
+Probe: TypeAlias = Callable[[Draws], Sequence[Tensor]]
 
-_BACKENDS = ("auto", "torch", "numba")
+PROBES: dict[str, Probe] = {}
+_BACKENDS = ("auto", "torch", "numba", "triton")
+_PACKAGES = {"numba": "gpuseg_kernels.cpu", "triton": "gpuseg_kernels.cuda"}
 _forced: ContextVar[str | None] = ContextVar("gpuseg_backend", default=None)
+# Whether each Triton module passed its check on each device.
+_sound: dict[tuple[str, torch.device], bool] = {}
+_checking = threading.RLock()
 
 
 @contextmanager
@@ -26,9 +36,9 @@ def use_backend(name: str) -> Iterator[None]:
     """Force a back end inside a `with` block, for this thread.
 
     Args:
-        name: `"torch"` for plain PyTorch, `"numba"` for the fused CPU kernels, or `"auto"`, which
-            takes the kernels for CPU tensors that need no gradient. The environment variable
-            `GPUSEG_BACKEND` sets the same for the whole process.
+        name: `"torch"` for plain PyTorch, `"numba"` for the fused CPU kernels, `"triton"` for the
+            CUDA ones, or `"auto"`, which takes a device's kernels unless a gradient is needed. The
+            environment variable `GPUSEG_BACKEND` sets the same for the whole process.
 
     Example:
         >>> import gpuseg, torch
@@ -44,24 +54,102 @@ def use_backend(name: str) -> Iterator[None]:
         _forced.reset(token)
 
 
+def chosen() -> str:
+    """The name of the back end that is in force."""
+    name = _forced.get() or os.environ.get("GPUSEG_BACKEND") or "auto"
+    checks.choice("GPUSEG_BACKEND", name, _BACKENDS)
+    return name
+
+
+def is_queued(tensor: Tensor) -> bool:
+    """Whether work on `tensor` runs behind the host, which then waits for each value that it reads."""
+    return not tensor.is_cpu or (checks.readable(tensor) and chosen() == "triton")
+
+
 def kernels(module: str, *tensors: Tensor | None) -> Any:
     """The kernel module of that name for work on `tensors`, or None for plain PyTorch."""
     given = [tensor for tensor in tensors if tensor is not None]
-    if not checks.readable(given[0]) or given[0].numel() == 0:
+    like = given[0]
+    if not checks.readable(like) or like.numel() == 0 or (asked := chosen()) == "torch":
         return None
-    name = _forced.get() or os.environ.get("GPUSEG_BACKEND") or "auto"
-    checks.choice("GPUSEG_BACKEND", name, _BACKENDS)
-    if name == "torch":
-        return None
+    name = ("numba" if like.is_cpu else "triton") if asked == "auto" else asked
     if torch.is_grad_enabled() and any(tensor.requires_grad for tensor in given):
-        obstacle = "gives no gradients"
-    elif given[0].device.type != "cpu":
-        obstacle = f"cannot run on {given[0].device}"
+        fault: str | None = "gives no gradients"
     else:
-        return importlib.import_module(f"gpuseg_kernels.cpu.{module}")
-    if name != "auto":
-        raise InputError(f"the back end {name!r} {obstacle}; use 'auto' or 'torch'")
+        fault = obstacle(name, like.device)
+    if fault:
+        if asked == "auto":
+            return None
+        raise InputError(f"the back end {name!r} {fault}; use 'auto' or 'torch'")
+    # Most GPUs are slow in float64, so the Triton kernels have no variant for it.
+    if name == "triton" and not (like.dtype == torch.float32 and _passes(module, like.device)):
+        return None
+    return importlib.import_module(f"{_PACKAGES[name]}.{module}")
+
+
+def obstacle(name: str, device: torch.device) -> str | None:
+    """Why the kernels of that back end cannot run on `device`, if they cannot."""
+    if name == "numba":
+        return None if device.type == "cpu" else f"cannot run on {device}"
+    if not _has_triton():
+        return "needs Triton, which comes with PyTorch's CUDA builds for Linux"
+    if device.type == "cpu" and os.environ.get("TRITON_INTERPRET") != "1":
+        return "runs on the CPU only if TRITON_INTERPRET=1 is set before Python starts"
+    return None if device.type in ("cpu", "cuda") else f"cannot run on {device}"
+
+
+@functools.cache
+def _has_triton() -> bool:
+    return importlib.util.find_spec("triton") is not None
+
+
+def probe(module: str) -> Callable[[Probe], Probe]:
+    """Name the function that tries out a kernel module. A module with none has no Triton form."""
+
+    def register(function: Probe) -> Probe:
+        PROBES[module] = function
+        return function
+
+    return register
+
+
+def disagreement(module: str, name: str, device: torch.device) -> str | None:
+    """Run a module's probe on the back end `name` and on plain PyTorch. None means that they agree."""
+
+    def run(backend: str) -> Sequence[Tensor]:
+        with use_backend(backend), torch.no_grad():
+            draws = Draws(0, torch.empty(0, dtype=torch.float32, device=device))
+            return full_precision(PROBES[module])(draws)
+
+    with _checking:
+        key = module, device
+        # Or the probe would be sent to plain PyTorch, or set off its own check.
+        before, _sound[key] = _sound.get(key), True
+        try:
+            torch.testing.assert_close(run(name), run("torch"), rtol=1e-3, atol=1e-4)
+        except torch.OutOfMemoryError:
+            raise
+        except Exception as error:
+            return " ".join(f"{type(error).__name__}: {error}".split())[:300]
+        finally:
+            if before is None:
+                del _sound[key]
+            else:
+                _sound[key] = before
     return None
+
+
+def _passes(module: str, device: torch.device) -> bool:
+    with _checking:
+        if module in PROBES and (module, device) not in _sound:
+            fault = disagreement(module, "triton", device)
+            _sound[module, device] = fault is None
+            if fault:
+                warn(
+                    f"the {module} kernels failed their check on {device}, "
+                    f"so plain PyTorch does their work ({fault})"
+                )
+        return _sound.get((module, device), False)
 
 
 def full_precision(function: Callable[P, R]) -> Callable[P, R]:

@@ -10,6 +10,10 @@ class InputError(ValueError):
     """An argument or a file that cannot be used. The message says what would work."""
 
 
+class CallError(InputError):
+    """Arguments of a job that do not fit together. Nothing has been read or written yet."""
+
+
 class ConvergenceWarning(UserWarning):
     """A solver stopped at its iteration limit before it met its tolerance."""
 
@@ -29,5 +33,15 @@ def import_extra(module: str, extra: str) -> ModuleType:
         return importlib.import_module(module)
     except ImportError as error:
         raise ImportError(
-            f'this needs {module}: run pip install ".[{extra}]" in the gpuseg folder'
+            f'this needs {module}, of the extra gpuseg[{extra}]: run pip install ".[{extra}]" '
+            "in the gpuseg folder"
         ) from error
+
+
+def describe(error: Exception) -> str:
+    """A failure in one line."""
+    if isinstance(error, OSError) and error.strerror:
+        return f"cannot write {error.filename2 or error.filename or 'a file'}: {error.strerror}"
+    if isinstance(error, InputError | ImportError):
+        return str(error)
+    return f"{type(error).__name__}: {error}".removesuffix(": ")

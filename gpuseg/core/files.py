@@ -1,8 +1,9 @@
 """Reading with clear errors, and writing that is all or nothing."""
 
+import hashlib
 import os
 import secrets
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import BinaryIO, TypeAlias
@@ -29,7 +30,7 @@ def writing(path: PathLike) -> Iterator[BinaryIO]:
     """A stream whose bytes appear under `path` only once all are written. Makes the folder."""
     final = Path(path)
     final.parent.mkdir(parents=True, exist_ok=True)
-    partial = final.with_name(f".{secrets.token_hex(8)}.partial")
+    partial = final.with_name(f".{_mark(final)}-{secrets.token_hex(4)}.partial")
     try:
         with partial.open("w+b") as stream:
             yield stream
@@ -38,3 +39,21 @@ def writing(path: PathLike) -> Iterator[BinaryIO]:
         partial.replace(final)
     finally:
         partial.unlink(missing_ok=True)
+
+
+def sweep(finals: Iterable[Path]) -> None:
+    """Remove what killed writers have left of these files, and anywhere in those that are folders."""
+    marks: dict[Path, set[str] | None] = {}
+    for final in finals:
+        if final.is_dir():
+            marks[final] = None
+        elif (own := marks.setdefault(final.parent, set())) is not None:
+            own.add(_mark(final))
+    for folder, own in marks.items():
+        for partial in folder.glob(f".{'?' * 16}-{'?' * 8}.partial"):
+            if own is None or partial.name[1:17] in own:
+                partial.unlink(missing_ok=True)
+
+
+def _mark(final: Path) -> str:
+    return hashlib.sha256(os.fsencode(final.name)).hexdigest()[:16]

@@ -6,7 +6,7 @@ from typing import Any, Generic, NamedTuple, Protocol, TypeAlias, TypeVar
 import torch
 from torch import Tensor
 
-from gpuseg.core import checks
+from gpuseg.core import backend, checks
 from gpuseg.core.errors import ConvergenceWarning, warn
 from gpuseg.core.inputs import per_sample_view
 
@@ -63,7 +63,7 @@ def iterate(
     stopping short of `tol` warns; inner solvers give none.
     """
     can_look = tol > 0 and checks.readable(state.error)
-    look_every = 1 if state.error.device.type == "cpu" else _LOOK_EVERY
+    look_every = _LOOK_EVERY if backend.is_queued(state.error) else 1
     running = torch.ones_like(state.error, dtype=torch.bool)
     iterations = torch.zeros_like(state.error, dtype=torch.int64)
     all_run = True
@@ -71,7 +71,7 @@ def iterate(
         state = advance(state, None if all_run else running)
         iterations = iterations + running
         if tol > 0:
-            running = running & ~(state.error < tol)
+            running = running > (state.error < tol)  # "And not", in one launch.
             all_run = False
         if can_look and count % look_every == 0:
             left = int(running.sum())

@@ -53,7 +53,8 @@ class Multigrid:
 
     def __call__(self, right: Tensor) -> Tensor:
         kernels = backend.kernels("graph", right)
-        return self._fused(right, kernels) if kernels else self._cycle(right, 0)
+        # A GPU has no kernel for the whole cycle, and uses its fused product at each level.
+        return self._fused(right, kernels) if hasattr(kernels, "cycle") else self._cycle(right, 0)
 
     def _cycle(self, right: Tensor, depth: int) -> Tensor:
         if depth == len(self._levels) - 1:

@@ -11,6 +11,7 @@ from torch.nn import functional
 from gpuseg.core import backend
 from gpuseg.core.errors import InputError
 from gpuseg.core.lazy import lazy
+from gpuseg.core.random import Draws
 from gpuseg.graph.base import Graph
 
 Offset: TypeAlias = tuple[int, int]
@@ -117,3 +118,13 @@ class PixelGraph(Graph):
         while math.prod(levels[-1].shape) > 128:
             levels.append(levels[-1].coarsened())
         return levels
+
+
+def tiny_graph(draws: Draws) -> PixelGraph:
+    """A random one, for the probes of the kernels."""
+    return PixelGraph(draws.uniform(2, 6, 5, 7), offsets_within(2))
+
+
+@backend.probe("graph")
+def _probe(draws: Draws) -> list[Tensor]:
+    return [tiny_graph(draws).laplacian(draws.normal(2, 2, 5, 7), draws.uniform(2, 1, 5, 7))]

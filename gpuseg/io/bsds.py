@@ -7,6 +7,8 @@ from torch import Tensor
 
 from gpuseg.core.files import PathLike, reading, writing
 from gpuseg.core.inputs import as_tensor
+from gpuseg.io.content import Content
+from gpuseg.io.decode import kind_of
 from gpuseg.io.images import read_image
 from gpuseg.io.labels import labels_of, read_labels
 
@@ -15,7 +17,7 @@ def read_truths(path: PathLike) -> list[Tensor]:
     """Each person's labels in a BSDS `groundTruth` file, or the one map in any label file."""
     with reading(path):
         if (people := _variable(path, "groundTruth")) is not None:
-            return [labels_of(person["Segmentation"][0, 0]) for person in people.ravel()]
+            return [labels_of(Content(person["Segmentation"][0, 0])) for person in people.ravel()]
     return [read_labels(path)]
 
 
@@ -23,7 +25,7 @@ def read_prediction(path: PathLike) -> Tensor | list[Tensor]:
     """A contour map (`ucm2` in a `.mat` file, or a float `.npy`), or label maps (`segs`, or one)."""
     with reading(path):
         if (scales := _variable(path, "segs")) is not None:
-            return [labels_of(labels) for labels in scales.ravel()]
+            return [labels_of(Content(labels)) for labels in scales.ravel()]
         if (ucm := _variable(path, "ucm2")) is not None:
             return as_tensor("ucm2", ucm)
     values = read_image(path)[0]
@@ -42,6 +44,5 @@ def write_contour_map(path: PathLike, ucm: Tensor) -> None:
 def _variable(path: PathLike, name: str) -> Any:
     from scipy.io import loadmat
 
-    with open(path, "rb") as stream:
-        is_matlab = stream.read(6) == b"MATLAB"
+    is_matlab = kind_of(path) == "matlab"
     return loadmat(path, appendmat=False, variable_names=[name]).get(name) if is_matlab else None

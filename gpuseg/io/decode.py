@@ -1,106 +1,55 @@
-"""Find out what a file is, and hand it to the library that reads it."""
+"""Find out from its first bytes what a file is, and hand it to the library that reads it."""
 
+import gzip
+import zlib
 from pathlib import Path
-from typing import Any, TypeAlias
-
-import numpy as np
-from PIL import Image, ImageOps, UnidentifiedImageError
 
 from gpuseg.core.errors import InputError
 from gpuseg.core.files import PathLike
+from gpuseg.io import arrays, instruments, photos, tiff
+from gpuseg.io.content import Content, Request
 
-Array: TypeAlias = np.ndarray[Any, Any]
-
-_TIFF = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
-_ORIENTATION = 274
-# For each EXIF orientation: whether to swap rows and columns, then the step along each.
-_TURNS = {
-    2: (False, 1, -1), 3: (False, -1, -1), 4: (False, -1, 1),
-    5: (True, 1, 1), 6: (True, 1, -1), 7: (True, -1, -1), 8: (True, -1, 1),
+_FORMATS = "PNG, JPEG, TIFF, WebP, BMP, GIF, .npy, .npz, .mat, ENVI and NIfTI"
+_MAGIC = {
+    b"\x93NUMPY": "npy", b"PK\3\4": "npz", b"MATLAB 7.3": "hdf5", b"MATLAB": "matlab", b"ENVI": "envi",
+    b"II*\0": "tiff", b"MM\0*": "tiff", b"II+\0": "tiff", b"MM\0+": "tiff",
+}  # fmt: skip
+_READERS = {
+    "npy": arrays.read_npy, "npz": arrays.read_npz, "matlab": arrays.read_matlab,
+    "hdf5": arrays.read_matlab_hdf5, "envi": instruments.read_envi, "nifti": instruments.read_nifti,
+    "tiff": tiff.read,
 }  # fmt: skip
 
 
-def decode(
-    path: PathLike, variable: str | None = None, *, keep_alpha: bool = False
-) -> Image.Image | Array:
-    """The upright content of a file: a PIL image, or an array where Pillow would lose bits.
-
-    An array's transparency is laid over white, unless `keep_alpha`.
-    """
+def kind_of(path: PathLike) -> str | None:
+    """The name of a file's format, or None for those that are left to Pillow."""
     with open(path, "rb") as stream:
-        head = stream.read(32)
-    if head.startswith(b"\x93NUMPY"):
-        return np.load(path, allow_pickle=False)
-    if head.startswith(b"MATLAB"):
-        return _matlab(path, variable)
-    if head.startswith(_TIFF):
-        return _tiff(path, keep_alpha)
-    try:
-        with Image.open(path) as image:
-            if image.format == "PNG" and head[24] == 16:
-                return _deep_png(path, image, keep_alpha)
-            return ImageOps.exif_transpose(image)
-    except UnidentifiedImageError:
-        fault = "it is no picture" if head else "it is empty"
-        raise InputError(f"{fault}; PNG, JPEG, TIFF, WebP, BMP, GIF, .npy and .mat work") from None
+        head = stream.read(352)
+    if head.startswith(b"\x1f\x8b"):
+        try:
+            with gzip.open(path) as stream:
+                return "nifti" if _is_nifti(stream.read(352)) else None
+        except (OSError, EOFError, zlib.error):
+            return None
+    found = (kind for magic, kind in _MAGIC.items() if head.startswith(magic))
+    return next(found, "nifti" if _is_nifti(head) else None)
 
 
-def _deep_png(path: PathLike, image: Image.Image, keep_alpha: bool) -> Array:
-    import imagecodecs
-
-    pixels = imagecodecs.png_decode(Path(path).read_bytes())
-    if pixels.ndim == 3 and pixels.shape[2] in (2, 4) and not keep_alpha:
-        pixels = _over_white(pixels)
-    return _upright(pixels, image.getexif().get(_ORIENTATION, 1))
+def _is_nifti(head: bytes) -> bool:
+    return head[344:348] == b"n+1\0" or head[4:8] == b"n+2\0"
 
 
-def _tiff(path: PathLike, keep_alpha: bool) -> Image.Image | Array:
-    import tifffile
-
-    with tifffile.TiffFile(path) as file:
-        series = file.series[0]
-        page, axes = series.keyframe, series.axes
-        extra = [axis for axis in axes if axis not in "YX"]
-        if len(file.series) > 1 or extra not in ([], ["S"], ["C"]):
-            raise InputError(
-                f"it holds {len(file.pages)} pages, the first series with axes {axes} and shape "
-                f"{series.shape}; save the one picture that you mean"
-            )
-        kind = tifffile.PHOTOMETRIC
-        if page.photometric not in (kind.MINISBLACK, kind.RGB):
-            with Image.open(path) as image:
-                return ImageOps.exif_transpose(image)
-        pixels = series.asarray()
-        if extra:
-            pixels = np.moveaxis(pixels, axes.index(extra[0]), -1)
-        has_alpha = page.extrasamples == (tifffile.EXTRASAMPLE.UNASSALPHA,)
-        if has_alpha and pixels.dtype.kind == "u" and not keep_alpha:
-            pixels = _over_white(pixels)
-        return _upright(pixels, page.tags.valueof(_ORIENTATION, 1))
-
-
-def _matlab(path: PathLike, variable: str | None) -> Array:
-    from scipy.io import loadmat, whosmat
-
-    found = {name: shape for name, shape, _ in whosmat(path, appendmat=False)}
-    if variable is None:
-        pictures = [name for name, shape in found.items() if np.prod(shape) > max(shape)]
-        variable = pictures[0] if len(pictures) == 1 else None
-    if variable not in found:
-        listing = ", ".join(f"{name} {shape}" for name, shape in found.items())
-        raise InputError(
-            f"it holds {listing or 'no arrays'}; name one with variable=, "
-            "or as FILE:NAME on the command line"
-        )
-    return loadmat(path, appendmat=False, variable_names=[variable])[variable]
-
-
-def _over_white(pixels: Array) -> Array:
-    white = np.iinfo(pixels.dtype).max
-    opacity = pixels[..., -1:] / np.float32(white)
-    return (pixels[..., :-1] * opacity + white * (1 - opacity)).round().astype(pixels.dtype)
-
-
-def _upright(pixels: Array, orientation: int) -> Array:
-    swap, rows, columns = _TURNS.get(orientation, (False, 1, 1))
-    return (pixels.swapaxes(0, 1) if swap else pixels)[::rows, ::columns]
+def decode(path: PathLike, request: Request) -> Content:
+    """The content of a file of any format. Call it inside `reading`."""
+    path = Path(path)
+    if kind := kind_of(path):
+        return _READERS[kind](path, request)
+    if content := photos.read(path, request):
+        return content
+    # An ENVI cube's values have no mark of their own.
+    for header in (path.with_name(f"{path.name}.hdr"), path.with_suffix(".hdr")):
+        if header.is_file() and kind_of(header) == "envi":
+            return instruments.read_envi(header, request, path)
+    raise InputError(
+        f"{'it is no picture' if path.stat().st_size else 'it is empty'}; {_FORMATS} work"
+    )

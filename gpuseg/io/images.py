@@ -1,6 +1,7 @@
 """Pictures in files."""
 
 from pathlib import Path
+from typing import NamedTuple
 
 import torch
 from PIL import Image
@@ -10,20 +11,52 @@ from gpuseg import viz
 from gpuseg.core.errors import InputError
 from gpuseg.core.files import PathLike, reading, writing
 from gpuseg.core.inputs import as_tensor
+from gpuseg.io.content import Pages, Request
 from gpuseg.io.decode import decode
+from gpuseg.io.limit import MAX_VALUES
 
 
-def read_image(path: PathLike, *, variable: str | None = None, max_values: int = 0) -> Tensor:
+class Loaded(NamedTuple):
+    """A picture `(C,H,W)` or a stack `(C,N,H,W)`, and the other fields of its `Content`."""
+
+    image: Tensor
+    stack: str | None
+    spacing: tuple[float, ...] | None
+    note: str | None
+
+
+def read_image(
+    path: PathLike,
+    *,
+    variable: str | None = None,
+    pages: Pages = None,
+    max_values: int = MAX_VALUES,
+) -> Tensor:
     """The picture that a viewer shows, as `(C,H,W)` in the file's own type, with all its bits.
 
-    It is upright, and transparency is laid over white. An array in a `.npy` or `.mat` file is
-    `(H,W)` or `(H,W,C)`; `variable` names one in a `.mat` file that holds several.
+    It is upright, and transparency is laid over white. A volume is `(C,D,H,W)`, which the methods
+    take as `volume[None]`, and pages in time are a batch `(T,C,H,W)`.
+
+    Args:
+        path: A file of any format that `docs/files.md` lists.
+        variable: The array to take from a `.mat` or `.npz` file that holds several.
+        pages: What the pages of a file are, where it does not say: `"depth"`, `"time"`,
+            `"channels"`, or the number of the one to take. An array with three axes is `(H,W,C)`
+            unless this is given.
+        max_values: The most pixels times channels to accept. It is checked from the header.
     """
+    loaded = load(path, Request(variable=variable, pages=pages, max_values=max_values))
+    return loaded.image.transpose(0, 1).contiguous() if loaded.stack == "time" else loaded.image
+
+
+def load(path: PathLike, request: Request) -> Loaded:
     with reading(path):
-        pixels = as_tensor("its content", decode(path, variable))
-        if pixels.ndim not in (2, 3) or pixels.numel() == 0:
-            raise InputError(f"it has shape {tuple(pixels.shape)}; a picture is (H,W) or (H,W,C)")
-    return pixels[None] if pixels.ndim == 2 else pixels.permute(2, 0, 1).contiguous()
+        content = decode(path, request)
+        pixels = as_tensor("its content", content.pixels)
+        if pixels.numel() == 0:
+            raise InputError(f"it is empty, with shape {tuple(pixels.shape)}")
+    image = pixels[None] if pixels.ndim == 2 else pixels.movedim(-1, 0).contiguous()
+    return Loaded(image, content.stack, content.spacing, content.note)
 
 
 def write_image(path: PathLike, image: Tensor, *, opacity: Tensor | None = None) -> None:

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import ndimage
 
 from gpuseg.core.errors import InputError
-from gpuseg.io.decode import Array
+from gpuseg.io.content import Array
 
 Color: TypeAlias = tuple[int, int, int]
 

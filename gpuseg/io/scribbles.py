@@ -1,6 +1,6 @@
 """Scribbles in files, as numbers or as paint."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
@@ -9,8 +9,10 @@ from torch import Tensor
 
 from gpuseg import viz
 from gpuseg.core.files import PathLike, reading
+from gpuseg.io.content import Request
 from gpuseg.io.decode import decode
 from gpuseg.io.labels import labels_of
+from gpuseg.io.limit import MAX_VALUES
 
 # More values than this in an 8-bit picture come from a soft brush, not from classes.
 _MOST_VALUES = 40
@@ -21,7 +23,7 @@ class Scribbles:
     """What `read_scribbles` found.
 
     Attributes:
-        marks: int64 `(H,W)`: 0 is unmarked, and any other value is a class.
+        marks: int64 `(H,W)` or `(D,H,W)`: 0 is unmarked, and any other value is a class.
         colors: The RGB colour of each class, where the file has colours.
         painted: Whether the classes were numbered by colour, not read as numbers.
     """
@@ -32,7 +34,11 @@ class Scribbles:
 
 
 def read_scribbles(
-    path: PathLike, *, image: Tensor | None = None, variable: str | None = None
+    path: PathLike,
+    *,
+    image: Tensor | None = None,
+    variable: str | None = None,
+    max_values: int = MAX_VALUES,
 ) -> Scribbles:
     """Read a map of class values, or strokes painted with one colour a class.
 
@@ -40,11 +46,14 @@ def read_scribbles(
     soft edges. Its classes are numbered from 1 round the hue circle from red, then greys.
     """
     with reading(path):
-        content = decode(path, variable, keep_alpha=True)
-        if isinstance(content, np.ndarray) and content.ndim == 3 and content.dtype.kind == "u":
+        request = Request(variable=variable, max_values=max_values, labels=True, keep_alpha=True)
+        found = decode(path, request)
+        content = found.pixels
+        is_painted = isinstance(content, np.ndarray) and content.shape[2:] in ((2,), (3,), (4,))
+        if isinstance(content, np.ndarray) and is_painted and content.dtype.kind == "u":
             content = Image.fromarray((content >> 8 * (content.itemsize - 1)).astype(np.uint8))
         if not isinstance(content, Image.Image) or _holds_numbers(content):
-            numbers = labels_of(content)
+            numbers = labels_of(replace(found, pixels=content))
             return Scribbles(numbers, _palette_colors(content, numbers), painted=False)
 
         from gpuseg.io.paint import find_strokes

@@ -62,7 +62,7 @@ class SparseDecomposition(Layer):
     def _foreground(self, image: Tensor, weight: Tensor | None) -> Tensor:
         shape = (self.block, self.block)
         tiles = blocks.tiles(blocks.padded(image, shape), shape)
-        basis = functional.normalize(self.basis.to(image.dtype), dim=1)
+        basis = functional.normalize(self.basis.to(image), dim=1)
         problem = fits.sparse_decomposition(
             255 * tiles.flatten(4).flatten(0, 3), basis, shape,
             self.sparsity(image), self.variation(image),

@@ -28,7 +28,7 @@ class Positive(nn.Module):
         self.log = nn.Parameter(torch.as_tensor(start, dtype=torch.get_default_dtype()).log())
 
     def forward(self, like: Tensor | None = None) -> Tensor:
-        log = self.log if like is None else self.log.to(like.dtype)
+        log = self.log if like is None else self.log.to(like)
         return log.clamp(-_REACH, _REACH).exp()
 
 
@@ -40,7 +40,7 @@ class Share(nn.Module):
         self.logit = nn.Parameter(start.logit(1e-4))
 
     def forward(self, like: Tensor | None = None) -> Tensor:
-        return (self.logit if like is None else self.logit.to(like.dtype)).sigmoid()
+        return (self.logit if like is None else self.logit.to(like)).sigmoid()
 
 
 class Layer(nn.Module):

@@ -3,11 +3,11 @@
 import torch
 from torch import Tensor
 
-from gpuseg.core import backend, checks
+from gpuseg.core import checks
 from gpuseg.core.inputs import per_sample_view
 from gpuseg.methods.segsalsa import hidden_field
-from gpuseg.methods.segsalsa.fused import FusedStep
-from gpuseg.methods.segsalsa.step import Problem, State, step
+from gpuseg.methods.segsalsa.fused import stepper
+from gpuseg.methods.segsalsa.step import Problem
 from gpuseg.nn.layer import Layer, Positive, beside, unit_range
 from gpuseg.ops.grid import Boundary, Grid
 from gpuseg.ops.spectrum import Spectrum
@@ -86,13 +86,8 @@ class SegSALSA(Layer):
         # The bound keeps the probabilities clear of slow subnormal numbers.
         problem = Problem(logs.clamp(min=-30).exp(), weights, Spectrum(grid, logs).prepared())
         start = hidden_field.first_state(problem, self.penalty(logs))
-        kernels = backend.kernels("segsalsa", logs, weights, start.penalty)
-        fused = kernels and FusedStep(problem, kernels)
-
-        def advance(state: State, _: int) -> State:
-            return fused(state, None) if fused else step(state, problem)
-
+        advance = stepper(problem, start)
         # The field is mostly 0 or 1, so its own logarithm would give no gradient. The network's
         # say is kept beside it, pressed so that it cannot overrule a settled region.
-        field = self._unroll(advance, start).field
+        field = self._unroll(lambda state, _: advance(state, None), start).field
         return (self.confidence(logs) * field - (-logs).log1p()).log_softmax(1)

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from gpuseg.core import backend
+from gpuseg.core.random import Draws
 from gpuseg.ops.tiles import runs
 
 # A plain pass holds at most this many point-to-centre scores a sample at once.
@@ -14,11 +15,6 @@ _SCORES = 1 << 22
 
 def _runs(count: int, clusters: int) -> Iterator[slice]:
     return runs(count, max(1, _SCORES // clusters))
-
-
-def _parts(count: int) -> int:
-    """Shares of a fused pass. They depend on the size alone, so sums do not on the threads."""
-    return min(1 + count // 8192, 64)
 
 
 def _closest(points: Tensor, centers: Tensor) -> tuple[Tensor, Tensor]:
@@ -36,7 +32,7 @@ def nearest(points: Tensor, centers: Tensor) -> tuple[Tensor, Tensor]:
             points.new_empty(batch, count, dtype=torch.int64),
             points.new_empty(batch, count),
         )
-        scratch = points.new_empty(batch, _parts(count), 3, kernels.BLOCK)
+        scratch = points.new_empty(batch, kernels.parts(count), *kernels.SCRATCH)
         kernels.nearest(points.contiguous(), centers.contiguous(), scratch, labels, distances)
         return labels, distances
     found = [_closest(points[..., run], centers[:, None]) for run in _runs(count, centers.shape[1])]
@@ -49,9 +45,11 @@ def tally(points: Tensor, weights: Tensor, centers: Tensor) -> Tensor:
     batch, restarts, clusters, features = centers.shape
     count = points.shape[2]
     if kernels := backend.kernels("kmeans", points, centers):
-        scratch = points.new_empty(batch, restarts, _parts(count), 3, kernels.BLOCK)
+        scratch = points.new_empty(batch, restarts, kernels.parts(count), *kernels.SCRATCH)
         totals = points.new_zeros(*scratch.shape[:3], clusters, features + 2)
-        kernels.tally(points.contiguous(), weights, centers.contiguous(), scratch, totals)
+        kernels.tally(
+            points.contiguous(), weights.contiguous(), centers.contiguous(), scratch, totals
+        )
         return totals.sum(2)
     totals = points.new_zeros(batch, restarts, clusters, features + 2)
     numbers = torch.arange(clusters, device=points.device)[:, None]
@@ -99,3 +97,9 @@ def by_first_node(labels: Tensor, regions: int) -> Tensor:
     places = torch.arange(count, device=labels.device).expand_as(labels)
     first = labels.new_full((len(labels), regions), count).scatter_reduce(1, labels, places, "amin")
     return first.argsort(dim=1, stable=True).argsort(1).gather(1, labels)
+
+
+@backend.probe("kmeans")
+def _probe(draws: Draws) -> list[Tensor]:
+    points, centers = draws.normal(2, 3, 530), draws.normal(2, 2, 3, 3)
+    return [*nearest(points, centers[:, 0]), tally(points, draws.uniform(530), centers)]

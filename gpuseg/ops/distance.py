@@ -1,6 +1,7 @@
 """Distances from marked pixels."""
 
 import math
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
@@ -9,11 +10,11 @@ from torch.nn import functional
 _CELLS = 1 << 14
 
 
-def distance_to(marked: Tensor) -> Tensor:
-    """Roughly how far each pixel of bool `(B, K, *space)` is from a true one, as float32.
+def coarse_distances(marked: Tensor) -> Tensor:
+    """Roughly how far each cell of bool `(B, K, *space)` is from a true pixel, as float32.
 
     The unit is the picture's mean side. The exact transform is taken on a grid of at most some
-    16,000 cells and enlarged. A channel with nothing marked is 10 everywhere.
+    16,000 cells. A channel with nothing marked is 10 everywhere.
     """
     shape, dims = marked.shape[2:], marked.ndim - 2
     side = math.prod(shape) ** (1 / dims)
@@ -25,6 +26,15 @@ def distance_to(marked: Tensor) -> Tensor:
         places = torch.arange(cells, device=marked.device) * (length / cells / side)
         steps = (places[:, None] - places).square()
         squared = (squared.movedim(axis, -1)[..., None, :] + steps).amin(-1).movedim(-1, axis)
-    return functional.interpolate(
-        squared.sqrt(), shape, mode="bilinear" if dims == 2 else "trilinear"
-    )
+    return squared.sqrt()
+
+
+def enlarged(coarse: Tensor, shape: Sequence[int], window: Sequence[slice]) -> Tensor:
+    """A `window` of `coarse` as it would be at the size `shape`, by linear interpolation."""
+    for axis, (length, part) in enumerate(zip(shape, window, strict=True), 2):
+        cells = coarse.shape[axis]
+        pixels = torch.arange(part.start, part.stop, device=coarse.device)
+        places = ((pixels + 0.5) * (cells / length) - 0.5).clamp(0, cells - 1)
+        shares = 1 - (places - torch.arange(cells, device=coarse.device)[:, None]).abs()
+        coarse = (coarse.movedim(axis, -1) @ shares.clamp(min=0).to(coarse)).movedim(-1, axis)
+    return coarse

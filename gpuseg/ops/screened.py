@@ -1,11 +1,4 @@
-"""Solve (weight + stiffness ∇ᵀ∇) u = b exactly, at the same speed for every picture size.
-
-An FFT of awkward length can be 30 times slower than one of a good length. So rows are set in a
-ring of a good length and transformed there, and columns are solved by recursion, which suits any
-length. The ring has the wrong ends. A source in the ghost pixel at each end of a row mends that
-(the capacitance method of Buzbee, Dorr, George and Golub, 1971): one solve reads how far the
-ends are from the boundary condition, and a second has the sources that cancel the readings.
-"""
+"""Solve (weight + stiffness ∇ᵀ∇) u = b exactly and repeatedly, for the fused steps."""
 
 import math
 from typing import Any
@@ -13,18 +6,88 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from gpuseg.ops.grid import Grid
-from gpuseg.ops.spectrum import Spectrum, fast_length
+from gpuseg.core import backend
+from gpuseg.core.inputs import per_sample_view
+from gpuseg.core.random import Draws
+from gpuseg.ops.grid import Grid, as_volume
+from gpuseg.ops.spectrum import DENSE_IF_AWKWARD, Spectrum, fast_length, has_small_factors
 
 _BLOCK_COLUMNS = 256
 # Rows are transformed in runs of this many values, so that the FFT's own output stays in cache.
 _RUN = 1 << 19
+# cuFFT has kernels for prime factors up to this. Past it, it works at four times the size.
+_CUFFT_PRIMES = 127
 
 
-class ScreenedSolver:
-    """Buffers for repeated solves on batches like `like`, by the fused `kernels`.
+class Solver:
+    """Buffers for repeated solves on batches like `like`. This one is plain PyTorch.
 
     Write b into the first columns of `buffer`, `(B, C, D, H, ≥W)`; `solve` leaves u there.
+    """
+
+    def __init__(self, grid: Grid, like: Tensor) -> None:
+        self._spectrum, self._image = Spectrum(grid, like), like.new_empty(like.shape)
+        self.buffer = as_volume(self._image)
+
+    def solve(self, weight: Tensor, stiffness: Tensor) -> None:
+        """Solve in place, with one `weight` and `stiffness` a sample."""
+        image, spectrum = self._image, self._spectrum
+        weight, stiffness = per_sample_view(weight, image), per_sample_view(stiffness, image)
+        image.copy_(spectrum.divide(image, weight.addcmul(stiffness, spectrum.laplacian)))
+
+
+def solver_for(grid: Grid, like: Tensor) -> Solver:
+    """The fastest that the back end has for this size."""
+    kernels, plane = backend.kernels("screened", like), grid.shape[-2:]
+    if hasattr(kernels, "probe"):
+        return _RingSolver(grid, like, kernels)
+    suits_cufft = all(has_small_factors(length, _CUFFT_PRIMES) for length in plane)
+    if kernels and (suits_cufft or grid.periodic or max(plane) > DENSE_IF_AWKWARD):
+        return _PlaneSolver(grid, like, kernels)
+    return Solver(grid, like)
+
+
+class _PlaneSolver(Solver):
+    """For a GPU: one FFT of each plane there, and one back."""
+
+    def __init__(self, grid: Grid, like: Tensor, kernels: Any) -> None:
+        self._grid, self._kernels = grid, kernels
+        self.buffer = as_volume(like.new_empty(like.shape))
+        self._depth = _Depth(grid, like)
+        self._tables = []
+        for length, scale in zip(grid.shape[-2:], grid.scales[-2:], strict=True):
+            angles = torch.arange(length, dtype=torch.float64) * (math.pi / 2 / length)
+            sines, cosines = (angles * (1 + grid.periodic)).sin(), angles.cos()
+            columns = (2 * scale * sines) ** 2, (2 * scale * cosines) ** 2, cosines, sines
+            self._tables.append(torch.stack(columns, 1).to(like))
+
+    def solve(self, weight: Tensor, stiffness: Tensor) -> None:
+        kernels, periodic, planes = self._kernels, self._grid.periodic, self.buffer
+        self._depth.mix(self.buffer, transposed=True)
+        if not periodic:
+            planes = torch.empty_like(planes)
+            kernels.reorder(self.buffer, planes, False)
+        spectrum = torch.view_as_real(torch.fft.rfft2(planes).contiguous())
+        quotient = torch.empty_like(spectrum)
+        kernels.divide(
+            spectrum, weight, stiffness, self._depth.shift, *self._tables, periodic, quotient
+        )
+        planes = torch.fft.irfft2(torch.view_as_complex(quotient), planes.shape[-2:]).contiguous()
+        if periodic:
+            self.buffer.copy_(planes)
+        else:
+            kernels.reorder(planes, self.buffer, True)
+        self._depth.mix(self.buffer, transposed=False)
+
+
+class _RingSolver(Solver):
+    """For a CPU, at the same speed for every picture size.
+
+    An FFT of awkward length can be 30 times slower than one of a good length. So rows are set in a
+    ring of a good length and transformed there, and columns are solved by recursion, which suits any
+    length. The ring has the wrong ends. A source in the ghost pixel at each end of a row mends that
+    (the capacitance method of Buzbee, Dorr, George and Golub, 1971): one solve reads how far the
+    ends are from the boundary condition, and a second has the sources that cancel the readings.
     """
 
     def __init__(self, grid: Grid, like: Tensor, kernels: Any) -> None:
@@ -46,8 +109,7 @@ class ScreenedSolver:
 
         self._columns = Spectrum(Grid((height,), grid.periodic, grid.scales[-2:-1]), like)
         self._response = like.new_empty(planes, 2, len(self._columns.laplacian))
-        # A volume is transformed in depth, which leaves one shifted plane problem a frequency.
-        self._depth_basis, self._depth_shift = _depth_modes(depth, grid, like)
+        self._depth = _Depth(grid, like)
 
         angles = torch.arange(ring // 2 + 1, dtype=torch.float64) * (2 * math.pi / ring)
         before, first, last, after = (
@@ -67,18 +129,17 @@ class ScreenedSolver:
         return torch.nn.functional.pad(flat, (0, self.buffer.shape[-1] - flat.shape[-1]))
 
     def solve(self, weight: Tensor, stiffness: Tensor) -> None:
-        """Solve in place, with one `weight` and `stiffness` a sample."""
         kernels, periodic, ring = self._kernels, self._grid.periodic, self._ring
-        self._mix_depth(transposed=True)
+        self._depth.mix(self.buffer, transposed=True)
         for rows, spectrum in self._runs:
             spectrum.copy_(torch.fft.rfft(rows))
         kernels.probe(
-            self._planes, weight, stiffness, self._depth_shift, self._eigenvalues,
+            self._planes, weight, stiffness, self._depth.shift, self._eigenvalues,
             self._grid.scales[-2] ** 2, periodic, self._probes, self._tables, self._scratch,
             self._readings,
         )  # fmt: skip
         kernels.response(
-            weight, stiffness, self._depth_shift, self._columns.laplacian,
+            weight, stiffness, self._depth.shift, self._columns.laplacian,
             self._grid.scales[-1] ** 2, self._width, ring, periodic, self._response,
         )  # fmt: skip
         strengths = self._columns.divide(self._readings.sum(1), self._response).contiguous()
@@ -87,21 +148,37 @@ class ScreenedSolver:
         )
         for rows, spectrum in self._runs:
             rows.copy_(torch.fft.irfft(spectrum, ring))
-        self._mix_depth(transposed=False)
+        self._depth.mix(self.buffer, transposed=False)
 
-    def _mix_depth(self, *, transposed: bool) -> None:
-        if len(self._depth_basis) == 1:
+
+class _Depth:
+    """A volume is transformed in depth, which leaves one shifted plane problem a frequency."""
+
+    def __init__(self, grid: Grid, like: Tensor) -> None:
+        depth = (1, *grid.shape)[-3]
+        line = Grid((depth,), grid.periodic, grid.scales[:1])
+        identity = torch.eye(depth, dtype=torch.float64)[None]
+        values, vectors = torch.linalg.eigh(line.adjoint(line.gradient(identity))[0])
+        values[0] = 0
+        self._basis, self.shift = vectors.to(like), values.to(like)
+
+    def mix(self, buffer: Tensor, *, transposed: bool) -> None:
+        if len(self._basis) == 1:
             return
-        matrix = self._depth_basis.T if transposed else self._depth_basis
-        for volume in self.buffer.flatten(3).flatten(0, 1):
-            for part in volume.split(max(1, _RUN // len(matrix)), 1):
-                part.copy_(matrix @ part)
+        matrix, parts = self._basis.T if transposed else self._basis, [buffer.flatten(3)]
+        if buffer.is_cpu:
+            run = max(1, _RUN // len(matrix))
+            parts = [part for volume in parts[0].flatten(0, 1) for part in volume.split(run, 1)]
+        for part in parts:
+            part.copy_(matrix @ part)
 
 
-def _depth_modes(depth: int, grid: Grid, like: Tensor) -> tuple[Tensor, Tensor]:
-    """Real eigenvectors, as columns, and eigenvalues of the second difference in depth."""
-    line = Grid((depth,), grid.periodic, grid.scales[:1])
-    identity = torch.eye(depth, dtype=torch.float64)[None]
-    values, vectors = torch.linalg.eigh(line.adjoint(line.gradient(identity))[0])
-    values[0] = 0
-    return vectors.to(like), values.to(like)
+@backend.probe("screened")
+def _probe(draws: Draws) -> list[Tensor]:
+    found = []
+    for shape, periodic in (((2, 1, 5, 6), False), ((1, 1, 2, 4, 3), False), ((1, 2, 3, 4), True)):
+        right = draws.normal(*shape)
+        solver = solver_for(Grid(shape[2:], periodic, (0.5, 1.0, 0.8)[5 - len(shape) :]), right)
+        found.append(solver.buffer[..., : shape[-1]].copy_(as_volume(right)))
+        solver.solve(1 + draws.uniform(shape[0]), 1 + draws.uniform(shape[0]))
+    return found

@@ -9,7 +9,7 @@ from gpuseg.core.lazy import lazy
 from gpuseg.ops.grid import Grid
 
 # Up to these lengths a matrix product beats the FFT: at any length, and at an awkward one.
-_DENSE, _DENSE_IF_AWKWARD = 512, 1536
+_DENSE, DENSE_IF_AWKWARD = 512, 1536
 
 
 def fast_length(length: int) -> int:
@@ -76,7 +76,7 @@ class _Cosine:
         self._matrix = None
         index = torch.arange(length, device=like.device)
         unit = math.pi / (2 * length)
-        if length <= (_DENSE if _is_smooth(length) else _DENSE_IF_AWKWARD):
+        if length <= (_DENSE if has_small_factors(length, 5) else DENSE_IF_AWKWARD):
             # Reduced in integers, so that large angles lose no precision.
             steps = index.int()
             angles = (steps[:, None] * (2 * steps + 1)).fmod(4 * length).to(like.dtype) * unit
@@ -107,10 +107,11 @@ class _Cosine:
         return rows.movedim(-1, axis)
 
 
-def _is_smooth(length: int) -> bool:
-    for prime in (2, 3, 5):
-        while length % prime == 0:
-            length //= prime
+def has_small_factors(length: int, largest: int) -> bool:
+    """Whether no prime factor of `length` is above `largest`."""
+    for factor in range(2, largest + 1):
+        while length % factor == 0:
+            length //= factor
     return length == 1
 
 

@@ -6,6 +6,7 @@ from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 from gpuseg.core import checks
+from gpuseg.core.errors import InputError
 
 # A sample with more values than this is tiled. The solvers hold some 15 copies, so this is 2 GB.
 # The size alone decides, not the free memory, so that every machine gives the same result.
@@ -32,12 +33,20 @@ class Tile(NamedTuple):
 
 
 def tiling(
-    shape: Sequence[int], channels: int, side: int | None, margin: int, *, multiple: int = 1
+    shape: Sequence[int],
+    channels: int,
+    side: int | None,
+    margin: int,
+    *,
+    multiple: int = 1,
+    wraps: bool = False,
 ) -> list[Tile]:
     """Tiles of about `side`, whose edges fall on a `multiple`. None chooses, and 0 gives one tile."""
+    if wraps and side:
+        raise InputError("tile needs boundary='reflect', since tiles do not wrap round")
     if side is None:
         fitting = max(round((_TILE_VALUES / channels) ** (1 / len(shape))), 4 * margin)
-        side = fitting if channels * math.prod(shape) > MOST_VALUES else 0
+        side = fitting if channels * math.prod(shape) > MOST_VALUES and not wraps else 0
     side = checks.integer("tile", side, least=0) or max(shape)
     cuts = []
     for length in shape:

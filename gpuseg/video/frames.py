@@ -2,10 +2,11 @@
 
 import itertools
 import os
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import fields, replace
 from typing import NamedTuple, TypeAlias, TypeVar
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -36,35 +37,39 @@ class Frame(NamedTuple):
     layout: Layout
 
 
-def stream(
-    frames: Frames, device: Device, work: Callable[[Iterator[Frame]], Iterator[R]]
-) -> Iterator[R]:
-    """The results of `work`. If the source fails, the frames before that still get theirs."""
-    source = Video(frames) if isinstance(frames, str | os.PathLike) else frames
-    if not isinstance(source, Iterable):
-        raise InputError(
-            f"frames must be a path or an iterable of pictures; got {type(frames).__name__}"
-        )
-    failure: list[Exception] = []
+class Source:
+    """The frames of one call. A failure ends them, and is kept until their results are out."""
 
-    def until_failure() -> Iterator[Frame]:
-        try:
-            yield from _checked(
-                ahead(source, _DECODED_AHEAD) if isinstance(source, Video) else source, device
+    def __init__(self, frames: Frames, device: Device) -> None:
+        self._pictures = Video(frames) if isinstance(frames, str | os.PathLike) else frames
+        if not isinstance(self._pictures, Iterable):
+            raise InputError(
+                f"frames must be a path or an iterable of pictures; got {type(frames).__name__}"
             )
+        self._device = device
+        self._failure: Exception | None = None
+
+    @property
+    def repeats(self) -> bool:
+        """Whether it is known to give the same frames again."""
+        return isinstance(self._pictures, Video | Sequence | Tensor | np.ndarray)
+
+    def __iter__(self) -> Iterator[Frame]:
+        pictures = self._pictures
+        try:
+            early = ahead(pictures, _DECODED_AHEAD) if isinstance(pictures, Video) else pictures
+            yield from _checked(early, self._device)
         except Exception as error:
-            failure.append(error)
+            self._failure = error
 
-    def results() -> Iterator[R]:
-        pending = work(until_failure())
+    def results(self, pending: Iterator[R]) -> Iterator[R]:
+        """What `pending` makes of these frames, and then the failure if there was one."""
         # Not around the `yield`, or the caller's own code would run without gradients.
-        following = torch.no_grad()(backend.full_precision(next))
-        while (result := following(pending, None)) is not None:
+        following = torch.no_grad()(backend.full_precision(lambda: next(pending, None)))
+        while (result := following()) is not None:
             yield result
-        if failure:
-            raise failure[0]
-
-    return results()
+        if self._failure:
+            raise self._failure
 
 
 def _checked(pictures: Iterable[ImageLike], device: Device) -> Iterator[Frame]:
@@ -77,7 +82,7 @@ def _checked(pictures: Iterable[ImageLike], device: Device) -> Iterator[Frame]:
         yield Frame(copy, layout)
 
 
-def scenes(frames: Iterator[Frame]) -> Iterator[Iterator[Frame]]:
+def scenes(frames: Iterable[Frame]) -> Iterator[Iterator[Frame]]:
     """Runs of frames with no cut in them. A change of size or type is a cut too."""
     return (run for _, run in itertools.groupby(frames, _SceneCounter()))
 

@@ -2,7 +2,7 @@
 
 import itertools
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from typing import Any, Literal
 
@@ -17,12 +17,12 @@ from gpuseg.methods.decomposition.motion import MotionResult, motion_segmentatio
 from gpuseg.methods.decomposition.rpca import RpcaResult, masked_rpca, split_clip
 from gpuseg.ops.resampling import guided_enlarge, reduced_shape, shrunk
 from gpuseg.video.flow import FlowMethod, optical_flow
-from gpuseg.video.frames import Device, Frame, Frames, one_by_one, scenes, stacked, stream
+from gpuseg.video.frames import Device, Frame, Frames, Source, one_by_one, scenes, stacked
 
 # A window answers for a block of frames. Round them it holds key frames, from before and after.
-_BLOCK, _KEYS_AHEAD, _KEYS_BEHIND = 24, 8, 10
-# The frames that are held to look ahead take at most this much memory.
-_HELD_BYTES = 1 << 29
+_BLOCK, _BLOCK_BYTES, _MOST_KEYS = 24, 1 << 26, 20
+# Frames that are held to look ahead take at most this much memory.
+_HELD_BYTES = 1 << 28
 _WORKING_PIXELS = 120_000
 _FLOW_BLOCK = 8
 
@@ -31,7 +31,7 @@ def moving_objects(
     frames: Frames,
     *,
     camera: Literal["static", "moving"] = "static",
-    window: int = 96,
+    window: int = 240,
     flow: FlowMethod = "dis",
     device: Device = None,
     **options: Any,
@@ -41,8 +41,8 @@ def moving_objects(
     Args:
         frames: A video file, a folder of frames, or any iterable of pictures.
         camera: `"static"` gives an `RpcaResult` a frame, and `"moving"` a `MotionResult`.
-        window: For a static camera, how many frames to look ahead. It looks back further. What
-            stands still for longer than about this becomes background.
+        window: For a static camera, how many frames to look ahead and back. What stands still for
+            longer than about half of this becomes background.
         flow: For a moving camera, the `method` of `optical_flow`.
         device: Where to work. None is where the frames are, which for a file is the CPU.
         **options: Those of `masked_rpca`, or of `motion_segmentation`.
@@ -62,37 +62,55 @@ def moving_objects(
     else:
         options = checks.options(motion_segmentation, {"temporal": True, **options})
 
-    def work(source: Iterator[Frame]) -> Iterator[Any]:
-        for scene in scenes(source):
-            yield from (
-                _static(scene, window, options)
-                if camera == "static"
-                else _moving(scene, flow, options)
-            )
+    source = Source(frames, device)
 
-    return stream(frames, device, work)
+    def work() -> Iterator[Any]:
+        if camera == "static":
+            yield from _static(source, window, options)
+        else:
+            for scene in scenes(source):
+                yield from _moving(scene, flow, options)
+
+    return source.results(work())
 
 
-def _static(scene: Iterator[Frame], window: int, options: dict[str, Any]) -> Iterator[RpcaResult]:
-    waiting = deque([next(scene)])
-    size = waiting[0].pixels.nbytes
-    block = max(2, min(_BLOCK, _HELD_BYTES // 8 // size))
-    reach = max(block, min(window, _HELD_BYTES // size))
-    behind: list[Tensor] = []
-    done = 0
-    while True:
-        waiting.extend(itertools.islice(scene, reach - len(waiting)))
-        if not waiting:
-            return
-        coming = list(waiting)
-        group = [waiting.popleft() for _ in range(min(block, len(waiting)))]
-        # A short scene has no other frames to learn from than these.
-        count = _KEYS_AHEAD if behind else _KEYS_AHEAD + _KEYS_BEHIND // 2
-        keys = [frame.pixels for frame in coming[:: -(-len(coming) // count)]]
-        yield from _window(group, behind + keys, options)
-        step = max(1, reach // 3)
-        behind += [frame.pixels for index, frame in enumerate(group, done) if index % step == 0]
-        behind, done = behind[-_KEYS_BEHIND:], done + len(group)
+def _static(source: Source, window: int, options: dict[str, Any]) -> Iterator[RpcaResult]:
+    """A second pass runs ahead to pick the key frames. What cannot be read twice is held instead."""
+    passes = (source, source) if source.repeats else _twice(source)
+    for scene, scout in zip(*map(scenes, passes), strict=False):
+        first = next(scene)
+        size = first.pixels.nbytes
+        block = max(4, min(_BLOCK, _BLOCK_BYTES // size))
+        reach = window if source.repeats else min(window, _HELD_BYTES // size)
+        keys: dict[int, Tensor] = {}
+        upcoming, stride, seen = enumerate(scout), 1, 0
+        for count, group in enumerate(batched(itertools.chain([first], scene), block)):
+            done = count * block
+            for index, frame in itertools.islice(upcoming, max(done + reach, done + block) - seen):
+                keys[index], seen = frame.pixels, index + 1
+                keys = {
+                    at: key for at, key in keys.items() if at >= done - reach and at % stride == 0
+                }
+                stride *= 2 if len(keys) > _MOST_KEYS else 1
+            yield from _window(group, list(keys.values()) or [first.pixels], options)
+
+
+def _twice(frames: Iterable[Frame]) -> tuple[Iterator[Frame], Iterator[Frame]]:
+    """`itertools.tee`, which would keep up to 57 frames that both passes are done with."""
+    source = iter(frames)
+    queues: tuple[deque[Frame], ...] = deque(), deque()
+
+    def follow(own: deque[Frame], other: deque[Frame]) -> Iterator[Frame]:
+        while True:
+            if own:
+                yield own.popleft()
+            elif (frame := next(source, None)) is None:
+                return
+            else:
+                other.append(frame)
+                yield frame
+
+    return follow(*queues), follow(*reversed(queues))
 
 
 def _window(

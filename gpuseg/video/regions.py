@@ -11,14 +11,14 @@ from gpuseg.core.ahead import batched
 from gpuseg.core.inputs import Picture, between, extremes
 from gpuseg.core.loop import Advance, Outcome, iterate
 from gpuseg.methods.sat.defaults import Statistics
-from gpuseg.methods.sat.fused import FusedStep
+from gpuseg.methods.sat.fused import FusedStep, stepper
 from gpuseg.methods.sat.lifting import Lift
-from gpuseg.methods.sat.smoothing import Settings, smooth, stepper
+from gpuseg.methods.sat.smoothing import Settings, smooth
 from gpuseg.methods.sat.step import State
 from gpuseg.methods.sat.thresholding import MOST_REGIONS, SatResult, check_clustering
 from gpuseg.ops import filters
 from gpuseg.ops.assignment import region_means
-from gpuseg.video.frames import Device, Frame, Frames, one_by_one, scenes, stacked, stream
+from gpuseg.video.frames import Device, Frame, Frames, Source, one_by_one, scenes, stacked
 from gpuseg.video.tracking import Tracker
 
 # The penalty of a frame's first and last step, as multiples of the fidelity.
@@ -80,7 +80,9 @@ def segment(
     given = {"fidelity": fidelity, "smoothness": smoothness, "alpha": alpha, "growth": growth}
     settings = Settings(**checks.options(smooth, given))
 
-    def work(source: Iterator[Frame]) -> Iterator[RegionsResult]:
+    source = Source(frames, device)
+
+    def work() -> Iterator[RegionsResult]:
         for scene in scenes(source):
             smoother, tracker = _Smoother(settings, steps, temporal), Tracker(k, lift, seed)
             for index, group in enumerate(batched(scene, batch)):
@@ -106,7 +108,7 @@ def segment(
                 )
                 yield from one_by_one(result, len(group), picture.layout, ("smoothed",))
 
-    return stream(frames, device, work)
+    return source.results(work())
 
 
 class _Smoother:

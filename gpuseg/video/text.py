@@ -13,7 +13,7 @@ from gpuseg.methods.decomposition import text
 from gpuseg.methods.decomposition.finder import Finder, Found
 from gpuseg.ops.morphology import dilated
 from gpuseg.ops.tiles import Tile
-from gpuseg.video.frames import Device, Frame, Frames, one_by_one, stream
+from gpuseg.video.frames import Device, Frames, Source, one_by_one
 
 
 def foreground(
@@ -40,7 +40,9 @@ def foreground(
     checks.number("tolerance", tolerance, least=0)
     finder = Finder.of(**checks.options(text.foreground, options))
 
-    def work(source: Iterator[Frame]) -> Iterator[text.ForegroundResult]:
+    source = Source(frames, device)
+
+    def work() -> Iterator[text.ForegroundResult]:
         solved, last = torch.empty(0), None
         for frame in source:
             picture = as_picture("frame", frame.pixels, black_and_white=True)
@@ -52,7 +54,7 @@ def foreground(
             own = text.ForegroundResult(**{name: x.clone() for name, x in last._asdict().items()})
             yield from one_by_one(own, 1, frame.layout, ("background",))
 
-    return stream(frames, device, work)
+    return source.results(work())
 
 
 def _updated(

@@ -82,7 +82,7 @@ class Tracker:
         if self._age < _RETRY and not (centers == NOWHERE).any():
             return centers
         self._age = 0
-        labels, fresh = self._fresh(picture, sample, 3)
+        fresh = self._fresh(picture, sample, 3)[1]
         if nearest(sample, fresh)[1].mean() >= _MUCH_BETTER * tracked.cost:
             return centers
         # Each number goes to the new cluster that is nearest to where it was. An unused one is

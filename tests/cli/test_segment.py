@@ -9,7 +9,7 @@ from tests.scenes import disc, photo
 
 
 def names(folder):
-    return sorted(str(path.relative_to(folder)) for path in Path(folder).rglob("*.*"))
+    return sorted(str(path.relative_to(folder)) for path in Path(folder).rglob("[!.]*.*"))
 
 
 def test_one_picture_with_preview_and_facts(cli):

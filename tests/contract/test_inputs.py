@@ -15,9 +15,13 @@ def test_every_public_function_is_in_the_suite():
         name for name in gpuseg.__all__ if name.islower() and callable(getattr(gpuseg, name))
     }
     # These do not turn a picture into a result, and have tests of their own.
-    assert functions - {"use_backend", "boundaries", "learn_subspace"} == {
-        method.name.partition(":")[0] for method in METHODS
-    }
+    assert functions - {
+        "use_backend",
+        "boundaries",
+        "learn_subspace",
+        "masked_rpca",
+        "motion_segmentation",
+    } == {method.name.partition(":")[0] for method in METHODS}
 
 
 def test_a_batch_axis_comes_out_only_if_it_went_in(method):

@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 from scipy import ndimage
 
 from gpuseg.ops import filters
-from gpuseg.ops.distance import distance_to
+from gpuseg.ops.distance import coarse_distances, enlarged
 from tests.scenes import rand
 
 
@@ -29,4 +29,6 @@ def test_distance_is_exact_when_small_and_near_when_large():
     for side, slack in ((30, 1e-5), (400, 0.015)):
         marked = rand(side, side) < 5 / side**2
         expected = ndimage.distance_transform_edt(~marked) / side
-        np.testing.assert_allclose(distance_to(marked[None, None])[0, 0], expected, atol=slack)
+        whole = [slice(0, length) for length in marked.shape]
+        found = enlarged(coarse_distances(marked[None, None]), marked.shape, whole)
+        np.testing.assert_allclose(found[0, 0], expected, atol=slack)

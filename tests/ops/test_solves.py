@@ -3,7 +3,6 @@
 import numpy as np
 import pytest
 import torch
-from gpuseg_kernels.cpu import screened
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import ndimage
@@ -12,7 +11,7 @@ import gpuseg
 from gpuseg.ops.cg import conjugate_gradients
 from gpuseg.ops.convolution import Convolution
 from gpuseg.ops.grid import Grid
-from gpuseg.ops.screened import ScreenedSolver
+from gpuseg.ops.screened import solver_for
 from gpuseg.ops.spectrum import Spectrum
 from tests.scenes import difference_matrices, rand
 
@@ -22,7 +21,7 @@ boundaries = st.sampled_from(["reflect", "periodic"])
 
 def both_solves(grid, right, weight, stiffness):
     spectrum = Spectrum(grid, right)
-    solver = ScreenedSolver(grid, right, screened)
+    solver = solver_for(grid, right)
     window = solver.buffer[..., : right.shape[-1]]
     window.copy_(right.view(window.shape))
     solver.solve(

@@ -39,7 +39,7 @@ def test_colour_spaces_are_scikit_images(space, reference):
 def test_colours_are_counted_exactly():
     image = (rand(2, 3, 20, 20) * 6).floor() / 5
     expected = [sample.flatten(1).unique(dim=1).shape[1] for sample in image]
-    assert color.count_colors(image).tolist() == expected
+    assert color.count_colors(image, 4096).tolist() == expected
 
 
 def test_the_noise_level_ignores_ramps():

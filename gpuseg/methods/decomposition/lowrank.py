@@ -51,13 +51,18 @@ class Problem:
 
     def gain(self, background: Tensor) -> Tensor:
         """What each pixel saves by joining the mask. For a binary W that is linear in W."""
-        return (distance(self.frames - background) / self.threshold - 1).clamp(max=_SUREST)
+        # A few frames at a time, which stay in cache.
+        pairs = zip(self.frames.split(2), background.split(2), strict=True)
+        distances = torch.cat([distance(seen - behind) for seen, behind in pairs])
+        return (distances / self.threshold - 1).clamp(max=_SUREST)
 
     def low_rank(self, frames: Tensor) -> Tensor:
-        """Equation 4.31. The mean frame is free, so that the background does not fade."""
+        """Equation 4.31, which spoils `frames`. The mean frame is free, so that it does not fade."""
         mean = frames.mean(0)
         beta = self.steadiness * mean.numel() ** 0.5
-        return mean + shrink_singular_values((frames - mean).flatten(1), beta).view(frames.shape)
+        return (
+            shrink_singular_values(frames.sub_(mean).flatten(1), beta).view(frames.shape).add_(mean)
+        )
 
 
 def distance(difference: Tensor) -> Tensor:
@@ -84,7 +89,7 @@ def step(state: State, problem: Problem) -> State:
     moved, flux = partition.descend(
         mask, flux, problem.gain(background), problem.smoothness, Grid.of(mask), _MASK_STEPS
     )
-    dual = (seen - background) * (_KEPT * (1 - moved))
+    dual = (seen - background).mul_(_KEPT * (1 - moved))
     change = (moved - mask).detach().abs().sum() / (moved.detach().sum() + 1e-3 * moved.numel())
     return State(background[None], dual[None], moved[None], flux[None], change[None])
 

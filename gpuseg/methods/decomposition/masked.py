@@ -13,6 +13,7 @@ from gpuseg.core import backend, checks
 from gpuseg.core.errors import InputError
 from gpuseg.core.inputs import ImageLike, as_picture, as_tensor
 from gpuseg.core.loop import freezing, iterate, warn_if_short
+from gpuseg.core.memory import frugal
 from gpuseg.core.random import Draws
 from gpuseg.core.results import Result
 from gpuseg.methods.decomposition import bases, blocks, fits, overlay
@@ -47,6 +48,7 @@ class MaskedResult(Result):
         ]
 
 
+@frugal("make the picture smaller")
 @backend.full_precision
 def masked_decomposition(
     signal: ImageLike,

@@ -11,6 +11,7 @@ from gpuseg.core import backend, checks
 from gpuseg.core.errors import InputError
 from gpuseg.core.inputs import ImageLike, alongside, as_batch, as_float, as_picture
 from gpuseg.core.loop import freezing, iterate
+from gpuseg.core.memory import frugal
 from gpuseg.core.results import Result
 from gpuseg.methods.decomposition import camera
 from gpuseg.methods.dncut import priors
@@ -96,6 +97,7 @@ def step(state: State, problem: Problem) -> State:
     return State(mask, flux, homography, change)
 
 
+@frugal("make the picture smaller")
 @backend.full_precision
 def motion_segmentation(
     flow: ImageLike,

@@ -12,6 +12,7 @@ from gpuseg.core import backend, checks
 from gpuseg.core.errors import InputError
 from gpuseg.core.inputs import as_picture
 from gpuseg.core.loop import freezing, iterate
+from gpuseg.core.memory import frugal
 from gpuseg.core.results import Result
 from gpuseg.methods.decomposition import lowrank
 
@@ -38,6 +39,7 @@ class RpcaResult(Result):
         return [viz.to_rgb(part[middle]) for part in (self.mask, self.background, self.foreground)]
 
 
+@frugal("use gpuseg.video.moving_objects", splits=False)
 @backend.full_precision
 def masked_rpca(
     frames: Tensor,

@@ -8,6 +8,7 @@ from gpuseg import viz
 from gpuseg.core import backend
 from gpuseg.core.inputs import ImageLike, as_picture
 from gpuseg.core.loop import warn_if_short
+from gpuseg.core.memory import frugal
 from gpuseg.core.results import Result
 from gpuseg.methods.decomposition import bases
 from gpuseg.methods.decomposition.finder import Finder, Ink, Preset
@@ -30,6 +31,7 @@ class ForegroundResult(Result):
         return [viz.to_rgb(self._first(self.mask)), viz.to_rgb(self._first(self.background))]
 
 
+@frugal("pass tile=1024")
 @backend.full_precision
 def foreground(
     image: ImageLike,

@@ -11,6 +11,7 @@ from gpuseg import viz
 from gpuseg.core import backend, checks
 from gpuseg.core.errors import InputError
 from gpuseg.core.inputs import ImageLike, per_sample_view
+from gpuseg.core.memory import frugal
 from gpuseg.core.results import Result
 from gpuseg.core.scribbles import as_scribbles
 from gpuseg.graph.affinity import likeness
@@ -46,6 +47,7 @@ class DncutResult(Result):
         return [viz.stretched(self._first(self.field)), viz.colorize(self._first(self.labels))]
 
 
+@frugal("make the picture smaller")
 @backend.full_precision
 def dncut(
     image_or_graph: ImageOrGraph,

@@ -14,6 +14,7 @@ from gpuseg.core import backend, checks
 from gpuseg.core.errors import InputError
 from gpuseg.core.inputs import ImageLike, as_picture
 from gpuseg.core.loop import freezing, iterate
+from gpuseg.core.memory import frugal
 from gpuseg.core.results import Result
 from gpuseg.core.scribbles import as_map, as_scribbles
 from gpuseg.methods.dncut import priors
@@ -58,6 +59,7 @@ class Draft(NamedTuple):
     error: Tensor
 
 
+@frugal("make the picture smaller")
 @backend.full_precision
 def cutout(
     image: ImageLike,

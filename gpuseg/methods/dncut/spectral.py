@@ -9,6 +9,7 @@ from torch import Tensor
 from gpuseg import viz
 from gpuseg.core import backend, checks
 from gpuseg.core.inputs import ImageLike, Layout
+from gpuseg.core.memory import frugal
 from gpuseg.core.results import Result
 from gpuseg.graph import eigen
 from gpuseg.graph.affinity import likeness
@@ -40,6 +41,7 @@ class NcutResult(Result):
         return [viz.stretched(self._first(self.embedding)), viz.colorize(self._first(self.labels))]
 
 
+@frugal("lower working_pixels")
 @backend.full_precision
 def ncut(
     image_or_graph: ImageOrGraph,

@@ -11,6 +11,7 @@ from gpuseg import viz
 from gpuseg.core import backend, checks
 from gpuseg.core.inputs import ImageLike, Layout
 from gpuseg.core.loop import freezing, iterate
+from gpuseg.core.memory import frugal
 from gpuseg.core.results import Result
 from gpuseg.graph.affinity import likeness
 from gpuseg.graph.base import Graph
@@ -68,6 +69,7 @@ class Settings(NamedTuple):
     max_iter: int = 30
 
 
+@frugal("make the picture smaller")
 @backend.full_precision
 def pfe(
     image_or_graph: ImageOrGraph,

@@ -11,6 +11,7 @@ from gpuseg import viz
 from gpuseg.core import backend, checks
 from gpuseg.core.errors import InputError
 from gpuseg.core.inputs import ImageLike, per_sample_view
+from gpuseg.core.memory import frugal
 from gpuseg.core.results import Result
 from gpuseg.graph import eigen
 from gpuseg.graph.inputs import as_look
@@ -78,6 +79,7 @@ def boundaries(image: ImageLike) -> Tensor:
     return layout.samples(cues.thinned(local_odds(look).sigmoid()))
 
 
+@frugal("make the picture smaller")
 @backend.full_precision
 def hierarchy(
     image: ImageLike,

@@ -13,9 +13,10 @@ from torch import Tensor
 from gpuseg.core import backend
 from gpuseg.core.inputs import per_sample_view
 from gpuseg.core.lazy import lazy
+from gpuseg.core.random import Draws
 from gpuseg.graph import system
 from gpuseg.graph.base import Graph
-from gpuseg.graph.pixel import PixelGraph
+from gpuseg.graph.pixel import PixelGraph, tiny_graph
 from gpuseg.ops import matrices, prox
 from gpuseg.ops.cg import Operator, conjugate_gradients, dot
 
@@ -169,3 +170,9 @@ def second_stage(state: Outer, problem: Problem, p: float, steps: int) -> Outer:
     before, after = (problem.orthonormal(signal.detach()) for signal in (state.embedding, y))
     error = (prox.energy(after - before) / prox.energy(after).clamp(min=1e-6)).sqrt()
     return state._replace(embedding=y, error=error)
+
+
+@backend.probe("pfe")
+def _probe(draws: Draws) -> tuple[Tensor, Tensor]:
+    graph, y, bound = tiny_graph(draws), draws.normal(2, 2, 5, 7), 0.5 + draws.uniform(2)
+    return shrink(graph, y, shrink(graph, -y / 2, None, bound)[0], bound)

@@ -1,14 +1,18 @@
 """The AITV step on fused kernels. It takes and gives the states of `step`, but works in place."""
 
+import functools
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from gpuseg.core import backend
-from gpuseg.methods.sat.step import Problem, State, relative_error
-from gpuseg.ops.grid import as_volume
-from gpuseg.ops.screened import ScreenedSolver
+from gpuseg.core.loop import Advance, freezing
+from gpuseg.core.random import Draws
+from gpuseg.methods.sat.step import PENALTY_CAP, Problem, State, step
+from gpuseg.ops.grid import Grid, as_volume
+from gpuseg.ops.screened import solver_for
+from gpuseg.ops.spectrum import Spectrum
 
 
 class FusedStep:
@@ -17,12 +21,10 @@ class FusedStep:
     def __init__(self, problem: Problem, kernels: Any) -> None:
         data = problem.data
         self._kernels = kernels
-        self._solver = None
-        if problem.blur is None:
-            self._solver = ScreenedSolver(problem.grid, data, backend.kernels("screened", data))
+        self._solver = solver_for(problem.grid, data) if problem.blur is None else None
         self._buffer = self._solver.buffer if self._solver else as_volume(torch.empty_like(data))
         self._scales = data.new_tensor(problem.grid.scales)
-        self._sums = data.new_zeros(3, data.shape[:-1].numel())
+        self._sums = data.new_zeros(3, kernels.parts(data.shape))
         self._everyone = data.new_ones(len(data), dtype=torch.bool)
         self.on(problem)
 
@@ -64,8 +66,34 @@ class FusedStep:
                 mask, self._sums,
             )  # fmt: skip
 
-        error = relative_error(*self._sums.view(3, len(mask), -1).sum(2))
-        penalty = problem.grown(state.penalty)
-        if running is not None:
-            penalty = torch.where(running, penalty, state.penalty)
-        return state._replace(penalty=penalty, error=error)
+        last = state.penalty.new_empty(2, len(mask))
+        kernels.conclude(
+            self._sums, state.penalty, self._fidelity, problem.growth, PENALTY_CAP, mask, last
+        )
+        return state._replace(penalty=last[0], error=last[1])
+
+
+def stepper(problem: Problem, start: State, *others: Tensor | None) -> Advance[State]:
+    """The step for the loop: fused, unless the problem or one of the `others` needs a gradient."""
+    inputs = problem.data, problem.fidelity, problem.smoothness, problem.alpha, start.penalty
+    if problem.weight is None and (kernels := backend.kernels("aitv", *inputs, *others)):
+        return FusedStep(problem, kernels)
+    return freezing(functools.partial(step, problem=problem))
+
+
+@backend.probe("aitv")
+def _probe(draws: Draws) -> list[Tensor]:
+    found = []
+    cases: list[Any] = [
+        ((2, 1, 5, 7), False, "aitv", "gaussian"),
+        ((1, 1, 2, 3, 5), True, "aitv", "poisson"),
+        ((1, 1, 2, 3, 5), False, "half", "impulse"),
+    ]
+    for shape, periodic, shrinkage, noise in cases:
+        data, share = draws.uniform(*shape), draws.uniform(shape[0])
+        spectrum = Spectrum(Grid.of(data, "periodic" if periodic else "reflect"), data)
+        problem = Problem(data, spectrum, 40 + share, share, share, 1.25, shrinkage, noise)
+        state = problem.start(8 + share)
+        advance = stepper(problem, state)
+        found += [field for field in advance(advance(state, None), None) if field is not None]
+    return found

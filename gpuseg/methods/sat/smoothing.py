@@ -1,6 +1,5 @@
 """`smooth`: the first stage."""
 
-import functools
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Literal, get_args
@@ -12,15 +11,16 @@ from gpuseg import viz
 from gpuseg.core import backend, checks
 from gpuseg.core.errors import InputError
 from gpuseg.core.inputs import ImageLike, Picture, as_picture
-from gpuseg.core.loop import Advance, freezing, iterate, warn_if_short
+from gpuseg.core.loop import iterate, warn_if_short
+from gpuseg.core.memory import frugal
 from gpuseg.core.results import Result
 from gpuseg.methods.sat import defaults
-from gpuseg.methods.sat.fused import FusedStep
-from gpuseg.methods.sat.step import Noise, Problem, Shrinkage, State, step
+from gpuseg.methods.sat.fused import stepper
+from gpuseg.methods.sat.step import Noise, Problem, Shrinkage, State
 from gpuseg.ops.convolution import Convolution, as_kernel
 from gpuseg.ops.grid import Boundary, Grid
 from gpuseg.ops.spectrum import Spectrum
-from gpuseg.ops.tiles import Tile, tiling
+from gpuseg.ops.tiles import tiling
 
 Regularizer = Literal["aitv", "tv", "tvp"]
 
@@ -106,6 +106,7 @@ class Settings:
         return problem, problem.start(checks.per_sample("penalty", penalty, data))
 
 
+@frugal("pass tile=1024")
 @backend.full_precision
 def smooth(
     image: ImageLike,
@@ -183,7 +184,9 @@ def solve(
     extra = like[:, :0] if extra is None else extra
     channels = [raw.shape[1], extra.shape[1]]
     kernel = None if settings.blur is None else as_kernel("blur", settings.blur, like)
-    tiles = _tiles(raw, settings, kernel)
+    margin = _MARGINS[raw.ndim - 2] + (0 if kernel is None else max(kernel.shape))
+    wraps = settings.boundary == "periodic"
+    tiles = tiling(raw.shape[2:], raw.shape[1], settings.tile, margin, wraps=wraps)
     if len(tiles) == 1:
         seen = defaults.Statistics.of(picture.data)
     else:
@@ -213,23 +216,3 @@ def solve(
         image=image, fidelity=fidelity, converged=converged, iterations=iterations
     )
     return result, others
-
-
-def stepper(problem: Problem, start: State, kernel: Tensor | None = None) -> Advance[State]:
-    """The step for the loop: fused, unless a gradient is needed."""
-    kernels = backend.kernels(
-        "aitv", problem.data, problem.fidelity, problem.smoothness, problem.alpha, start.penalty, kernel
-    )  # fmt: skip
-    if kernels:
-        return FusedStep(problem, kernels)
-    return freezing(functools.partial(step, problem=problem))
-
-
-def _tiles(raw: Tensor, settings: Settings, kernel: Tensor | None) -> list[Tile]:
-    side = settings.tile
-    if settings.boundary == "periodic":
-        if side:
-            raise InputError("tile needs boundary='reflect', since tiles do not wrap round")
-        side = 0
-    margin = _MARGINS[raw.ndim - 2] + (0 if kernel is None else max(kernel.shape))
-    return tiling(raw.shape[2:], raw.shape[1], side, margin)

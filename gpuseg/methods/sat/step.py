@@ -147,11 +147,11 @@ def step(state: State, problem: Problem) -> State:
         fit_dual = state.fit_dual + rho * (blurred - fit)
         unmet = unmet + prox.energy(blurred - fit)
 
-    error = relative_error(prox.energy(image - state.image), unmet, prox.energy(image))
+    error = _relative_error(prox.energy(image - state.image), unmet, prox.energy(image))
     return State(image, split, dual, problem.grown(state.penalty), fit, fit_dual, error)
 
 
-def relative_error(change: Tensor, unmet: Tensor, size: Tensor) -> Tensor:
+def _relative_error(change: Tensor, unmet: Tensor, size: Tensor) -> Tensor:
     """The paper's ‖Δu‖ / ‖u‖, or the constraints' residual if larger, all from squared norms.
 
     The change alone can be tiny in the first steps, while the splits are still zero.

@@ -10,6 +10,7 @@ from gpuseg import viz
 from gpuseg.core import backend, checks
 from gpuseg.core.inputs import ImageLike, Layout
 from gpuseg.core.lazy import lazy
+from gpuseg.core.memory import frugal
 from gpuseg.core.results import Result
 from gpuseg.methods.sat.clustering import Features, cluster
 from gpuseg.methods.sat.lifting import Lift, inhomogeneity_channel
@@ -82,6 +83,7 @@ class SatResult(Result):
         return [viz.to_rgb(smoothed), viz.overlay(smoothed, labels)]
 
 
+@frugal("pass tile=1024")
 @backend.full_precision
 def sat(
     image: ImageLike,

@@ -9,24 +9,21 @@ from torch import Tensor
 from gpuseg.core import backend, checks
 from gpuseg.core.errors import InputError
 from gpuseg.core.inputs import ImageLike, alongside, as_batch, as_float
-from gpuseg.core.random import Draws
+from gpuseg.core.loop import warn_if_short
+from gpuseg.core.memory import frugal
 from gpuseg.core.scribbles import as_scribbles, classes_in, require_marks
 from gpuseg.methods.segsalsa import hidden_field
 from gpuseg.methods.segsalsa.classifier import PixelClassifier
 from gpuseg.methods.segsalsa.features import Recipe
-from gpuseg.methods.segsalsa.lorsal import Fitted, Lorsal, train
-from gpuseg.ops.distance import distance_to
+from gpuseg.methods.segsalsa.lorsal import Lorsal
+from gpuseg.methods.segsalsa.sample import Sample
 from gpuseg.ops.grid import Boundary, Grid
+from gpuseg.ops.tiles import tiling
 
 _MOST_CLASSES = 256
-# The most marked pixels of a class to learn from. Neighbours in a stroke add little.
-_SAMPLES = 300
 _LEARNER = Lorsal(l1=0.1, tol=1e-3)
-# Nearer than this share of the picture's side, marks count as equally near.
-_NEAR = 0.01
-# No class is ruled out, by its look or by its distance. The look has the wider range, so a clear
-# one wins even beside another class's mark.
-_LEAST_BY_LOOK, _LEAST_BY_DISTANCE = 0.005, 0.02
+# How far tiles overlap, in pictures and in volumes.
+_MARGINS = {2: 48, 3: 16}
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -55,6 +52,7 @@ class ClassifyResult(hidden_field.SegsalsaResult):
         return self.models[0]
 
 
+@frugal("pass tile=1024", splits=False)
 @backend.full_precision
 def classify(
     image: ImageLike,
@@ -68,6 +66,7 @@ def classify(
     weight: float | Tensor | None = None,
     boundary: Boundary = "reflect",
     spacing: Sequence[float] | None = None,
+    tile: int | None = None,
     seed: int = 0,
     tol: float = 3e-3,
     max_iter: int = 500,
@@ -86,6 +85,7 @@ def classify(
         locality: How much a class is favoured near its own marks. 0 goes by look alone, which
             suits many scattered objects of which few are marked.
         em_steps: Rounds of learning again from the result, for semi-supervised EM.
+        tile: As for `smooth`. One classifier serves all tiles.
         seed: Seeds the choice of pixels to learn from.
 
     Example:
@@ -96,58 +96,72 @@ def classify(
         >>> gpuseg.classify(picture, marks).labels[0, 6:10].tolist()
         [3, 3, 7, 7]
     """
+    return label_batch(
+        image, scribbles, keep_fields=True, model=model, features=features, classifier=classifier,
+        locality=locality, em_steps=em_steps, weight=weight, boundary=boundary, spacing=spacing,
+        tile=tile, seed=seed, tol=tol, max_iter=max_iter,
+    )  # fmt: skip
+
+
+def label_batch(
+    image: ImageLike, scribbles: ImageLike | None, *, keep_fields: bool,
+    model: PixelClassifier | None, features: ImageLike | None, classifier: Lorsal | None,
+    locality: float, em_steps: int, weight: float | Tensor | None, boundary: Boundary,
+    spacing: Sequence[float] | None, tile: int | None, seed: int, tol: float, max_iter: int,
+) -> ClassifyResult:  # fmt: skip
+    """`classify`. Without `keep_fields`, its `field` and `probabilities` have no channels."""
     checks.stopping(tol, max_iter)
     locality = checks.number("locality", locality, least=0)
     checks.integer("em_steps", em_steps, least=0)
     raw, layout = as_batch("image", image, volumes=True)
-    raw = as_float(raw).contiguous()
-    grid = Grid.of(raw, boundary, spacing)
+    like, grid = as_float(raw[:, :0]), Grid.of(raw, boundary, spacing)
     own = None
     if features is not None:
-        own = alongside("features", as_batch("features", features, volumes=True)[0], raw).to(raw)
+        own = alongside("features", as_batch("features", features, volumes=True)[0], raw)
     marks = None if scribbles is None else as_scribbles(scribbles, raw)
     classes = _classes(raw, own, marks, model, em_steps)
-    values = torch.tensor(classes, device=raw.device)
     learner = classifier or replace(_LEARNER, standardize=own is not None, seed=seed)
     if weight is not None:
-        weight = checks.per_sample("weight", weight, raw, least=0)
+        weight = checks.per_sample("weight", weight, like, least=0)
+    channels = max(raw.shape[1], len(classes))
+    tiles = tiling(grid.shape, channels, tile, _MARGINS[len(grid.shape)], wraps=grid.periodic)
 
-    fields, pixelwise = (raw.new_zeros(len(raw), len(classes), *grid.shape) for _ in range(2))
-    converged = raw.new_zeros(len(raw), dtype=torch.bool)
-    iterations = raw.new_zeros(len(raw), dtype=torch.int64)
+    fields, pixelwise = (
+        like.new_zeros(len(raw), len(classes) * keep_fields, *grid.shape) for _ in range(2)
+    )
+    labels = like.new_empty(len(raw), *grid.shape, dtype=torch.int64)
+    converged, iterations = like.new_ones(len(raw), dtype=torch.bool), labels.new_zeros(len(raw))
     models = []
     # One at a time, because each sample has classes and training pixels of its own.
     for index in range(len(raw)):
         at = slice(index, index + 1)
-        recipe = model._recipe if model else Recipe.of(raw[at])
-        base = recipe.base(raw[at])
-        points = (recipe.features(base) if own is None else own[at])[0].flatten(1).T
         present = classes if model or marks is None else tuple(classes_in(marks[at]).tolist())
-        places = torch.tensor([classes.index(value) for value in present], device=raw.device)
-        fixed = None if marks is None else hidden_field.class_numbers(marks[at], values[places])
-        prior = None if fixed is None or model else _nearness(fixed, len(present), locality)
-
-        field = None
+        values, places = (
+            torch.tensor(numbers, device=raw.device)
+            for numbers in (present, [classes.index(value) for value in present])
+        )
+        sample = Sample(
+            raw[at], None if own is None else own[at], None if marks is None else marks[at], values,
+            model._recipe if model else Recipe.of(raw[at]), grid, tiles, 0 if model else locality,
+        )  # fmt: skip
+        parts = None
         for _ in range(em_steps + 1):
-            fitted = (
-                model._fitted
-                if model
-                else _learn(learner, points, fixed, field, len(present), seed)
-            )
-            said = fitted.probabilities(points).T.reshape(1, -1, *grid.shape)
-            believed = (said + _LEAST_BY_LOOK) * (1 if prior is None else prior)
-            believed = (believed / believed.sum(1, keepdim=True)).contiguous()
-            hidden, outcome = hidden_field.solve(
-                believed, grid, None if weight is None else weight[at], base, fixed,
-                tol=tol, max_iter=max_iter, name="classify",
-            )  # fmt: skip
-            field = hidden * believed
-        fields[at, places], pixelwise[at, places] = hidden, said
-        converged[at], iterations[at] = outcome.converged, outcome.iterations
-        models.append(PixelClassifier(present, raw.shape[1], _count(own), recipe, fitted))
+            fitted = model._fitted if model else sample.learn(learner, seed, parts)
+            parts = sample.solve(fitted, None if weight is None else weight[at], tol, max_iter)
+        for part in parts or ():
+            labels[at, *part.core] = values[part.hidden.max(1).indices]
+            if keep_fields:
+                fields[at, places, *part.core], pixelwise[at, places, *part.core] = (
+                    part.hidden,
+                    part.said,
+                )
+            converged[at] &= part.converged
+            iterations[at] = iterations[at].maximum(part.iterations)
+        models.append(PixelClassifier(present, raw.shape[1], _count(own), sample.recipe, fitted))
 
+    warn_if_short("classify", converged, tol, max_iter)
     return ClassifyResult(
-        labels=layout.samples(values[fields.max(1).indices]),
+        labels=layout.samples(labels),
         field=layout.samples(fields),
         probabilities=layout.samples(pixelwise),
         classes=classes,
@@ -194,39 +208,3 @@ def _classes(
             f"scribbles has classes {sorted(unknown)}; the model knows {model.classes}"
         )
     return model.classes
-
-
-def _nearness(fixed: Tensor, count: int, locality: float) -> Tensor | None:
-    """A prior that falls with a power of the distance from each class's marks."""
-    if locality == 0:
-        return None
-    distances = torch.cat([distance_to(fixed == number) for number in range(count)], 1)
-    distances = distances + _NEAR
-    return (distances.amin(1, keepdim=True) / distances) ** locality + _LEAST_BY_DISTANCE
-
-
-def _learn(
-    learner: Lorsal,
-    points: Tensor,
-    fixed: Tensor | None,
-    joint: Tensor | None,
-    count: int,
-    seed: int,
-) -> Fitted:
-    """Fit the marked pixels. In EM others join them, with their posterior as the target."""
-    assert fixed is not None
-    draws, numbers = Draws(seed, points), fixed.flatten()
-    rows = []
-    for number in range(count):
-        marked = (numbers == number).nonzero()[:, 0]
-        rows.append(marked[draws.spread(min(_SAMPLES, len(marked)), len(marked))])
-    chosen = torch.cat(rows)
-    targets = torch.nn.functional.one_hot(numbers[chosen], count).to(points)
-    # Each class weighs the same, however much of it was marked.
-    targets = targets * (len(targets) / count / targets.sum(0))
-    if joint is not None:
-        others = draws.spread(min(max(4 * len(chosen), 1000), len(points)), len(points))
-        posterior = joint.detach()[0].flatten(1).T[others]
-        chosen = torch.cat([chosen, others])
-        targets = torch.cat([targets, posterior / posterior.sum(1, keepdim=True)])
-    return train(learner, points.detach()[chosen], targets, "the classifier")[0]

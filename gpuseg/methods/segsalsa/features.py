@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from gpuseg.core.inputs import nominal_white, per_sample_view
+from gpuseg.core.inputs import as_float, extremes, nominal_white
 from gpuseg.core.random import Draws
 from gpuseg.ops import color, filters, prox
 
@@ -29,13 +29,13 @@ class Recipe(NamedTuple):
 
     @classmethod
     def of(cls, raw: Tensor) -> "Recipe":
-        """For one sample `(1, C, *space)` of floats."""
-        recipe = cls(torch.stack(raw.detach().aminmax()))
+        """For one sample `(1, C, *space)`."""
+        recipe = cls(torch.cat(extremes(raw.detach())).flatten())
         if raw.shape[1] in (1, 3):
             return recipe
         pixels = raw.detach()[0].flatten(1)
-        chosen = Draws(0, raw).spread(min(_SAMPLE, pixels.shape[1]), pixels.shape[1])
-        sample = recipe._scaled(pixels[None, :, chosen])[0]
+        chosen = Draws(0, recipe.levels).spread(min(_SAMPLE, pixels.shape[1]), pixels.shape[1])
+        sample = recipe._scaled(as_float(pixels[None, :, chosen]), recipe.levels[1])[0]
         sample = sample - sample.mean(1, keepdim=True)
         spread = sample.square().mean(1, keepdim=True).sqrt()
         # Bands differ in gain, but a dead one must not have its noise blown up.
@@ -47,17 +47,19 @@ class Recipe(NamedTuple):
         gains = (variances + 1e-4 * variances[0] + 1e-12) ** -_WHITENING
         return recipe._replace(projection=axes * gains / spread)
 
-    def _scaled(self, raw: Tensor) -> Tensor:
+    def _scaled(self, raw: Tensor, peak: Tensor) -> Tensor:
         low, high = self.levels.to(raw)
-        peak = per_sample_view(raw.detach().flatten(1).amax(1), raw)
         # A picture of quite another range is taken to be stored at another bit depth.
         alike = (peak < 8 * high) & (8 * peak > high)
         unit = torch.where(alike, 1, nominal_white(high) / nominal_white(peak))
         return torch.addcmul(-low, raw, unit).div_((high - low).where(high > low, 1))
 
-    def base(self, raw: Tensor) -> Tensor:
-        """Grey, Lab or leading components: the picture whose edges borders should follow."""
-        scaled = self._scaled(raw)
+    def base(self, raw: Tensor, peak: Tensor) -> Tensor:
+        """Grey, Lab or leading components: the picture whose edges borders should follow.
+
+        `raw` may be a tile of a picture whose greatest value is `peak`.
+        """
+        scaled = self._scaled(raw, peak)
         if self.projection is not None:
             return torch.einsum("bc...,cf->bf...", scaled, self.projection.to(raw))
         return color.perceptual(scaled)

@@ -1,14 +1,27 @@
 """The SegSALSA step on fused kernels. It takes and gives the states of `step`, in place."""
 
+import functools
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from gpuseg.core import backend
-from gpuseg.methods.segsalsa.step import RELAXATION, STIFFNESS, Problem, State, balance
-from gpuseg.ops.grid import as_volume
-from gpuseg.ops.screened import ScreenedSolver
+from gpuseg.core.loop import Advance, freezing
+from gpuseg.core.random import Draws
+from gpuseg.methods.segsalsa.step import (
+    BALANCE_EVERY,
+    BALANCE_UNTIL,
+    IMBALANCE,
+    RELAXATION,
+    STIFFNESS,
+    Problem,
+    State,
+    step,
+)
+from gpuseg.ops.grid import Grid, as_volume
+from gpuseg.ops.screened import solver_for
+from gpuseg.ops.spectrum import Spectrum
 
 
 class FusedStep:
@@ -17,7 +30,7 @@ class FusedStep:
     def __init__(self, problem: Problem, kernels: Any) -> None:
         like = problem.probabilities
         self._kernels, self._periodic = kernels, problem.grid.periodic
-        self._solver = ScreenedSolver(problem.grid, like, backend.kernels("screened", like))
+        self._solver = solver_for(problem.grid, like)
         fixed = torch.full_like(problem.spread, -1) if problem.fixed is None else problem.fixed
         self._p, self._spread, self._weight, self._fixed = (
             as_volume(tensor.to(like).contiguous())
@@ -25,7 +38,7 @@ class FusedStep:
         )
         batch, _, depth, height, width = self._p.shape
         self._maps = like.new_empty(batch, depth, height, 3, width)
-        self._sums = like.new_zeros(2, batch * depth * height)
+        self._sums = like.new_zeros(2, kernels.parts((batch, depth, height, width)))
         self._scales = like.new_tensor(problem.grid.scales)
         self._stiff_scales = self._scales * STIFFNESS
         self._system = like.new_full((batch,), 2), like.new_full((batch,), STIFFNESS)
@@ -58,4 +71,30 @@ class FusedStep:
         )  # fmt: skip
 
         # A finished sample's last fields drift on, but no kernel acts on them any more.
-        return State(*state[:4], *balance(state, *self._sums.view(2, len(mask), -1).sum(2)))
+        last = state.penalty.new_empty(4, len(mask))
+        kernels.conclude(
+            self._sums, state.penalty, state.rescale, state.steps, float(field.shape[2:].numel()),
+            IMBALANCE, BALANCE_EVERY, BALANCE_UNTIL, last,
+        )  # fmt: skip
+        return State(*state[:4], *last)
+
+
+def stepper(problem: Problem, start: State) -> Advance[State]:
+    """The step for the loop: fused, unless a gradient is needed."""
+    if kernels := backend.kernels("segsalsa", problem.probabilities, problem.weight, start.penalty):
+        return FusedStep(problem, kernels)
+    return freezing(functools.partial(step, problem=problem))
+
+
+@backend.probe("segsalsa")
+def _probe(draws: Draws) -> list[Tensor]:
+    found: list[Tensor] = []
+    for shape, periodic in (((2, 3, 5, 7), False), ((1, 2, 2, 3, 5), True)):
+        data, weight = draws.normal(*shape).softmax(1), draws.uniform(shape[0], 1, *shape[2:])
+        spectrum = Spectrum(Grid.of(data, "periodic" if periodic else "reflect"), data)
+        problem = Problem(data, weight, spectrum, (weight > 0.9).long() * 2 - 1)
+        state = problem.start(data, 30 + draws.uniform(shape[0]))
+        advance = stepper(problem, state)
+        # Late enough that the penalty is balanced on the way.
+        found += advance(advance(state._replace(steps=state.steps + BALANCE_EVERY - 1), None), None)
+    return found

@@ -1,6 +1,5 @@
 """`segsalsa`: clean regions from class probabilities."""
 
-import functools
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -20,11 +19,12 @@ from gpuseg.core.inputs import (
     per_sample_view,
     white_level,
 )
-from gpuseg.core.loop import Outcome, freezing, iterate
+from gpuseg.core.loop import Outcome, iterate
+from gpuseg.core.memory import frugal
 from gpuseg.core.results import Result
 from gpuseg.core.scribbles import as_scribbles, classes_in
-from gpuseg.methods.segsalsa.fused import FusedStep
-from gpuseg.methods.segsalsa.step import Problem, State, step
+from gpuseg.methods.segsalsa.fused import stepper
+from gpuseg.methods.segsalsa.step import Problem, State
 from gpuseg.ops import filters
 from gpuseg.ops.grid import Boundary, Grid
 from gpuseg.ops.spectrum import Spectrum
@@ -52,6 +52,7 @@ class SegsalsaResult(Result):
         return [viz.colorize(self._first(self.labels))]
 
 
+@frugal("make the picture smaller")
 @backend.full_precision
 def segsalsa(
     probabilities: ImageLike,
@@ -96,10 +97,12 @@ def segsalsa(
         marks = as_scribbles(scribbles, data)
         values = _class_values(marks, values + 1)
         fixed = class_numbers(marks, values)
+    edges = None
     if guide is not None:
         guide = alongside("guide", as_picture("guide", guide, volumes=True).data, data).to(data)
+        edges = edge_weights(guide, grid, SENSITIVITY)
     field, outcome = solve(
-        data, grid, weight, guide, fixed, tol=tol, max_iter=max_iter, name="segsalsa"
+        data, grid, weight, edges, fixed, tol=tol, max_iter=max_iter, name="segsalsa"
     )
     return SegsalsaResult(
         labels=layout.samples(values[field.max(1).indices]),
@@ -113,28 +116,25 @@ def solve(
     data: Tensor,
     grid: Grid,
     weight: float | Tensor | None,
-    guide: Tensor | None,
+    edges: Tensor | None,
     fixed: Tensor | None,
     *,
     tol: float,
     max_iter: int,
-    name: str,
+    name: str | None,
 ) -> tuple[Tensor, Outcome[State]]:
-    """The hidden field for a batch of probabilities that sum to 1."""
+    """The hidden field for a batch of probabilities that sum to 1, with any `edge_weights`."""
     if weight is None:
-        weight = WEIGHT if guide is None else GUIDED_WEIGHT
+        weight = WEIGHT if edges is None else GUIDED_WEIGHT
     weights = per_sample_view(checks.per_sample("weight", weight, data, least=0), data)
-    if guide is not None:
-        weights = weights * edge_weights(guide, grid, SENSITIVITY)
+    if edges is not None:
+        weights = weights * edges
     if fixed is not None:
         # Or a class of probability 0 at a marked pixel would make the objective infinite.
         data = torch.where(fixed < 0, data, 1 / data.shape[1])
     problem = Problem(data, weights, Spectrum(grid, data), fixed)
     start = first_state(problem)
-    kernels = backend.kernels("segsalsa", data, weights)
-    plain = freezing(functools.partial(step, problem=problem))
-    advance = FusedStep(problem, kernels) if kernels else plain
-    outcome = iterate(advance, start, tol=tol, max_iter=max_iter, name=name)
+    outcome = iterate(stepper(problem, start), start, tol=tol, max_iter=max_iter, name=name)
     return problem.feasible(outcome.state.field), outcome
 
 
@@ -144,14 +144,23 @@ def first_state(problem: Problem, stiffer: Tensor | float = 1.0) -> State:
     return problem.start(filters.gaussian(problem.probabilities, 2), penalty)
 
 
-def edge_weights(guide: Tensor, grid: Grid, sensitivity: float | Tensor) -> Tensor:
-    """1 where `guide` is flat, falling where it changes more than it usually does."""
+def edge_strength(guide: Tensor, grid: Grid) -> Tensor:
+    """The squared gradient of the slightly blurred `guide`, over all its channels."""
     change = torch.zeros_like(guide[:, :1])
     for channels in guide.split(16, 1):
         edges = grid.gradient(filters.gaussian(channels, _GUIDE_BLUR))
         change = change + edges.square().sum((1, 2))[:, None]
-    usual = change.mean(grid.axes, keepdim=True).clamp(min=1e-10)
-    return _LEAST_WEIGHT + (1 - _LEAST_WEIGHT) * torch.exp(-sensitivity * change / usual)
+    return change
+
+
+def edge_weights(
+    guide: Tensor, grid: Grid, sensitivity: float | Tensor, usual: Tensor | None = None
+) -> Tensor:
+    """1 where `guide` is flat, falling where its `edge_strength` is above the `usual`, or its mean."""
+    change = edge_strength(guide, grid)
+    usual = change.mean(grid.axes, keepdim=True) if usual is None else usual
+    relative = change / usual.clamp(min=1e-10)
+    return _LEAST_WEIGHT + (1 - _LEAST_WEIGHT) * torch.exp(-sensitivity * relative)
 
 
 def class_numbers(marks: Tensor, values: Tensor) -> Tensor:

@@ -24,8 +24,8 @@ RELAXATION = 1.6
 STIFFNESS = 4.0
 # The penalty is doubled or halved when one residual is this many times the other. That is
 # tried only now and then, and not for ever, because each change unsettles the iteration.
-_IMBALANCE = 4.0
-_BALANCE_EVERY, _BALANCE_UNTIL = 10, 200
+IMBALANCE = 4.0
+BALANCE_EVERY, BALANCE_UNTIL = 10, 200
 
 
 class State(NamedTuple):
@@ -130,17 +130,17 @@ def step(state: State, problem: Problem) -> State:
     )
     unmet = sum(map(prox.energy, gaps[1:]), prox.energy(gaps[0]))
     return State(
-        field, fit, positive, edges, *balance(state, unmet, prox.energy(field - state.field))
+        field, fit, positive, edges, *_balance(state, unmet, prox.energy(field - state.field))
     )
 
 
-def balance(state: State, unmet: Tensor, change: Tensor) -> tuple[Tensor, ...]:
+def _balance(state: State, unmet: Tensor, change: Tensor) -> tuple[Tensor, ...]:
     """The last four fields of the next state, by residual balancing (Boyd et al., eq. 3.13)."""
     pixels = state.field.shape[2:].numel()
     penalty = state.penalty / state.rescale
     primal, dual = (unmet / pixels).sqrt(), penalty.detach() * (change / pixels).sqrt()
     steps = state.steps + 1
-    due = (steps % _BALANCE_EVERY == 0) & (steps <= _BALANCE_UNTIL)
-    double, halve = due & (primal > _IMBALANCE * dual), due & (dual > _IMBALANCE * primal)
+    due = (steps % BALANCE_EVERY == 0) & (steps <= BALANCE_UNTIL)
+    double, halve = due & (primal > IMBALANCE * dual), due & (dual > IMBALANCE * primal)
     rescale = torch.ones_like(penalty).masked_fill(double, 0.5).masked_fill(halve, 2)
     return penalty, rescale, steps, torch.maximum(primal, dual)

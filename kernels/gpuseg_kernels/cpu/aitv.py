@@ -5,14 +5,20 @@ Pictures are `(B, C, D, H, W)`, with D = 1 unless they are volumes, and fields o
 """
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from numba import prange
 
-from gpuseg_kernels.cpu.launch import Array, kernel, piece
+from gpuseg_kernels.cpu.launch import Array, kernel, piece, serial
 
 SHRINKAGES = ("aitv", "tv", "half", "two_thirds")
+
+
+def parts(shape: Sequence[int]) -> int:
+    """How many partial sums a batch `(B, C, D, H, W)` leaves: one a row."""
+    return math.prod(shape[:-1])
 
 
 @piece
@@ -243,3 +249,23 @@ def refit(
             v[x] += rho * gap
             unmet += gap * gap
         sums[1, index] += unmet
+
+
+@serial
+def conclude(
+    sums: Array,
+    penalty: Array,
+    fidelity: Array,
+    growth: float,
+    cap: float,
+    running: Array,
+    out: Array,
+) -> None:
+    """`out` `(2, B)` gets the next penalty, at most `cap` times the fidelity, and the error."""
+    each = sums.shape[1] // len(penalty)
+    for b in range(len(penalty)):
+        change = unmet = size = 0.0
+        for row in range(b * each, (b + 1) * each):
+            change, unmet, size = change + sums[0, row], unmet + sums[1, row], size + sums[2, row]
+        out[0, b] = min(penalty[b] * growth, cap * fidelity[b]) if running[b] else penalty[b]
+        out[1, b] = math.sqrt(max(change, unmet) / max(size, 1e-12))

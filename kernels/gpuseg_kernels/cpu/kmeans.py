@@ -6,6 +6,13 @@ from numba import prange
 from gpuseg_kernels.cpu.launch import Array, kernel, piece
 
 BLOCK = 512
+# The scratch space of one part.
+SCRATCH = (3, BLOCK)
+
+
+def parts(count: int) -> int:
+    """How many shares a pass has. They depend on the size alone, so sums do not on the threads."""
+    return min(1 + count // 8192, 64)
 
 
 @piece

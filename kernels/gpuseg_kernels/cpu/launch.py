@@ -1,15 +1,18 @@
 """Compile, cache and launch Numba kernels under PyTorch's thread setting."""
 
 import contextlib
+import logging
 import os
+import sys
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from types import FunctionType
 from typing import Any, TypeAlias
 
 import numba
 import numpy as np
 import torch
+from numba.core import event
 
 Array: TypeAlias = np.ndarray[Any, Any]
 
@@ -30,6 +33,27 @@ if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_note_fork)
 
 
+class _Notice(event.Listener):  # type: ignore[misc]
+    """Says once that kernels are being compiled. One that comes from the cache is no event."""
+
+    said = False
+
+    def on_start(self, started: Any) -> None:
+        if not self.said and started.data["dispatcher"].py_func.__module__.startswith(__package__):
+            self.said = True
+            # With no logging set up, only a warning shows, and only a terminal should get it.
+            level = logging.WARNING if sys.stderr and sys.stderr.isatty() else logging.INFO
+            logging.getLogger("gpuseg_kernels").log(
+                level, "Compiling gpuseg's kernels for this machine. Later runs will skip this."
+            )
+
+    def on_end(self, ended: Any) -> None:
+        pass
+
+
+event.register("numba:compile", _Notice())
+
+
 def piece(function: Callable[..., Any]) -> Any:
     """A part of a kernel. Keep it in the kernel's file: the cache only sees edits to that file."""
     return numba.njit(**_OPTIONS)(function)
@@ -47,8 +71,7 @@ class kernel:  # noqa: N801 - used as a decorator
         self._parallel = _compile(function, parallel=True)
 
     def __call__(self, *arguments: object) -> None:
-        arrays = [a.numpy(force=True) if isinstance(a, torch.Tensor) else a for a in arguments]
-        threads = torch.get_num_threads()
+        arrays, threads = _arrays(arguments), torch.get_num_threads()
         if threads == 1 or _forked:
             self._serial(*arrays)
             return
@@ -65,6 +88,17 @@ class kernel:  # noqa: N801 - used as a decorator
             # Starting Numba's pool resets the OpenMP setting that it shares with PyTorch.
             if torch.get_num_threads() != threads:
                 torch.set_num_threads(threads)
+
+
+class serial(kernel):  # noqa: N801 - used as a decorator
+    """A kernel with too little work to share among threads."""
+
+    def __call__(self, *arguments: object) -> None:
+        self._serial(*_arrays(arguments))
+
+
+def _arrays(arguments: Sequence[object]) -> list[object]:
+    return [a.numpy(force=True) if isinstance(a, torch.Tensor) else a for a in arguments]
 
 
 def _compile(function: Any, *, parallel: bool) -> Any:

@@ -8,12 +8,18 @@ a few numbers a pixel, which `maps` `(B, D, H, 3, W)` holds between steps:
 """
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from numba import prange
 
-from gpuseg_kernels.cpu.launch import Array, kernel, piece
+from gpuseg_kernels.cpu.launch import Array, kernel, piece, serial
+
+
+def parts(shape: Sequence[int]) -> int:
+    """How many partial sums a batch `(B, D, H, W)` leaves: one a row."""
+    return math.prod(shape[:-1])
 
 
 @piece
@@ -188,3 +194,21 @@ def advance(
                     ahead = solved[b, k, behind, y, :width]
                 unmet += _move_edges(nu, keep, ahead, here, scale, s, relax)
         sums[0, index], sums[1, index] = unmet, change
+
+
+@serial
+def conclude(
+    sums: Array, penalty: Array, rescale: Array, steps: Array, pixels: float, imbalance: float,
+    every: int, until: int, out: Array,
+) -> None:  # fmt: skip
+    """`out` `(4, B)` gets the next penalty, rescale and count of steps, and the error."""
+    each = sums.shape[1] // len(penalty)
+    for b in range(len(penalty)):
+        unmet = change = 0.0
+        for row in range(b * each, (b + 1) * each):
+            unmet, change = unmet + sums[0, row], change + sums[1, row]
+        following, count = penalty[b] / rescale[b], steps[b] + 1
+        primal, dual = math.sqrt(unmet / pixels), following * math.sqrt(change / pixels)
+        factor = 0.5 if primal > imbalance * dual else 2.0 if dual > imbalance * primal else 1.0
+        out[0, b], out[2, b], out[3, b] = following, count, max(primal, dual)
+        out[1, b] = factor if count % every == 0 and count <= until else 1.0

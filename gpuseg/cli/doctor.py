@@ -1,0 +1,92 @@
+"""`gpuseg doctor`."""
+
+import importlib.util
+import platform
+import time
+from collections.abc import Callable
+from importlib import metadata
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+import gpuseg
+from gpuseg.cli import options
+
+if TYPE_CHECKING:
+    import torch
+
+_PACKAGES = ("torch", "triton", "numba", "numpy", "av")
+_EXTRAS = {
+    "flow": ("cv2",),
+    "formats": ("h5py", "nibabel", "spectral"),
+    "cluster": ("distributed",),
+}
+
+
+def doctor(
+    device: Annotated[str | None, typer.Option(help="Check only this one.  [default: all]")] = None,
+) -> None:
+    """Print versions and devices, check each kernel against plain PyTorch, and time both."""
+    import torch
+
+    print(f"gpuseg {gpuseg.__version__}, Python {platform.python_version()}, {platform.platform()}")
+    print(", ".join(f"{name} {_version(name)}" for name in _PACKAGES))
+    for extra, modules in _EXTRAS.items():
+        missing = [name for name in modules if importlib.util.find_spec(name) is None]
+        print(f"extra {extra}: " + (f"lacks {', '.join(missing)}" if missing else "installed"))
+    if not torch.cuda.is_available():
+        print("cuda: no device, so its checks are skipped")
+    names = ["cpu", *(f"cuda:{index}" for index in range(torch.cuda.device_count()))]
+    names += ["mps"] * torch.backends.mps.is_available()
+    sound = [_examine(options.open_device(name)) for name in ([device] if device else names)]
+    if not all(sound):
+        raise typer.Exit(1)
+
+
+def _version(package: str) -> str:
+    try:
+        return metadata.version(package)
+    except metadata.PackageNotFoundError:
+        return "is not installed"
+
+
+def _examine(device: "torch.device") -> bool:
+    import torch
+
+    from gpuseg.core import backend
+
+    about = torch.cuda.get_device_name(device) if device.type == "cuda" else platform.machine()
+    threads = f", {torch.get_num_threads()} threads" * (device.type == "cpu")
+    print(f"\n{device}: {about}{threads}", flush=True)
+    name = "numba" if device.type == "cpu" and backend.chosen() != "triton" else "triton"
+    if obstacle := backend.obstacle(name, device):
+        print(f"  back end: torch, since {name} {obstacle}")
+        return True
+    print(f"  back end: {name}")
+    # Importing a method names the probes of its kernels.
+    _ = gpuseg.sat, gpuseg.segsalsa, gpuseg.pfe
+    faults = {
+        module: backend.disagreement(module, name, device) for module in sorted(backend.PROBES)
+    }
+    for module, fault in faults.items():
+        print(f"  {module}: " + (f"FAILED, {fault}" if fault else "agrees with plain PyTorch"))
+    if not any(faults.values()) and not (name == "triton" and device.type == "cpu"):
+        side = 256 if device.type == "cpu" else 1024
+        image = torch.rand(3, side, side, generator=torch.Generator().manual_seed(0)).to(device)
+        for method in (gpuseg.smooth, gpuseg.segsalsa):
+            fused, plain = (_seconds(method, image, chosen) for chosen in (name, "torch"))
+            print(
+                f"  {method.__name__}, 10 steps on 3×{side}×{side}: "
+                f"{fused * 1e3:.1f} ms fused, {plain * 1e3:.1f} ms plain"
+            )
+    return not any(faults.values())
+
+
+def _seconds(method: "Callable[..., gpuseg.Result]", image: "torch.Tensor", backend: str) -> float:
+    taken = []
+    for _ in range(3):
+        start = time.perf_counter()
+        with gpuseg.use_backend(backend):
+            method(image, tol=0, max_iter=10).iterations.item()  # Waits for the device.
+        taken.append(time.perf_counter() - start)
+    return min(taken)

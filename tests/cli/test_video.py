@@ -1,0 +1,72 @@
+import json
+from pathlib import Path
+
+import av
+import pytest
+import torch
+
+from gpuseg import io
+from gpuseg.metrics import iou
+from tests.scenes import as_bytes, passing_box, write_clip
+
+CLIP, TRUTH = passing_box(10, 31, 63)
+TIMES = [0, 40, 60, 200, 240, 300, 310, 400, 500, 540]
+
+
+def make(name="a.mkv", **options):
+    write_clip(name, as_bytes(CLIP), codec="ffv1", form="bgr0", times=TIMES, **options)
+
+
+def test_a_folder_of_labels_and_a_lossless_film_hold_the_same_masks(cli):
+    make()
+    code, out, _ = cli("video a.mkv -o out --task moving --json")
+    assert (code, json.loads(out)["frames"]) == (0, 10)
+    assert cli("video a.mkv -o labels.mkv --task moving")[0] == 0
+    masks = torch.stack([io.read_labels(f"out/{index:06}.png") for index in range(10)])
+    assert torch.equal(torch.cat(list(io.read_video("labels.mkv"))).long(), masks)
+    assert iou(masks == 255, TRUTH) > 0.95
+    assert json.loads(cli("video a.mkv -o out --task moving --json")[1])["status"] == "skipped"
+
+
+@pytest.mark.parametrize("sound", ["aac", "pcm_s16le"])
+def test_an_overlay_has_the_sources_times_and_sound(cli, sound):
+    make(sound=sound)
+    assert cli("video a.mkv -o out.mp4 -k 2")[0] == 0
+    before, after = ([t for _, t in io.read_video(name).timed()] for name in ("a.mkv", "out.mp4"))
+    assert list(map(float, after)) == pytest.approx(list(map(float, before)), abs=2e-3)
+    with av.open("out.mp4") as film:
+        codec = film.streams.video[0].codec_context
+        assert (codec.name, codec.pix_fmt, codec.width) == ("h264", "yuv420p", 64)
+        assert sum(part.samples for part in film.decode(audio=0)) > 0.55 * 48_000
+
+
+def test_a_folder_of_clips_with_one_cut_short(cli):
+    Path("in").mkdir()
+    make("in/whole.mkv")
+    content = Path("in/whole.mkv").read_bytes()
+    Path("in/cut.mkv").write_bytes(content[: len(content) // 2])
+    code, _, errors = cli("video in -o out --task text --preview")
+    assert (code, "cut short" in errors) == (1, True)
+    assert len(list(Path("out/whole").glob("*.png"))) == 10
+    assert (
+        0
+        < len(list(Path("out/cut").glob("*.png")))
+        == len(list(io.read_video("out/cut/preview.mp4")))
+    )
+
+
+def test_ctrl_c_leaves_a_film_that_plays(cli, monkeypatch):
+    def interrupt(_, count, __):
+        if count == 4:
+            raise KeyboardInterrupt
+
+    make()
+    monkeypatch.setattr("gpuseg.cli.console.Bar.at_frame", interrupt)
+    assert cli("video a.mkv -o out.mp4")[0] == 130
+    assert len(list(io.read_video("out.mp4"))) == 4
+
+
+@pytest.mark.parametrize("output", ["a.mkv", "b.png", "b.avi"])
+def test_an_output_that_cannot_be_is_a_wrong_call(cli, output):
+    make()
+    assert cli(f"video a.mkv -o {output}")[0] == 2

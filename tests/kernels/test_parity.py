@@ -1,0 +1,131 @@
+"""Each kernel against the plain step, on both back ends, with odd shapes and batches."""
+
+import importlib.util
+
+import pytest
+import torch
+
+from gpuseg.core import backend as backends
+from gpuseg.graph import PixelGraph
+from gpuseg.graph.pixel import offsets_within
+from gpuseg.methods.pfe.step import shrink
+from gpuseg.methods.sat import fused as sat_fused
+from gpuseg.methods.sat import step as sat_step
+from gpuseg.methods.segsalsa import fused as salsa_fused
+from gpuseg.methods.segsalsa import step as salsa_step
+from gpuseg.ops.assignment import nearest, tally
+from gpuseg.ops.cg import conjugate_gradients
+from gpuseg.ops.grid import Grid
+from gpuseg.ops.partition import descend
+from gpuseg.ops.spectrum import Spectrum
+from tests.scenes import rand, randn
+
+# The last has more pixels than one Triton program takes, and a side with a large prime factor.
+SHAPES = [(2, 2, 1, 1), (1, 2, 7, 1), (2, 2, 3, 4, 5), (1, 2, 23, 26), (1, 2, 2, 131)]
+
+
+@pytest.fixture(params=["numba", "triton"])
+def agree(request, device, monkeypatch):
+    """Asserts that `work(device)` gives the same with the kernels as without."""
+    if request.param == "triton" and not importlib.util.find_spec("triton"):
+        pytest.skip("Triton is not installed")
+    place = device if request.param == "triton" else torch.device("cpu")
+    # A wrong kernel must fail here, not be swapped for plain PyTorch.
+    monkeypatch.setattr(backends, "_passes", lambda *_: True)
+
+    def check(work):
+        with backends.use_backend(request.param):
+            fused = work(place)
+        with backends.use_backend("torch"):
+            torch.testing.assert_close(fused, work(place), rtol=1e-3, atol=1e-4)
+
+    return check
+
+
+def two_steps(advance, state, fields):
+    """All samples take one step, and then only the last."""
+    running = torch.arange(len(state.error), device=state.error.device) == len(state.error) - 1
+    state = advance(advance(state, None), running)
+    return [part for part in state[:fields] if part is not None], state.error[-1]
+
+
+@pytest.mark.parametrize(
+    ("shape", "boundary", "shrinkage", "noise"),
+    [(shape, "reflect", "aitv", "gaussian") for shape in SHAPES]
+    + [
+        (SHAPES[2], "periodic", "tv", "impulse"),
+        (SHAPES[3], "periodic", "half", "gaussian"),
+        (SHAPES[2], "reflect", "two_thirds", "poisson"),
+    ],
+)
+def test_aitv(agree, shape, boundary, shrinkage, noise):
+    def work(device):
+        data, share = rand(*shape).to(device), rand(shape[0], seed=1).to(device)
+        spectrum = Spectrum(Grid.of(data, boundary, (2, 1, 1.5)[5 - data.ndim :]), data)
+        problem = sat_step.Problem(data, spectrum, 50 + share, share, share, 1.25, shrinkage, noise)
+        start = problem.start(9 + share)
+        return two_steps(sat_fused.stepper(problem, start), start, 6)
+
+    agree(work)
+
+
+@pytest.mark.parametrize(
+    ("shape", "boundary"), [*((shape, "reflect") for shape in SHAPES), (SHAPES[2], "periodic")]
+)
+def test_segsalsa(agree, shape, boundary):
+    def work(device):
+        data = randn(shape[0], 3, *shape[2:]).softmax(1).to(device)
+        weight = rand(shape[0], 1, *shape[2:]).to(device)
+        spectrum = Spectrum(Grid.of(data, boundary, (2, 1, 1.5)[5 - data.ndim :]), data)
+        problem = salsa_step.Problem(data, weight, spectrum, (weight > 0.9).long() * 3 - 1)
+        start = problem.start(data, data.new_full(shape[:1], 2))
+        start = start._replace(rescale=start.rescale / 2)
+        return two_steps(salsa_fused.stepper(problem, start), start, 4)
+
+    agree(work)
+
+
+@pytest.mark.parametrize("size", [(1, 1), (9, 1), (2, 3), (23, 26)])
+def test_the_graph_product_cg_and_the_edge_shrinkage(agree, size):
+    def work(device):
+        graph = PixelGraph(rand(2, 6, *size).to(device), offsets_within(2))
+        signal, leak = randn(2, 2, *size).to(device), rand(2, 1, *size).to(device) + 1
+        solved = conjugate_gradients(
+            lambda x: graph.laplacian(x, leak), signal, precondition=torch.clone, tol=0, max_iter=2
+        ).state.solution
+        bound = signal.new_tensor([0.3, 0.8])
+        return solved, shrink(graph, solved, shrink(graph, signal, None, bound)[0], bound)
+
+    agree(work)
+
+
+@pytest.mark.parametrize(("count", "k"), [(1, 1), (77, 5), (1100, 2)])
+def test_kmeans(agree, count, k):
+    def work(device):
+        points, centers = randn(2, 3, count).to(device), randn(2, 2, k, 3, seed=1).to(device)
+        return nearest(points, centers[:, 1]), tally(points, rand(count).to(device), centers)
+
+    agree(work)
+
+
+def test_lab_by_tables_is_lab_by_its_formula():
+    from skimage.color import rgb2lab
+
+    from gpuseg.ops.color import convert
+
+    rgb = torch.cat([rand(1, 3, 5000), rand(1, 3, 500) / 20, torch.eye(3)[None]], 2)
+    expected = torch.from_numpy(rgb2lab(rgb.numpy(), channel_axis=1)) / 100
+    for name in ("numba", "torch"):
+        with backends.use_backend(name):
+            torch.testing.assert_close(convert(rgb, "lab"), expected, rtol=0, atol=5e-5)
+
+
+@pytest.mark.parametrize("shape", [(2, 1, 1, 1), (2, 1, 7, 9), (1, 1, 3, 4, 5)])
+def test_the_mask_step(shape):
+    gain, weight = randn(*shape), rand(*shape)
+    grid = Grid.of(gain, spacing=(3, 1, 1)[5 - gain.ndim :])
+    found = []
+    for name in ("numba", "torch"):
+        with backends.use_backend(name):
+            found.append(descend(weight, grid.gradient(weight), gain, weight, grid, 3))
+    torch.testing.assert_close(*found)
