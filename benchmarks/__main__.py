@@ -1,33 +1,55 @@
-"""Run the benchmarks and print their tables as Markdown."""
+"""Run the benchmarks, and print their tables as Markdown or write them into docs/benchmarks.md."""
 
 import argparse
 import importlib
-import platform
+import time
 from pathlib import Path
 
 import torch
 
-from benchmarks.measure import Table
+from benchmarks import page
+from benchmarks.relocation import relocate
 
-SUITES = ("sat", "segsalsa", "cuts", "pfe", "text", "video", "layers")
+SUITES = ("sat", "segsalsa", "cuts", "pfe", "text", "video", "layers", "files", "cuda", "tuning")
+QUICK = (
+    "sat.speed", "sat.whole", "segsalsa.classification", "text.smooth", "text.speed",
+    "video.flicker", "layers.cost", "files.formats", "tuning.start",
+)  # fmt: skip
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     parser.add_argument("only", nargs="*", help=f"of {', '.join(SUITES)}; or one table: sat.speed")
     parser.add_argument("--data", type=Path, required=True, help="see docs/benchmarks.md")
+    parser.add_argument("--quick", action="store_true", help="a few tables, in under five minutes")
+    parser.add_argument("--write", action="store_true", help="put the tables in docs/benchmarks.md")
+    parser.add_argument(
+        "--device", choices=("cpu", "cuda"), default="cpu", help="where ours compute"
+    )
     arguments = parser.parse_args()
     if not arguments.data.is_dir():
         parser.error(f"{arguments.data} is not a folder")
-    print(f"{platform.machine()}, {torch.get_num_threads()} threads, PyTorch {torch.__version__}\n")
-    for wanted in arguments.only or SUITES:
+    tables = {}
+    for wanted in arguments.only or (QUICK if arguments.quick else SUITES):
         suite, _, name = wanted.partition(".")
-        if suite not in SUITES:
-            parser.error(f"no benchmark is called {suite}")
-        for function in importlib.import_module(f"benchmarks.{suite}").TABLES:
-            if name in ("", function.__name__):
-                table: Table = function(arguments.data)
-                print(f"### {' '.join(function.__doc__.split())}\n\n{table}\n", flush=True)
+        listed = importlib.import_module(f"benchmarks.{suite}").TABLES if suite in SUITES else ()
+        found = {f"{suite}.{x.__name__}": x for x in listed if name in ("", x.__name__)}
+        tables |= found or parser.error(f"no benchmark is called {wanted}")
+    if arguments.device == "cuda":
+        if not torch.cuda.is_available():
+            parser.exit(0, "Skipped: there is no CUDA device.\n")
+        relocate("cuda")
+
+    hardware = page.hardware(arguments.device)
+    print(f"{hardware}\n")
+    for name, function in tables.items():
+        start, title = time.perf_counter(), " ".join(function.__doc__.split())
+        table = str(function(arguments.data.resolve()))
+        print(
+            f"### {title}\n\n`{name}`, {time.perf_counter() - start:.0f} s\n\n{table}\n", flush=True
+        )
+        if arguments.write:
+            page.write(name, title, table, hardware)
 
 
 if __name__ == "__main__":

@@ -19,7 +19,7 @@ _NEVER = 1e-30
 def solvers(image: Tensor) -> dict[str, Callable[[int], object]]:
     """For a batch `(1, 3, H, W)`."""
     graph = gpuseg.graph.color_graph(image)
-    graph, leak = graph.reweighted(graph.weights.to(image.device)), image[:, :1] * 1e-3
+    leak = image[:, :1] * 1e-3
     points, bound = image.flatten(2), image.new_full((1,), 0.01)
 
     def cg(steps: int, precondition: Callable = (1 / (graph.degree + leak)).mul) -> object:

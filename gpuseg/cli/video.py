@@ -58,12 +58,12 @@ def video(
         raise typer.BadParameter("it goes with --task regions", param_hint="--temporal")
     from gpuseg.jobs import Video
 
-    settings: dict[str, Any] = {
+    settings: dict[Task, dict[str, Any]] = {
         Task.regions: {"k": k, "temporal": temporal},
         Task.moving: {"camera": (camera or Camera.static).value},
         Task.text: {},
-    }[task]
+    }
     run_job(
-        Video(task.value, **settings), inputs, output, preview=preview, force=force,
+        Video(task.value, **settings[task]), inputs, output, preview=preview, force=force,
         max_values=max_values, workers=workers, scheduler=scheduler, as_json=as_json, device=device,
     )  # fmt: skip

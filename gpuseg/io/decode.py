@@ -2,6 +2,7 @@
 
 import gzip
 import zlib
+from collections.abc import Callable
 from pathlib import Path
 
 from gpuseg.core.errors import InputError
@@ -14,7 +15,7 @@ _MAGIC = {
     b"\x93NUMPY": "npy", b"PK\3\4": "npz", b"MATLAB 7.3": "hdf5", b"MATLAB": "matlab", b"ENVI": "envi",
     b"II*\0": "tiff", b"MM\0*": "tiff", b"II+\0": "tiff", b"MM\0+": "tiff",
 }  # fmt: skip
-_READERS = {
+_READERS: dict[str, Callable[[Path, Request], Content]] = {
     "npy": arrays.read_npy, "npz": arrays.read_npz, "matlab": arrays.read_matlab,
     "hdf5": arrays.read_matlab_hdf5, "envi": instruments.read_envi, "nifti": instruments.read_nifti,
     "tiff": tiff.read,

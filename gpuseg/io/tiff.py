@@ -1,6 +1,7 @@
 """TIFF, with OME, ImageJ and GeoTIFF, by tifffile."""
 
 import math
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -30,14 +31,14 @@ def read(path: Path, request: Request) -> Content:
             shapes = ", ".join(str(series.shape) for series in found[:8])
             pages = request.settle(len(found), f"{len(found)} pages of the shapes {shapes}")
             if isinstance(pages, int):
-                return _series(path, file, found[pages], Request(**vars(request) | {"pages": None}))
+                return _series(path, file, found[pages], replace(request, pages=None))
             if len({(x.shape, x.dtype) for x in found}) > 1:
                 raise InputError(
                     f"its pages differ in type or shape ({shapes}); give the number of one"
                 )
             request.admit(len(found), *found[0].shape)
-            parts = [np.atleast_3d(_series(path, file, x, request).pixels) for x in found]
-            return Content.of_pages(np.stack(parts), pages)
+            parts = [_series(path, file, x, request).pixels for x in found]
+            return Content.of_pages(np.stack([np.asarray(part) for part in parts]), pages)
         return _series(path, file, found[0], request)
 
 

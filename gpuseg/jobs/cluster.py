@@ -46,14 +46,14 @@ def process(
             pending[client.submit(parcel.run, pure=False)] = chunk
         stack.callback(lambda: client.cancel(list(pending)))
         for future in distributed.as_completed(list(pending), loop=client.loop):
-            chunk = {x.output.absolute(): x for x in pending.pop(future) if not x.done}
+            due = {x.output.absolute(): x for x in pending.pop(future) if not x.done}
             try:
                 reports = future.result()
             except Exception as error:
-                reports = [failure(replace(x, output=at), error) for at, x in chunk.items()]
+                reports = [failure(replace(x, output=at), error) for at, x in due.items()]
             for report in reports:
                 yield replace(
-                    report, input=chunk[report.output].source, output=chunk[report.output].output
+                    report, input=due[report.output].source, output=due[report.output].output
                 )
 
 

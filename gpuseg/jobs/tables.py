@@ -29,7 +29,7 @@ def region_table(labels: Tensor, image: Tensor, *, full: bool) -> list[Row]:
 
     areas, shown = sums(None), 255 if array.dtype == bool else 1
     rows: dict[int, Row] = {
-        x: {"region": x * shown, "area": int(areas[x])} for x in np.flatnonzero(areas)
+        x: {"region": x * shown, "area": int(areas[x])} for x in np.flatnonzero(areas).tolist()
     }
     if full:
         from scipy.ndimage import find_objects

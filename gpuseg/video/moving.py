@@ -144,7 +144,8 @@ def _moving(
 ) -> Iterator[MotionResult]:
     for group in batched(_with_flow(scene, method), _FLOW_BLOCK):
         frames, flows = zip(*group, strict=True)
-        result = motion_segmentation(torch.cat(flows), **options | {"image": stacked(frames)})
+        settings: dict[str, Any] = {**options, "image": stacked(frames)}
+        result = motion_segmentation(torch.cat(flows), **settings)
         yield from one_by_one(result, len(group), frames[0].layout)
 
 

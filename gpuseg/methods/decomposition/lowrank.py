@@ -46,8 +46,8 @@ class Problem:
     def start(self, background: Tensor) -> State:
         mask = (self.gain(background) > 0).to(background)
         flux = mask.new_zeros(len(mask), 2, *mask.shape[1:])
-        fields = background, torch.zeros_like(background), mask, flux
-        return State(*(field[None] for field in fields), mask.new_ones(1))
+        dual = torch.zeros_like(background)
+        return State(background[None], dual[None], mask[None], flux[None], mask.new_ones(1))
 
     def gain(self, background: Tensor) -> Tensor:
         """What each pixel saves by joining the mask. For a binary W that is linear in W."""

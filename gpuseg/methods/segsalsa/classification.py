@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -149,12 +150,10 @@ def label_batch(
             fitted = model._fitted if model else sample.learn(learner, seed, parts)
             parts = sample.solve(fitted, None if weight is None else weight[at], tol, max_iter)
         for part in parts or ():
-            labels[at, *part.core] = values[part.hidden.max(1).indices]
+            labels[at][part.core] = values[part.hidden.max(1).indices]
             if keep_fields:
-                fields[at, places, *part.core], pixelwise[at, places, *part.core] = (
-                    part.hidden,
-                    part.said,
-                )
+                where: tuple[Any, ...] = (at, places, *part.core)
+                fields[where], pixelwise[where] = part.hidden, part.said
             converged[at] &= part.converged
             iterations[at] = iterations[at].maximum(part.iterations)
         models.append(PixelClassifier(present, raw.shape[1], _count(own), sample.recipe, fitted))

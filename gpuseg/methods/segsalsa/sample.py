@@ -150,6 +150,6 @@ class Sample:
         for core, values in parts:
             inside, index = self._within(places, core)
             found = values.new_empty(len(places), values.shape[1]) if found is None else found
-            found[inside] = values.detach()[0, :, *index].T
+            found[inside] = values.detach()[0].movedim(0, -1)[tuple(index)]
         assert found is not None
         return found
