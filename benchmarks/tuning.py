@@ -3,6 +3,7 @@
 import subprocess
 import sys
 import tempfile
+import warnings
 from functools import partial
 from pathlib import Path
 
@@ -20,7 +21,7 @@ def _on_threads(count: int, run: object, *arguments: object) -> None:
     before = torch.get_num_threads()
     torch.set_num_threads(count)
     try:
-        with torch.no_grad():
+        with torch.no_grad(), warnings.catch_warnings(action="ignore"):
             run(*arguments)
     finally:
         torch.set_num_threads(before)

@@ -1,5 +1,6 @@
 """What the commands print. Facts go to standard output, and all else to standard error."""
 
+import gc
 import json
 import logging
 import sys
@@ -50,6 +51,13 @@ def plain_messages() -> Iterator[None]:
             logging.getLogger(name).setLevel(level)
 
 
+def _collect_again() -> None:
+    """With the first result, start-up is over, and garbage is collected as usual."""
+    if not gc.isenabled():
+        gc.freeze()
+        gc.enable()
+
+
 class Bar:
     """A line for the inputs, and one for the frames of a clip. With no display it does nothing."""
 
@@ -60,10 +68,12 @@ class Bar:
             self._frames = display.add_task("frames", visible=False, speed="")
 
     def finished_one(self, total: int) -> None:
+        _collect_again()
         if self._display:
             self._display.update(self._inputs, total=total, advance=1)
 
     def at_frame(self, count: int, stated: int | None) -> None:
+        _collect_again()
         if not self._display:
             return
         if count == 1:

@@ -4,7 +4,6 @@ import importlib.util
 import platform
 import time
 from collections.abc import Callable
-from importlib import metadata
 from typing import TYPE_CHECKING, Annotated
 
 import typer
@@ -44,6 +43,8 @@ def doctor(
 
 
 def _version(package: str) -> str:
+    from importlib import metadata
+
     try:
         return metadata.version(package)
     except metadata.PackageNotFoundError:

@@ -1,5 +1,6 @@
 """The `gpuseg` program."""
 
+import gc
 import sys
 from collections.abc import Sequence
 
@@ -48,4 +49,9 @@ def run(arguments: Sequence[str]) -> int:
 
 
 def main() -> None:
-    sys.exit(run(sys.argv[1:]))
+    # Importing PyTorch and Numba makes a million objects that live to the end. Searching them for
+    # garbage, on the way up and again at exit, costs a second. `console.Bar` ends the pause.
+    gc.disable()
+    code = run(sys.argv[1:])
+    gc.freeze()
+    sys.exit(code)

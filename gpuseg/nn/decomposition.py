@@ -1,5 +1,7 @@
 """Sparse decomposition as a layer."""
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
@@ -67,7 +69,11 @@ class SparseDecomposition(Layer):
             255 * tiles.flatten(4).flatten(0, 3), basis, shape,
             self.sparsity(image), self.variation(image),
         )  # fmt: skip
-        state = self._unroll(lambda state, _: fits.step(state, problem), fits.start(problem))
+
+        def build(*tensors: Tensor) -> Callable[[fits.State, int], fits.State]:
+            return lambda state, _: fits.step(state, fits.Regression(*tensors))
+
+        state = self._unroll(build, fits.start(problem), *problem)
         background = blocks.untiled((state.coefficients @ basis).view(tiles.shape) / 255)
         threshold = self.threshold(image)
         if weight is not None:

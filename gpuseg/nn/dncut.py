@@ -1,5 +1,7 @@
 """The normalised cut under a prior, as a layer."""
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 
@@ -8,7 +10,7 @@ from gpuseg.graph.affinity import likeness
 from gpuseg.graph.base import Graph
 from gpuseg.methods.dncut.qp import Program
 from gpuseg.methods.dncut.sides import as_ties, lean_of
-from gpuseg.methods.dncut.step import Problem, step
+from gpuseg.methods.dncut.step import Problem, State, step
 from gpuseg.nn.layer import Layer, Positive, beside, unit_range
 from gpuseg.nn.solve import solve
 
@@ -97,16 +99,22 @@ class DNCut(Layer):
                 strength * (trust * tie + _LEAST_TIE)
                 for tie in as_ties(lean_of(prior, channel), 0.1)
             )
-            fields.append(self._cut(Problem(graph, _Program(graph, seeds, (), 0), *ties)))
+            fields.append(self._cut(graph, seeds, *ties))
         scores = self.confidence(features) * torch.cat(fields, 1)
         return scores.sigmoid() if prior.shape[1] == 1 else (scores / 2).softmax(1)
 
-    def _cut(self, problem: Problem) -> Tensor:
+    def _cut(self, graph: Graph, seeds: Tensor, *ties: Tensor) -> Tensor:
+        def posed(weights: Tensor, positive: Tensor, negative: Tensor) -> Problem:
+            edges = graph.reweighted(weights)
+            return Problem(edges, _Program(edges, seeds, (), 0), positive, negative)
+
+        def build(*tensors: Tensor) -> Callable[[State, int], State]:
+            problem = posed(*tensors)
+            return lambda state, _: step(state, problem)
+
+        problem = posed(graph.weights, *ties)
         field = problem.program.minimum(problem.leak, problem.pull)
         if self.steps == 1:
             return field
-        # Cached outside the loop, which `checkpoint` must be able to repeat exactly.
-        _ = problem.convex_up_to
-        return self._unroll(
-            lambda state, _: step(state, problem), problem.start(field), self.steps - 1
-        ).field
+        start = problem.start(field)
+        return self._unroll(build, start, graph.weights, *ties, count=self.steps - 1).field

@@ -1,19 +1,15 @@
 """What all layers share: their parameters, their input, and the unrolled loop."""
 
-import functools
-import math
 from collections.abc import Callable, Mapping
-from typing import Any, TypeVar
+from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.utils.checkpoint import checkpoint
 
 from gpuseg.core import checks
 from gpuseg.core.errors import InputError
 from gpuseg.core.inputs import as_float
-
-S = TypeVar("S")
+from gpuseg.nn.unrolling import Build, S, unroll
 
 _FORMAT = 1
 # A positive parameter stays within this many powers of e from 1, so that no step overflows.
@@ -76,23 +72,15 @@ class Layer(nn.Module):
         result = solve(as_float(batch).contiguous(), *rest)
         return result.to(batch.dtype) if batch.is_floating_point() else result
 
-    def _unroll(self, step: Callable[[S, int], S], state: S, count: int | None = None) -> S:
-        """With `checkpoint`, only a state every few steps is kept for the backward pass."""
+    @property
+    def _saves(self) -> bool:
+        """Whether states are kept for the backward pass. A fused step would write over them."""
+        return self.checkpoint and torch.is_grad_enabled()
+
+    def _unroll(self, build: Build[S], state: S, *tensors: Any, count: int | None = None) -> S:
+        """Take the steps that `build(*tensors)` makes. They may depend on no other tensor."""
         count = self.steps if count is None else count
-
-        def run(state: S, first: int, last: int) -> S:
-            for index in range(first, last):
-                state = step(state, index)
-            return state
-
-        if not (self.checkpoint and torch.is_grad_enabled()):
-            return run(state, 0, count)
-        # A state is about a third of what a step saves, so this length keeps the least.
-        length = max(1, round(math.sqrt(count / 3)))
-        for first in range(0, count, length):
-            stretch = functools.partial(run, first=first, last=min(first + length, count))
-            state = checkpoint(stretch, state, use_reentrant=False, preserve_rng_state=False)
-        return state
+        return unroll(build, state, tensors, count, frugal=self._saves)
 
 
 def beside(name: str, value: Tensor, like: Tensor, channels: int | None = None) -> Tensor:

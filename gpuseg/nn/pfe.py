@@ -1,6 +1,6 @@
 """Piecewise flat embedding as a layer."""
 
-from dataclasses import replace
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
@@ -8,7 +8,7 @@ from torch import Tensor
 from gpuseg.core import checks
 from gpuseg.graph.affinity import likeness
 from gpuseg.graph.base import Graph
-from gpuseg.methods.pfe.step import Problem, first_stage
+from gpuseg.methods.pfe.step import Outer, Problem, first_stage
 from gpuseg.nn.layer import Layer, Positive, unit_range
 from gpuseg.nn.solve import solve
 from gpuseg.ops.cg import Operator
@@ -65,13 +65,16 @@ class PFE(Layer):
 
     def _embedding(self, features: Tensor) -> Tensor:
         data = unit_range(features)[0]
-        problem = _Problem(likeness(data, self.radius, self.sharpness(data), 1e-4), 1, 1, 1)
-        penalty = problem.root_volume / self.threshold(data)
-        problem = replace(problem, penalty=penalty, stiffness=penalty * self.stiffness(data))
-        start = problem.start(_waves(data, self.dims))
-        return self._unroll(
-            lambda state, _: first_stage(state, problem, _INNER_STEPS), start
-        ).embedding
+        graph = likeness(data, self.radius, self.sharpness(data), 1e-4)
+
+        def build(weights: Tensor, penalty: Tensor, ratio: Tensor) -> Callable[[Outer, int], Outer]:
+            problem = _Problem(graph.reweighted(weights), penalty, penalty * ratio, 0)
+            return lambda state, _: first_stage(state, problem, _INNER_STEPS)
+
+        # The start and the volume do not depend on the penalties.
+        bare = Problem(graph, 1, 1, 1)
+        tensors = graph.weights, bare.root_volume / self.threshold(data), self.stiffness(data)
+        return self._unroll(build, bare.start(_waves(data, self.dims)), *tensors).embedding
 
 
 def _waves(data: Tensor, dims: int) -> Tensor:

@@ -1,6 +1,6 @@
 """AITV smoothing and thresholding as layers."""
 
-from dataclasses import replace
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
@@ -83,20 +83,25 @@ class Smooth(Layer):
         if weight is not None:
             weight = beside("weight", weight, data, data.shape[1]).clamp(min=0)
         spectrum = Spectrum(Grid.of(data, self.boundary), data).prepared()
-        first = Problem(data, spectrum, base, base, base, growth=1.0, weight=weight)
-        kernels = (
-            backend.kernels("aitv", data, smoothness, penalty, alpha) if weight is None else None
+        first = Problem(data, spectrum, base, base, base, growth=1.0)
+        kernels = backend.kernels("aitv", data, smoothness, penalty, alpha, weight)
+        fused = (
+            FusedStep(first, kernels) if kernels and weight is None and not self._saves else None
         )
-        fused = kernels and FusedStep(first, kernels)
 
-        def advance(state: State, index: int) -> State:
-            problem = replace(
-                first, fidelity=fidelity[index], smoothness=smoothness[index], alpha=alpha[index]
-            )
-            state = state._replace(penalty=penalty[index])
-            return fused.on(problem)(state, None) if fused else step(state, problem)
+        def build(
+            data: Tensor, weight: Tensor | None, *rows: Tensor
+        ) -> Callable[[State, int], State]:
+            def advance(state: State, index: int) -> State:
+                penalty, fidelity, smoothness, alpha = (row[index] for row in rows)
+                problem = Problem(data, spectrum, fidelity, smoothness, alpha, 1.0, weight=weight)
+                state = state._replace(penalty=penalty)
+                return fused.on(problem)(state, None) if fused else step(state, problem)
 
-        return self._unroll(advance, first.start(base)).image
+            return advance
+
+        rows = penalty, fidelity, smoothness, alpha
+        return self._unroll(build, first.start(base), data, weight, *rows).image
 
 
 class SaT(Smooth):

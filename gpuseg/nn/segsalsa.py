@@ -1,5 +1,7 @@
 """SegSALSA as a layer."""
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 
@@ -7,7 +9,7 @@ from gpuseg.core import checks
 from gpuseg.core.inputs import per_sample_view
 from gpuseg.methods.segsalsa import hidden_field
 from gpuseg.methods.segsalsa.fused import stepper
-from gpuseg.methods.segsalsa.step import Problem
+from gpuseg.methods.segsalsa.step import Problem, State, step
 from gpuseg.nn.layer import Layer, Positive, beside, unit_range
 from gpuseg.ops.grid import Boundary, Grid
 from gpuseg.ops.spectrum import Spectrum
@@ -84,10 +86,20 @@ class SegSALSA(Layer):
             weights = weights * beside("weight", weight, logs, 1).clamp(min=0)
 
         # The bound keeps the probabilities clear of slow subnormal numbers.
-        problem = Problem(logs.clamp(min=-30).exp(), weights, Spectrum(grid, logs).prepared())
-        start = hidden_field.first_state(problem, self.penalty(logs))
-        advance = stepper(problem, start)
+        probabilities, spectrum = logs.clamp(min=-30).exp(), Spectrum(grid, logs).prepared()
+        start = hidden_field.first_state(
+            Problem(probabilities, weights, spectrum), self.penalty(logs)
+        )
+        plain = self._saves
+
+        def build(probabilities: Tensor, weights: Tensor) -> Callable[[State, int], State]:
+            problem = Problem(probabilities, weights, spectrum)
+            if plain:
+                return lambda state, _: step(state, problem)
+            advance = stepper(problem, start)
+            return lambda state, _: advance(state, None)
+
         # The field is mostly 0 or 1, so its own logarithm would give no gradient. The network's
         # say is kept beside it, pressed so that it cannot overrule a settled region.
-        field = self._unroll(lambda state, _: advance(state, None), start).field
+        field = self._unroll(build, start, probabilities, weights).field
         return (self.confidence(logs) * field - (-logs).log1p()).log_softmax(1)

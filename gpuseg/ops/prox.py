@@ -3,6 +3,8 @@
 Vector maps act along axis 1. All have finite gradients everywhere, at zero too.
 """
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
@@ -22,9 +24,38 @@ def energy(batch: Tensor) -> Tensor:
     return batch.detach().square().flatten(1).sum(1)
 
 
+def clipped(values: Tensor, bound: Tensor | float) -> Tensor:
+    """Held within ±`bound`, which is at least 0."""
+    if isinstance(bound, Tensor) and bound.requires_grad and torch.is_grad_enabled():
+        return _Clip.apply(values, bound)
+    return values.clamp(-bound, bound)  # type: ignore[arg-type]
+
+
+class _Clip(torch.autograd.Function):
+    """`clamp`, whose own gradient to two bounds takes three times as many passes."""
+
+    generate_vmap_rule = True
+
+    @staticmethod
+    def forward(values: Tensor, bound: Tensor) -> Tensor:
+        return values.clamp(-bound, bound)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Tensor, Tensor], output: Tensor) -> None:
+        ctx.save_for_backward(inputs[0], output)
+        ctx.shape = inputs[1].shape
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, Tensor]:
+        values, output = ctx.saved_tensors
+        side = (values - output).detach().sign_()
+        outward = gradient * side
+        return gradient.addcmul(outward, side, value=-1), outward.sum_to_size(ctx.shape)
+
+
 def soft_threshold(values: Tensor, beta: Tensor | float) -> Tensor:
     """For |x|, element by element."""
-    return values - values.clamp(-beta, beta)  # type: ignore[arg-type]
+    return values - clipped(values, beta)
 
 
 def l2(vectors: Tensor, beta: Tensor | float, dim: int | tuple[int, ...] = 1) -> Tensor:

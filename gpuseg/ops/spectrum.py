@@ -33,7 +33,7 @@ class Spectrum:
         return [made[length] for length in self.grid.shape]
 
     def prepared(self) -> "Spectrum":
-        """Itself with its tables made, for a loop that must do the same work each time it is run."""
+        """Itself with its tables made, which a compiled checkpoint may not do on the way."""
         _ = self.laplacian, self.grid.periodic or self._cosines
         return self
 

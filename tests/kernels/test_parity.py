@@ -99,10 +99,15 @@ def test_the_graph_product_cg_and_the_edge_shrinkage(agree, size):
     agree(work)
 
 
-@pytest.mark.parametrize(("count", "k"), [(1, 1), (77, 5), (1100, 2)])
-def test_kmeans(agree, count, k):
+@pytest.mark.parametrize(
+    ("count", "k", "features"), [(1, 1, 1), (77, 3, 5), (1100, 2, 3), (9, 2, 7)]
+)
+def test_kmeans(agree, count, k, features):
     def work(device):
-        points, centers = randn(2, 3, count).to(device), randn(2, 2, k, 3, seed=1).to(device)
+        points, centers = (
+            randn(2, features, count).to(device),
+            randn(2, 2, k, features, seed=1).to(device),
+        )
         return nearest(points, centers[:, 1]), tally(points, rand(count).to(device), centers)
 
     agree(work)

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from gpuseg.core.loop import Outcome, freezing, iterate
 from gpuseg.core.random import Draws
+from gpuseg.ops import prox
 from gpuseg.ops.matrices import identity
 
 Method: TypeAlias = Literal["lsf", "lad", "ransac", "sparse"]
@@ -96,7 +97,7 @@ def step(state: State, problem: Regression) -> State:
     residual = torch.addmm(
         problem.targets + state.dual, state.coefficients, problem.design, alpha=-1
     )
-    dual = residual.clamp(-bound, bound)
+    dual = prox.clipped(residual, bound)
     slack = (state.slack * _SLACK_DECAY).clamp(min=1)
     kept = (slack / state.slack)[:, None]
     move = torch.addcmul(-state.dual, dual, 1 + kept) @ problem.inverse

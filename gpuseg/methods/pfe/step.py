@@ -140,7 +140,7 @@ def shrink(edges: Graph, y: Tensor, dual: Tensor | None, bound: Tensor) -> tuple
         )  # fmt: skip
         return dual, pull
     weights, bound = edges.weights[:, None], per_sample_view(bound, dual)
-    clipped = dual.addcmul(weights, edges.differences(y)).clamp(-bound, bound)
+    clipped = prox.clipped(dual.addcmul(weights, edges.differences(y)), bound)
     return clipped, edges.collect(weights * (dual - 2 * clipped), -1)
 
 

@@ -59,7 +59,6 @@ class Problem:
 
     def start(self, field: Tensor, penalty: Tensor) -> State:
         """Every split at `field`."""
-        _ = self.spread  # Cached here, so that every step does the same work.
         ones = torch.ones_like(penalty)
         edges = self.grid.gradient(field)
         return State(

@@ -16,22 +16,44 @@ def parts(count: int) -> int:
 
 
 @piece
+def _trio(points: Array, first: int, start: int, stop: int) -> tuple[Array, Array, Array]:
+    """Three features from `first` on. Past the last feature, that one repeats."""
+    last = len(points) - 1
+    second, third = min(first + 1, last), min(first + 2, last)
+    return points[first, start:stop], points[second, start:stop], points[third, start:stop]
+
+
+@piece
 def _nearest(points: Array, start: int, stop: int, centers: Array, scratch: Array) -> None:
-    """Leave squared distances in `scratch[0]` and the nearest centres' numbers in `scratch[1]`."""
-    best, owner, distance = scratch[0], scratch[1], scratch[2]
-    size = stop - start
+    """Leave squared distances in `scratch[0]` and the nearest centres' numbers in `scratch[1]`.
+
+    Features go three to a pass, and the last pass also picks, which keeps the sums in registers.
+    """
+    best, owner, partial = scratch[0], scratch[1], scratch[2]
+    real, features = scratch.dtype.type, len(points)
+    for x in range(stop - start):
+        best[x], owner[x], partial[x] = np.inf, 0, 0
     for k in range(len(centers)):
-        for x in range(size):
-            distance[x] = 0
-        for feature in range(len(points)):
-            row, center = points[feature, start:stop], centers[k, feature]
-            for x in range(size):
-                distance[x] += (row[x] - center) * (row[x] - center)
-        number = scratch.dtype.type(k)
-        for x in range(size):
-            closer = (k == 0) | (distance[x] < best[x])
-            best[x] = distance[x] if closer else best[x]
-            owner[x] = number if closer else owner[x]
+        for first in range(0, features, 3):
+            a, b, c = _trio(points, first, start, stop)
+            to_a, to_b = centers[k, first], centers[k, min(first + 1, features - 1)]
+            to_c, number = centers[k, min(first + 2, features - 1)], real(k)
+            has_b, has_c, kept = (
+                real(first + 1 < features),
+                real(first + 2 < features),
+                real(first > 0),
+            )
+            if first + 3 < features:
+                for x in range(len(a)):
+                    p, q, r = a[x] - to_a, b[x] - to_b, c[x] - to_c
+                    partial[x] = kept * partial[x] + p * p + q * q + r * r
+                continue
+            for x in range(len(a)):
+                p, q, r = a[x] - to_a, has_b * (b[x] - to_b), has_c * (c[x] - to_c)
+                distance, least = kept * partial[x] + p * p + q * q + r * r, best[x]
+                # As arithmetic, since a choice here would compile to a slow masked store.
+                owner[x] += real(distance < least) * (number - owner[x])
+                best[x] = min(distance, least)
 
 
 @piece
@@ -69,23 +91,28 @@ def tally(points: Array, weights: Array, centers: Array, scratch: Array, totals:
         run, part = divmod(np.int64(task), parts)
         b, restart = divmod(run, restarts)
         work, total = scratch[b, restart, part], totals[b, restart, part]
-        best, owner, share = work[0], work[1], work[2]
+        best, owner = work[0], work[1]
         for start in _span(part, parts, count):
             stop = min(start + BLOCK, count)
             _nearest(points[b], start, stop, centers[b, restart], work)
             weight = weights[start:stop]
             for k in range(len(total)):
-                number, mass, cost = points.dtype.type(k), zero, zero
-                for x in range(stop - start):
-                    share[x] = weight[x] * (points.dtype.type(1) if owner[x] == number else zero)
-                    mass += share[x]
-                    cost += share[x] * best[x]
-                if mass == 0:
-                    continue
-                total[k, features] += mass
-                total[k, features + 1] += cost
-                for feature in range(features):
-                    row, moment = points[b, feature, start:stop], zero
-                    for x in range(stop - start):
-                        moment += share[x] * row[x]
-                    total[k, feature] += moment
+                for first in range(0, features, 3):
+                    u, v, w = _trio(points[b], first, start, stop)
+                    number = points.dtype.type(k)
+                    mass = cost = of_u = of_v = of_w = zero
+                    for x in range(len(u)):
+                        share = weight[x] * points.dtype.type(owner[x] == number)
+                        mass += share
+                        cost += share * best[x]
+                        of_u += share * u[x]
+                        of_v += share * v[x]
+                        of_w += share * w[x]
+                    if mass == 0:
+                        break
+                    for offset, moment in enumerate((of_u, of_v, of_w)):
+                        if first + offset < features:
+                            total[k, first + offset] += moment
+                    if first == 0:
+                        total[k, features] += mass
+                        total[k, features + 1] += cost

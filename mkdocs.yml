@@ -1,0 +1,31 @@
+site_name: gpuseg
+strict: true
+use_directory_urls: false
+theme:
+  name: readthedocs
+  highlightjs: false
+exclude_docs: "*.py"
+nav:
+  - Which method: index.md
+  - conventions.md
+  - Methods: [sat.md, segsalsa.md, cuts.md, pfe.md, text.md]
+  - layers.md
+  - video.md
+  - files.md
+  - jobs.md
+  - gpu.md
+  - benchmarks.md
+  - architecture.md
+  - reference.md
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            show_root_heading: true
+            show_source: false
+            show_if_no_docstring: false
+            merge_init_into_class: true
+            docstring_options:
+              warnings: false
