@@ -14,39 +14,37 @@ from gpuseg.graph.inputs import as_look
 from gpuseg.methods.pfe import cues, fitted, regions
 from gpuseg.methods.pfe.contours import Arcs
 from gpuseg.methods.pfe.embedding import Settings
+from gpuseg.methods.pfe.merging import Judge, Regions, by_border, logistic_judge
 from gpuseg.ops.ucm import regions_of
+
+
+def votes_of(labels: np.ndarray, truth: torch.Tensor) -> np.ndarray:
+    """How many pixels each region has in each of a person's segments."""
+    votes = np.zeros((labels.max() + 1, int(truth.max()) + 1))
+    np.add.at(votes, (labels, truth.numpy()), 1)
+    return votes
 
 
 def border_shares(arcs: Arcs, truths: list[torch.Tensor]) -> np.ndarray:
     """For each arc, the share of people who put most of its two regions in different segments."""
-    shares = np.zeros(len(arcs.lengths))
-    for truth in truths:
-        votes = np.zeros((arcs.regions.max() + 1, int(truth.max()) + 1))
-        np.add.at(votes, (arcs.regions, truth.numpy()), 1)
-        first, second = votes.argmax(1)[arcs.ends]
-        shares += (first != second) / len(truths)
-    return shares
+    sides = (votes_of(arcs.regions, truth).argmax(1)[arcs.ends] for truth in truths)
+    return np.mean([first != second for first, second in sides], 0)
 
 
-def logistic(rows: list[tuple[np.ndarray, np.ndarray, np.ndarray]]) -> list[float]:
-    """Weights of at least 0, then the bias, from each picture's features, targets and arc lengths."""
-    features, targets, lengths = (np.concatenate(part) for part in zip(*rows, strict=True))
-    scale = np.append(features.std(0), 1)
-    design, mass = (
-        np.column_stack([features, np.ones(len(features))]) / scale,
-        lengths / lengths.sum(),
-    )
+def logistic(rows: list[tuple[np.ndarray, ...]], *, signed: bool = False) -> tuple[float, ...]:
+    """Weights, at least 0 unless `signed`, then the bias; from features, targets and their mass."""
+    features, targets, mass = (np.concatenate(part) for part in zip(*rows, strict=True))
+    scale = np.append(np.where(features.std(0) > 0, features.std(0), 1), 1)
+    design, mass = np.column_stack([features, np.ones(len(features))]) / scale, mass / mass.sum()
 
     def loss(weights: np.ndarray) -> tuple[float, np.ndarray]:
         odds = design @ weights
-        return mass @ (np.logaddexp(0, odds) - targets * odds), (
-            mass * (expit(odds) - targets)
-        ) @ design
+        slope = (mass * (expit(odds) - targets)) @ design
+        return mass @ (np.logaddexp(0, odds) - targets * odds), slope
 
-    bounds = [(0, None)] * features.shape[1] + [(None, None)]
-    return (
-        (minimize(loss, np.zeros(len(scale)), jac=True, bounds=bounds).x / scale).round(3).tolist()
-    )
+    bounds = [(None if signed else 0, None)] * features.shape[1] + [(None, None)]
+    found = minimize(loss, np.zeros(len(scale)), jac=True, bounds=bounds).x
+    return tuple((found / scale).round(3).tolist())
 
 
 def fit_cues(scenes: list) -> None:
@@ -65,44 +63,65 @@ def fit_cues(scenes: list) -> None:
     print(f"CUE_WEIGHTS = {fitted.CUE_WEIGHTS}\nCUE_BIAS = {fitted.CUE_BIAS}", flush=True)
 
 
+def examples(picture: Regions, truths: list[torch.Tensor], judge: Judge) -> tuple[np.ndarray, ...]:
+    """Each pair that `judge` meets: its features, how far people kept it apart, and its weight."""
+    rows, votes = [], [votes_of(picture.labels, truth) for truth in truths]
+
+    def watching(features: np.ndarray, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+        units = [table / np.linalg.norm(table, axis=1, keepdims=True) for table in votes]
+        apart = 1 - np.mean([(unit[first] * unit[second]).sum(1) for unit in units], 0)
+        rows.append(
+            (features, apart, np.sqrt(np.minimum(*(votes[0][x].sum(1) for x in (first, second)))))
+        )
+        return judge(features, first, second)
+
+    def merged(kept: int, gone: int) -> None:
+        for table in votes:
+            table[kept] += table[gone]
+
+    picture.levels(watching, merged)
+    return tuple(np.concatenate(part) for part in zip(*rows, strict=True))
+
+
 def fit_mixes(scenes: list) -> None:
-    levels = np.arange(0.15, 0.55, 0.04)
+    levels = np.arange(0.3, 0.7, 0.02)
     odds = [regions.local_odds(look) for look, _ in scenes]
-    sheds = [
-        Arcs.of(regions.relief(look, local)[0].numpy())
-        for (look, _), local in zip(scenes, odds, strict=True)
-    ]
     for name in fitted.MIXES:
-        rows = []
-        for (look, truths), local, arcs in zip(scenes, odds, sheds, strict=True):
-            rates = regions.global_rates(look, cues.thinned(local.sigmoid()), name, Settings())[0]
-            features = np.column_stack(
-                [arcs.means(plane[0].numpy()) for plane in (local, rates)[: 2 if name else 1]]
+        rows, rates = [], []
+        for (look, truths), local in zip(scenes, odds, strict=True):
+            rates.append(
+                regions.global_rates(look, cues.thinned(local.sigmoid()), name, Settings())[0]
             )
-            rows.append((features, border_shares(arcs, truths), arcs.lengths))
-        *weights, bias = logistic(rows)
-        for power in (0.05, 0.15, 0.25):
-            maps = (
-                torch.from_numpy(
-                    arcs.contour_map(
-                        arcs.saliency(expit(row[0] @ weights + bias), power)[0], arcs.regions.shape
-                    )
-                )
-                for arcs, row in zip(sheds, rows, strict=True)
+            arcs = Arcs.of(regions.relief(look, local)[0].numpy())
+            features = [arcs.means(plane[0].numpy()) for plane in (local, rates[-1])]
+            rows.append((np.column_stack(features), border_shares(arcs, truths), arcs.lengths))
+        fitted.MIXES[name] = logistic(rows)
+        pictures = [
+            (*regions.first_regions(look, local, rate, name), truths)
+            for (look, truths), local, rate in zip(scenes, odds, rates, strict=True)
+        ]
+        # Each round adds the pairs that the last round's weights lead to.
+        weights, rows = by_border(fitted.MIXES[name]), []
+        for _ in range(2):
+            rows += [examples(one, truths, logistic_judge(weights)) for _, one, truths in pictures]
+            weights = logistic(rows, signed=True)
+        maps = (
+            torch.from_numpy(
+                arcs.contour_map(one.levels(logistic_judge(weights)), arcs.regions.shape)
             )
-            cuts = ([regions_of(ucm, level)[::3, ::3] for level in levels] for ucm in maps)
-            truths = ([truth[::3, ::3] for truth in people] for _, people in scenes)
-            score = metrics.evaluate(zip(cuts, truths, strict=True), boundaries=False)["covering"]
-            mix = (*[*weights, 0.0][:2], bias, power)
-            print(
-                f"# {name!r}: {mix} covers {score.ods:.3f} at {levels[score.scale]:.2f}", flush=True
-            )
+            for arcs, one, _ in pictures
+        )
+        cuts = ([regions_of(ucm, level)[::3, ::3] for level in levels] for ucm in maps)
+        truths = ([truth[::3, ::3] for truth in people] for _, people in scenes)
+        score = metrics.evaluate(zip(cuts, truths, strict=True), boundaries=False)["covering"]
+        print(f"MIXES[{name!r}] = {fitted.MIXES[name]}\nMERGES[{name!r}] = {weights}")
+        print(f"# It covers {score.ods:.3f} at {levels[score.scale]:.2f}", flush=True)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--data", type=Path, required=True)
-    parser.add_argument("--every", type=int, default=3, help="use every n-th picture for the mixes")
+    parser.add_argument("--every", type=int, default=2, help="use every n-th picture for the mixes")
     parser.add_argument("--mixes-only", action="store_true", help="keep the cues' weights")
     arguments = parser.parse_args()
     scenes = [

@@ -95,7 +95,7 @@ def hierarchy(data: Path) -> Table:
 
     def ours(image: np.ndarray, embedding: str | None) -> list:
         tree = gpuseg.hierarchy(image, embedding=embedding)
-        return [tree.cut(threshold=level) for level in np.arange(0.2, 0.5, 0.03).tolist()]
+        return [tree.cut(threshold=level) for level in np.arange(0.32, 0.7, 0.04).tolist()]
 
     methods = {
         f"`embedding={name!r}`": partial(ours, embedding=name)

@@ -18,12 +18,12 @@ def main() -> None:
     noise = torch.randn(3, 256, 256, generator=torch.Generator().manual_seed(0))
     noisy = (tensor(data.astronaut()[::2, ::2]) + 0.12 * noise).clamp(0, 1)
     stain, marks = tensor(data.immunohistochemistry()[::2, ::2]), torch.zeros(256, 256).long()
-    marks[12:16, 10:45], marks[160:164, 190:230], marks[228:232, 60:85] = 1, 2, 2
+    marks[12:16, 10:45], marks[160:164, 190:230] = 1, 2
     picked = np.arange(256) * 3 // 2
     coffee = tensor(data.coffee()[np.ix_(8 + picked, 100 + picked)])
     man = tensor(data.camera()[::2, ::2])
-    page = tensor(np.pad(data.page()[:, :256], ((32, 33), (0, 0)), "edge"))
-    mask = gpuseg.cutout(coffee, box=(40, 2, 212, 202)).mask
+    page = tensor(data.page()[np.ix_(np.arange(256) // 2 + 4, np.arange(256) // 2)])
+    mask = gpuseg.cutout(coffee, box=(38, 2, 212, 140)).mask
     columns = {
         "sat": (noisy, viz.to_rgb(gpuseg.sat(noisy, 6).piecewise)),
         "classify": (

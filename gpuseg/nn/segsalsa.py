@@ -16,6 +16,8 @@ from gpuseg.ops.spectrum import Spectrum
 
 # The log-odds that the field gives to a class that it has settled on, at the start.
 _CONFIDENCE = 3.0
+# The factors on the pressed logits, on their way into the solver and beside its field.
+_SAY, _KEPT = 1.5, 0.5
 
 
 class SegSALSA(Layer):
@@ -85,8 +87,16 @@ class SegSALSA(Layer):
         if weight is not None:
             weights = weights * beside("weight", weight, logs, 1).clamp(min=0)
 
-        # The bound keeps the probabilities clear of slow subnormal numbers.
-        probabilities, spectrum = logs.clamp(min=-30).exp(), Spectrum(grid, logs).prepared()
+        # Pressed, or an overconfident network could not be corrected. The slope never reaches 0.
+        pressed = -(-logs).log1p()
+        probabilities = (_SAY * pressed).softmax(1)
+        # The layer fades in as the network grows sure. From weak logits it would otherwise make one
+        # region of everything, and leave a new network no gradient to learn by.
+        classes = logs.shape[1]
+        spread = (probabilities - 1 / classes).square().mean((1, *grid.axes), keepdim=True)
+        gate = (2 * (spread * classes**2 / (classes - 1) + 1e-6).sqrt()).tanh()
+
+        weights, spectrum = weights * gate, Spectrum(grid, logs).prepared()
         start = hidden_field.first_state(
             Problem(probabilities, weights, spectrum), self.penalty(logs)
         )
@@ -100,6 +110,6 @@ class SegSALSA(Layer):
             return lambda state, _: advance(state, None)
 
         # The field is mostly 0 or 1, so its own logarithm would give no gradient. The network's
-        # say is kept beside it, pressed so that it cannot overrule a settled region.
+        # own say is kept beside it.
         field = self._unroll(build, start, probabilities, weights).field
-        return (self.confidence(logs) * field - (-logs).log1p()).log_softmax(1)
+        return (self.confidence(logs) * gate * field + _KEPT * pressed).log_softmax(1)

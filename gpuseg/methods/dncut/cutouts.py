@@ -23,6 +23,7 @@ from gpuseg.methods.dncut.qp import Program
 from gpuseg.ops import mixture
 from gpuseg.ops.color import perceptual
 from gpuseg.ops.components import anchored
+from gpuseg.ops.morphology import dilated
 
 OBJECT, BACKGROUND = 1, 2
 # About how many pixels the reduced picture has.
@@ -32,6 +33,12 @@ _DRAFT = 25_000
 _DRAFT_PRIOR, _PRIOR = 1e-3, 2e-3
 # The side of a pixel is settled long before the field is.
 _ACCURACY = 1e-2
+# The background's colours are learned from only every third row and column this near the object,
+# in pixels of the draft. Or it would learn a missed part of the object, and keep it.
+_NEAR, _NEAR_STEP = 12, 3
+# The first background model also sees a pixel of the rim this often, for ground that no stroke hit.
+# The bottom is left out, since people and things often reach it.
+_RIM_STEP = 12
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -118,9 +125,15 @@ def cutout(
         lean = _lean(small, state) * (_DRAFT_PRIOR * step * (1 if box is None else 2))
         field = program.unconstrained(lean.abs(), lean, state.field)
         changed = ((field > 0) != (state.field > 0)).flatten(1).to(field).mean(1)
-        return Draft(field, *_models(small, field, seed), changed)
+        # In a box the object starts too large, and what it sheds is the best of the background.
+        far = ~dilated(field > 0, _NEAR if box is None else 0) | (program.seeds < 0)
+        far[..., ::_NEAR_STEP, ::_NEAR_STEP] = True
+        return Draft(field, *_models(small, field > 0, (field < 0) & far, seed), changed)
 
-    first = Draft(_reduced(guess, step), *_models(look, guess, seed), look.new_ones(len(look)))
+    rim = torch.zeros_like(guess, dtype=torch.bool)
+    rim[..., ::_RIM_STEP, :1] = rim[..., ::_RIM_STEP, -1:] = rim[..., :1, ::_RIM_STEP] = True
+    models = _models(look, guess > 0, (guess < 0) | (rim & (guess == 0)), seed)
+    first = Draft(_reduced(guess, step), *models, look.new_ones(len(look)))
     draft, converged, iterations = iterate(
         freezing(refit), first, tol=tol, max_iter=max_iter, name="cutout"
     )
@@ -142,8 +155,8 @@ def cutout(
     )
 
 
-def _models(look: Tensor, field: Tensor, seed: int) -> tuple[Tensor, Tensor]:
-    first, second = priors.color_models(look, field > 0, field < 0, seed)
+def _models(look: Tensor, inside: Tensor, outside: Tensor, seed: int) -> tuple[Tensor, Tensor]:
+    first, second = priors.color_models(look, inside, outside, seed)
     return first.coefficients, second.coefficients
 
 

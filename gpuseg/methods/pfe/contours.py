@@ -8,6 +8,7 @@ Array: TypeAlias = np.ndarray[Any, Any]
 
 # Added for each step in rank, so that no two merges tie in float32.
 _TIE = 2e-7
+_SIZE_POWER = 0.15
 
 
 class Arcs(NamedTuple):
@@ -59,16 +60,16 @@ class Arcs(NamedTuple):
             np.bincount(self.arc, planes[direction[self.arc], self.pixels].mean(0)) / self.lengths
         )
 
-    def saliency(self, strengths: Array, size_power: float) -> tuple[Array, Array]:
-        """The level in 0–1 at which each arc vanishes, and the levels of the merges, rising.
+    def saliency(self, strengths: Array) -> Array:
+        """The level at which each arc vanishes. No two merges share a level.
 
         Regions merge in order of their common border's mean strength. That strength is then
-        discounted by the smaller region's share of the picture, to the `size_power`.
+        discounted by the smaller region's share of the picture.
         """
         import higra
 
         if len(strengths) == 0:
-            return strengths, strengths
+            return strengths
         areas = np.bincount(self.regions.ravel()).astype(float)
         graph = higra.UndirectedGraph(len(areas))
         graph.add_edges(*self.ends)
@@ -78,12 +79,12 @@ class Arcs(NamedTuple):
         sizes = higra.accumulate_sequential(tree, areas, higra.Accumulators.sum)
         smaller = higra.accumulate_parallel(tree, sizes, higra.Accumulators.min)
         large = 0.05 * areas.sum()
-        levels = levels * (np.minimum(smaller, large) / large) ** size_power
+        levels = levels * (np.minimum(smaller, large) / large) ** _SIZE_POWER
         # The root spreads the levels that matter over more of 0–1.
         weights = np.sqrt(levels[tree.lowest_common_ancestor(*self.ends)])
         weights += _TIE * (1 + np.lexsort((strengths, weights)).argsort())
         tree, levels = higra.bpt_canonical(graph, weights / (1 + _TIE * len(weights)))
-        return levels[tree.lowest_common_ancestor(*self.ends)], levels[len(areas) :]
+        return levels[tree.lowest_common_ancestor(*self.ends)]
 
     def contour_map(self, levels: Array, shape: tuple[int, ...]) -> Array:
         """`(2H + 1, 2W + 1)` for a picture of `shape`, which may be larger than the watershed."""

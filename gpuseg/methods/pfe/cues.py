@@ -18,7 +18,7 @@ from gpuseg.ops.color import leading_components
 from gpuseg.ops.kmeans import plus_plus
 
 DIRECTIONS = 8
-_LEVELS, _TEXTONS = 4, 24
+_LEVELS, TEXTONS = 4, 24
 
 
 def tensor_of(channels: Tensor, sigma: float) -> Tensor:
@@ -42,25 +42,26 @@ def across(tensor: Tensor) -> Tensor:
     return prox.safe_sqrt(forms @ tensor.flatten(2)).unflatten(2, tensor.shape[2:])
 
 
+def light_and_chroma(look: Tensor) -> tuple[Tensor, Tensor]:
+    """One channel and two, of a `look` that has at most three."""
+    return look[:, :1], functional.pad(look[:, 1:], (0, 0, 0, 0, 0, 3 - look.shape[1]))
+
+
+def spread_chroma(chroma: Tensor) -> Tensor:
+    """In 0–1 by the picture's own range, as a muted photograph's borders are as real."""
+    chroma = chroma - chroma.mean((2, 3), keepdim=True)
+    usual = prox.safe_sqrt(chroma.square().mean((1, 2, 3), keepdim=True))
+    return 0.5 + 0.5 * torch.tanh(chroma / (2 * usual + 0.02))
+
+
 def local_cues(look: Tensor) -> list[Tensor]:
     """Structure tensors at falling sizes: for each level, of lightness and colour, plain and as
     histograms, and of textons."""
-    look = leading_components(look, 3)
-    light, color = look[:, :1], functional.pad(look[:, 1:], (0, 0, 0, 0, 0, 3 - look.shape[1]))
+    light, color = light_and_chroma(leading_components(look, 3))
     cues = [tensor_of(light, 1), tensor_of(color, 1)]
+    patterns = _halved(one_hot(textons(light), TEXTONS).to(light))
     light, color = _halved(light), _halved(color)
-    # Colour bins follow the picture's own range, as a muted photograph's borders are as real.
-    color_bins = color - color.mean((2, 3), keepdim=True)
-    color_bins = 0.5 + 0.5 * torch.tanh(
-        color_bins / (2 * prox.safe_sqrt(color_bins.square().mean((1, 2, 3), keepdim=True)) + 0.02)
-    )
-    layers = [
-        light,
-        color,
-        _histograms(light, 10),
-        _histograms(color_bins, 8),
-        _halved(_textons(look[:, :1])),
-    ]
+    layers = [light, color, _histograms(light, 10), _histograms(spread_chroma(color), 8), patterns]
     for _ in range(_LEVELS):
         blurred = [filters.gaussian(layer, 1) for layer in layers]
         cues += [tensor_of(layer, 0) for layer in blurred[:2]]
@@ -104,8 +105,8 @@ def _histograms(image: Tensor, bins: int) -> Tensor:
     return (1 - (image[:, :, None] * (bins - 1) - centers).abs()).clamp(min=0).flatten(1, 2)
 
 
-def _textons(light: Tensor) -> Tensor:
-    """Each pixel's nearest of some of the picture's own patterns of edges and bars, one-hot."""
+def textons(light: Tensor) -> Tensor:
+    """Each pixel's nearest of some of the picture's own patterns of edges and bars."""
     responses = []
     for sigma in (0.7, 1.6):
         smooth = functional.pad(
@@ -120,5 +121,5 @@ def _textons(light: Tensor) -> Tensor:
     points = filters.gaussian(torch.cat(responses, 1).abs(), 1).flatten(2).add(0.004).log()
     draws = Draws(0, points)
     sample = points.index_select(2, draws.spread(min(2000, points.shape[2]), points.shape[2]))
-    centers = plus_plus(sample, sample.new_ones(sample.shape[2]), _TEXTONS, 1, draws)[:, 0]
-    return one_hot(nearest(points, centers)[0], _TEXTONS).to(light).unflatten(2, light.shape[2:])
+    centers = plus_plus(sample, sample.new_ones(sample.shape[2]), TEXTONS, 1, draws)[:, 0]
+    return nearest(points, centers)[0].unflatten(1, light.shape[2:])

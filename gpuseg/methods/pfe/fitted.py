@@ -9,12 +9,19 @@ CUE_WEIGHTS = (
     0.0, 0.0, 0.028, 0.492, 0.806,
 )  # fmt: skip
 CUE_BIAS = -7.437
-# For each embedding: the weights of the local log-odds and of its gradient, the bias, and the
-# power of region size.
+# For each embedding, the log-odds of a border: the weights of the local log-odds and of the
+# embedding's gradient, and the bias.
 MIXES = {
-    "pfe": (0.804, 1.789, -0.742, 0.15),
-    "eigenvectors": (0.836, 3.14, -0.833, 0.15),
-    None: (0.997, 0.0, 0.097, 0.15),
+    "pfe": (0.797, 1.793, -0.687),
+    "eigenvectors": (0.836, 2.984, -0.741),
+    None: (0.986, 0.0, 0.126),
+}
+# The same for two large regions. After those two come how unlike their colours, their textures and
+# their means are; their sizes; and two measures of how much of an outline they share.
+MERGES = {
+    "pfe": (0.25, 1.263, 1.372, 1.41, 0.18, 0.284, 0.316, -0.781, -0.14, -0.052),
+    "eigenvectors": (0.232, 2.224, 1.447, 1.477, 0.375, 0.305, 0.307, -1.023, -0.098, -0.195),
+    None: (0.459, 0.0, 1.444, 1.43, 0.229, 0.287, 0.352, -1.107, -0.145, 0.81),
 }
 # The level whose regions cover people's best.
-THRESHOLD = 0.32
+THRESHOLD = 0.56

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field
 from typing import Literal, TypeAlias
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn import functional
@@ -18,6 +19,7 @@ from gpuseg.graph.inputs import as_look
 from gpuseg.methods.pfe import cues, fitted
 from gpuseg.methods.pfe.contours import Arcs
 from gpuseg.methods.pfe.embedding import WORKING_PIXELS, Settings, embed, working_graph
+from gpuseg.methods.pfe.merging import Regions, by_border, logistic_judge
 from gpuseg.ops import filters
 from gpuseg.ops.noise import contrast
 from gpuseg.ops.resampling import guided_enlarge, reduced_shape, shrunk
@@ -93,7 +95,7 @@ def hierarchy(
     """Nested regions of a photograph, from many small ones up to a few large ones.
 
     Local boundary cues are joined with the gradients of `pfe`. An oriented watershed gives the
-    smallest regions, which merge weakest border first. That last part runs on the CPU.
+    smallest regions, which merge least likely border first. That last part runs on the CPU.
 
     Args:
         image: A picture or a batch.
@@ -125,17 +127,18 @@ def hierarchy(
         rates, converged, iterations = global_rates(
             look, strength, embedding, Settings(seed=seed, tol=tol, max_iter=max_iter)
         )
-        local, wide, bias, size_power = fitted.MIXES[embedding]
-        joined = local * odds + wide * rates + bias
 
     ucm = look.new_zeros(len(look), *(2 * length + 1 for length in full.shape[2:]))
     levels = look.new_zeros(len(look), _MOST_REGIONS)
-    for index, ground in enumerate(relief(look, odds)):
-        arcs = Arcs.of(ground.numpy(force=True))
-        strengths = torch.from_numpy(arcs.means(joined[index].numpy(force=True))).sigmoid().numpy()
-        saliency, merges = arcs.saliency(strengths, size_power)
+    # A user's own map is not overruled by what the regions look like.
+    weights = fitted.MERGES[embedding] if boundaries is None else by_border(fitted.MIXES[embedding])
+    for index in range(len(look)):
+        arcs, regions = first_regions(
+            *(x[index : index + 1] for x in (look, odds, rates)), embedding
+        )
+        saliency = regions.levels(logistic_judge(weights)).astype(np.float32)
         ucm[index] = torch.from_numpy(arcs.contour_map(saliency, full.shape[2:]))
-        highest = torch.from_numpy(merges).flip(0)[:_MOST_REGIONS].float()
+        highest = torch.from_numpy(np.unique(saliency)).flip(0)[:_MOST_REGIONS]
         levels[index, : len(highest)] = highest
     return HierarchyResult(
         ucm=layout.samples(ucm),
@@ -143,6 +146,16 @@ def hierarchy(
         converged=layout.samples(converged),
         iterations=layout.samples(iterations),
     )
+
+
+def first_regions(
+    look: Tensor, odds: Tensor, rates: Tensor, embedding: Embedding
+) -> tuple[Arcs, Regions]:
+    """One sample's watershed, merged by its borders alone until few regions are left."""
+    arcs = Arcs.of(relief(look, odds)[0].numpy(force=True))
+    evidence = np.stack([arcs.means(x.expand_as(odds)[0].numpy(force=True)) for x in (odds, rates)])
+    strengths = logistic_judge(fitted.MIXES[embedding])(evidence.T, *arcs.ends)
+    return arcs, Regions(arcs, arcs.saliency(strengths), evidence, look)
 
 
 def local_odds(look: Tensor) -> Tensor:
