@@ -1,7 +1,6 @@
 """ENVI cubes and NIfTI volumes, which need the extra `formats`."""
 
 import gzip
-import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -15,10 +14,9 @@ from gpuseg.io.content import Array, Content, Request
 
 def read_envi(header: Path, request: Request, values: Path | None = None) -> Content:
     envi = import_extra("spectral.io.envi", "formats")
-    with warnings.catch_warnings(action="ignore", category=UserWarning):  # Of capitals in its keys.
-        facts = envi.read_envi_header(str(header))
-        request.admit(*(facts[name] for name in ("lines", "samples", "bands")))
-        cube = envi.open(str(header.absolute()), values and str(values.absolute()))
+    facts = envi.read_envi_header(str(header))
+    request.admit(*(facts[name] for name in ("lines", "samples", "bands")))
+    cube = envi.open(str(header.absolute()), values and str(values.absolute()))
     with cube.fid:
         mapped = cube.open_memmap(interleave="bip")
         if mapped is None:

@@ -42,7 +42,7 @@ class Share(nn.Module):
 class Layer(nn.Module):
     """A solver unrolled for `steps`. Its `state_dict` names the version of its own format."""
 
-    takes_volumes = False
+    _takes_volumes = False
 
     def __init__(self, steps: int, checkpoint: bool) -> None:
         super().__init__()
@@ -59,8 +59,8 @@ class Layer(nn.Module):
 
     def _run(self, solve: Callable[..., Tensor], name: str, batch: Tensor, *rest: Any) -> Tensor:
         """`solve` in full precision. Outside autocast, a 16-bit input gets its own type back."""
-        forms = "(B,C,H,W)" + " or (B,C,D,H,W)" * self.takes_volumes
-        if not isinstance(batch, Tensor) or not 4 <= batch.ndim <= 4 + self.takes_volumes:
+        forms = "(B,C,H,W)" + " or (B,C,D,H,W)" * self._takes_volumes
+        if not isinstance(batch, Tensor) or not 4 <= batch.ndim <= 4 + self._takes_volumes:
             got = tuple(batch.shape) if isinstance(batch, Tensor) else type(batch).__name__
             raise InputError(f"{name} must be a tensor {forms}; got {got}")
         if 0 in batch.shape[1:] or batch.is_complex():

@@ -34,7 +34,7 @@ class Smooth(Layer):
         torch.Size([2, 3, 16, 16])
     """
 
-    takes_volumes = True
+    _takes_volumes = True
 
     def __init__(
         self,

@@ -40,7 +40,7 @@ class SegSALSA(Layer):
         0
     """
 
-    takes_volumes = True
+    _takes_volumes = True
 
     def __init__(
         self,

@@ -56,7 +56,9 @@ class _Recomputed(torch.autograd.Function):
     def backward(ctx: Any, *gradients: Tensor | None) -> tuple[Tensor | None, ...]:
         needed = ctx.needs_input_grad[1:]
         saved = zip(ctx.saved_tensors, needed, strict=True)
-        inputs = [x if x is None else x.detach().requires_grad_(need) for x, need in saved]
+        inputs: list[Any] = [
+            x if x is None else x.detach().requires_grad_(need) for x, need in saved
+        ]
         with torch.enable_grad(), torch.autocast(inputs[0].device.type, enabled=False):
             made = zip(ctx.run(*inputs), gradients, strict=True)
         pairs = [(x, gradient) for x, gradient in made if gradient is not None and x.requires_grad]

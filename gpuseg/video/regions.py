@@ -30,7 +30,8 @@ class RegionsResult(SatResult):
     """What `video.segment` gives for a frame: the fields of `SatResult`, and one more.
 
     Regions are numbered from dark to bright at the start of a scene, and then keep their numbers.
-    The row of `centers` is 0 for a region that a frame does not show.
+    The row of `centers` is 0 for a region that a frame does not show. A frame takes a fixed number of
+    steps, so `converged` is always true.
 
     Attributes:
         new_scene: True on the first frame, and on the first after each cut.

@@ -133,9 +133,8 @@ def hierarchy(
     # A user's own map is not overruled by what the regions look like.
     weights = fitted.MERGES[embedding] if boundaries is None else by_border(fitted.MIXES[embedding])
     for index in range(len(look)):
-        arcs, regions = first_regions(
-            *(x[index : index + 1] for x in (look, odds, rates)), embedding
-        )
+        at = slice(index, index + 1)
+        arcs, regions = first_regions(look[at], odds[at], rates[at], embedding)
         saliency = regions.levels(logistic_judge(weights)).astype(np.float32)
         ucm[index] = torch.from_numpy(arcs.contour_map(saliency, full.shape[2:]))
         highest = torch.from_numpy(np.unique(saliency)).flip(0)[:_MOST_REGIONS]
