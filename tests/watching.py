@@ -23,3 +23,13 @@ class HostTraffic(TorchDispatchMode):
         if name in _READS or mixed or made_on_host:
             self.seen.append(name)
         return result
+
+
+class NoFloat64OnDevice(TorchDispatchMode):
+    """Fails on the type that Apple's GPUs lack."""
+
+    def __torch_dispatch__(self, function, types, args=(), kwargs=None):
+        result = function(*args, **(kwargs or {}))
+        for tensor in filter(torch.is_tensor, tree_leaves(result)):
+            assert tensor.dtype != torch.float64 or tensor.device.type == "cpu", function
+        return result

@@ -9,11 +9,12 @@ import numpy as np
 import pytest
 import torch
 from PIL import Image
-from torch._subclasses.fake_tensor import FakeTensorMode
+from torch._subclasses.fake_tensor import FakeTensor, FakeTensorMode
 
 import gpuseg
 from tests.contract.methods import assert_alike, tensors
 from tests.scenes import photo, rand
+from tests.watching import NoFloat64OnDevice
 
 
 def test_a_result_is_frozen_and_shows_as_a_picture(method):
@@ -74,9 +75,11 @@ def test_the_fused_path_agrees_with_the_plain_one(method):
         assert_alike(method.answer(photo(83, 71)), plain)
 
 
-def test_fake_cuda_tensors_stay_on_the_device_and_are_never_read(method):
+def test_fake_cuda_tensors_stay_on_the_device_and_are_never_read(method, monkeypatch):
     run = method.on_device() if method.on_device else method.run
-    with FakeTensorMode(allow_non_fake_inputs=True):
+    # PyTorch cannot fake Apple's GPUs here, so these tensors stand for those as well.
+    monkeypatch.setattr(FakeTensor, "is_mps", FakeTensor.is_cuda, raising=False)
+    with FakeTensorMode(allow_non_fake_inputs=True), NoFloat64OnDevice():
         result = run(torch.empty(2, 3, 12, 14, device="cuda"), tol=0, max_iter=2)
     assert {value.device.type for value in tensors(result).values()} == {"cuda"}
 

@@ -3,9 +3,6 @@ import sys
 
 import pytest
 import torch
-from torch._subclasses.fake_tensor import FakeTensorMode
-from torch.utils._python_dispatch import TorchDispatchMode
-from torch.utils._pytree import tree_leaves
 
 import gpuseg
 from gpuseg.core.backend import kernels
@@ -44,24 +41,3 @@ def test_import_and_help_do_not_load_torch():
         "assert 'torch' not in sys.modules"
     )
     subprocess.run([sys.executable, "-c", program], check=True, capture_output=True)
-
-
-@pytest.mark.parametrize(
-    "call",
-    [
-        lambda image, **options: gpuseg.sat(image, 2, blur=gpuseg.blur.box(3), **options),
-        lambda image, **options: gpuseg.ncut(image, 2, **options),
-        gpuseg.masked_rpca,
-        gpuseg.foreground,
-    ],
-)
-def test_apples_gpus_are_never_asked_for_float64(call):
-    class Watch(TorchDispatchMode):
-        def __torch_dispatch__(self, function, types, args=(), kwargs=None):
-            result = function(*args, **(kwargs or {}))
-            made = filter(torch.is_tensor, tree_leaves(result))
-            assert not any(x.is_mps and x.dtype == torch.float64 for x in made), function
-            return result
-
-    with FakeTensorMode(allow_non_fake_inputs=True), Watch():
-        assert call(torch.empty(2, 1, 6, 7, device="mps"), tol=0, max_iter=1).converged.is_mps
