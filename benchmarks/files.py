@@ -2,6 +2,8 @@
 
 import tempfile
 import time
+from contextlib import redirect_stderr
+from io import StringIO
 from pathlib import Path
 
 import cv2
@@ -91,7 +93,7 @@ def folder(data: Path) -> Table:
         for image in images:
             gpuseg.sat(image, 4)
         middle = time.perf_counter()
-        with tempfile.TemporaryDirectory() as output:
+        with tempfile.TemporaryDirectory() as output, redirect_stderr(StringIO()):
             assert run(["segment", str(source), "-o", output]) == 0
         loop, command = min(loop, middle - start), min(command, time.perf_counter() - middle)
     table = Table("a loop in memory", "`gpuseg segment`", "its speed")
@@ -101,7 +103,8 @@ def folder(data: Path) -> Table:
 
 def _command_peak(*arguments: object) -> int:
     call = f"assert run({list(map(str, arguments))}) == 0"
-    return peak_bytes("from gpuseg.cli.main import run", call, whole=True)
+    setup = "from gpuseg.cli.main import run; import sys, os; sys.stderr = open(os.devnull, 'w')"
+    return peak_bytes(setup, call, whole=True)
 
 
 def huge(data: Path) -> Table:
@@ -109,18 +112,15 @@ def huge(data: Path) -> Table:
     photo = np.array(
         Image.open(data / "aitv/house.jpg").resize((2500, 2000), Image.Resampling.BICUBIC)
     )
-    marks, table = np.zeros((10_000, 10_000), np.uint8), Table("command", "peak memory", "time")
+    marks, table = np.zeros((10_000, 10_000), np.uint8), Table("command", "peak memory")
     marks[100:120, 100:2000], marks[1000:1020, 1000:1500], marks[1900:1920, 100:2000] = 1, 2, 3
     with tempfile.TemporaryDirectory() as name:
         picture, scribbles, output = (Path(name, x) for x in ("a.tif", "marks.png", "out.png"))
         tifffile.imwrite(picture, np.tile(photo, (5, 4, 1)), tile=(512, 512), compression="zstd")
         io.write_labels(scribbles, marks)
         for command in (["segment", picture], ["text", picture], ["classify", picture, scribbles]):
-            start = time.perf_counter()
             peak = _command_peak(*command, "-o", output)
-            table.add(
-                f"`{command[0]}`", f"{peak / 1e9:.1f} GB", f"{time.perf_counter() - start:.0f} s"
-            )
+            table.add(f"`{command[0]}`", f"{peak / 1e9:.1f} GB")
     return table
 
 

@@ -27,7 +27,11 @@ def _graph(weights: Tensor, offsets: list[int]) -> PixelGraph:
     return PixelGraph(weights, list(zip(offsets[::2], offsets[1::2], strict=True)))
 
 
-@torch.library.custom_op("gpuseg::pixel_solve", mutates_args=())
+@torch.library.custom_op(
+    "gpuseg::pixel_solve",
+    mutates_args=(),
+    schema="(Tensor weights, Tensor leak, Tensor right, int[] offsets, int steps) -> Tensor",
+)
 def _solve(weights: Tensor, leak: Tensor, right: Tensor, offsets: list[int], steps: int) -> Tensor:
     with torch.no_grad(), torch.autocast(right.device.type, enabled=False):
         graph = _graph(weights, offsets)

@@ -65,12 +65,11 @@ def test_no_value_of_a_parameter_breaks_a_layer(make, push):
 
 
 def test_checkpoints_change_neither_values_nor_gradients(make):
-    torch.testing.assert_close(
-        gradients(make(6, checkpoint=True), batch()),
-        gradients(make(6), batch()),
-        atol=1e-3,
-        rtol=1e-3,
-    )
+    with gpuseg.use_backend("torch"):
+        found = [
+            gradients(make(6, checkpoint=x).double(), batch(5, 6).double()) for x in (True, False)
+        ]
+    torch.testing.assert_close(*found)
 
 
 def test_inference_on_kernels_and_single_samples_agree_with_training(make):
