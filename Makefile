@@ -28,9 +28,6 @@ $(BIN)/python:
 	$(BIN)/python -m pip install -e .
 	touch $@
 
-.venv/has-dev .venv/has-docs: .venv/has-dev
-	$(BIN)/mkdocs build
-
-bench: .venv/has-%: pyproject.toml | $(BIN)/python
+.venv/has-dev .venv/has-bench: .venv/has-%: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install -e ".[$*]"
 	touch $@

@@ -13,7 +13,8 @@ from gpuseg.cli import console
 from gpuseg.core.errors import InputError
 from gpuseg.io import Scribbles, read_scribbles, write_image
 from gpuseg.io.limit import MAX_VALUES
-from gpuseg.jobs.pictures import Answer, PictureTask, stopping
+from gpuseg.jobs.answers import Answer, stopping
+from gpuseg.jobs.pictures import PictureTask
 from gpuseg.jobs.plan import split_variable
 from gpuseg.jobs.task import Facts, Target
 from gpuseg.jobs.tasks import Labelling

@@ -40,7 +40,7 @@ def use_backend(name: str) -> Iterator[None]:
             CUDA ones, or `"auto"`, which takes a device's kernels unless a gradient is needed. The
             environment variable `GPUSEG_BACKEND` sets the same for the whole process.
 
-    Example:
+    Examples:
         >>> import gpuseg, torch
         >>> with gpuseg.use_backend("torch"):
         ...     gpuseg.smooth(torch.eye(8)).image.shape

@@ -23,7 +23,7 @@ def color_graph(
         sharpness: Higher makes weaker edges count as borders.
         floor: The least weight. It keeps the graph in one piece; higher converges sooner.
 
-    Example:
+    Examples:
         >>> color_graph(torch.eye(5), radius=1).weights.shape
         torch.Size([1, 2, 5, 5])
     """

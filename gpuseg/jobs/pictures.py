@@ -6,51 +6,25 @@ from abc import abstractmethod
 from collections import deque
 from collections.abc import Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from dataclasses import dataclass, field
 from pathlib import Path
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from gpuseg import io, viz
+from gpuseg import io
 from gpuseg.core.ahead import ahead
 from gpuseg.core.errors import InputError
-from gpuseg.core.results import Result
 from gpuseg.io.content import Request
 from gpuseg.io.images import Loaded, load
 from gpuseg.io.labels import LABEL_SUFFIXES, compact
 from gpuseg.io.placement import placement
-from gpuseg.jobs.tables import region_table, write_table
+from gpuseg.jobs.answers import Answer, write_beside
 from gpuseg.jobs.task import Facts, Report, Setup, Target, Task, failure, noting
 
 # The most values in a batch. A CPU is fastest while its work stays in cache.
 _CPU_BATCH, _GPU_BATCH = 1 << 19, 1 << 24
 _LARGE_FILE = 1 << 22
-_PREVIEW_SIDE = 4096
-
-
-@dataclass(frozen=True)
-class Answer:
-    """What a task found in a batch. Tensors and `facts` that are lists have one entry a sample."""
-
-    labels: Tensor
-    facts: Facts
-    # What the preview shows beside the labels, and the tensors for the task's own roles.
-    detail: Tensor | None = None
-    extras: dict[str, Tensor] = field(default_factory=dict)
-
-    def sample(self, index: int | slice) -> "Answer":
-        return Answer(
-            self.labels[index],
-            {name: x[index] if isinstance(x, list) else x for name, x in self.facts.items()},
-            None if self.detail is None else self.detail[index].cpu(),
-            {role: tensor[index].cpu() for role, tensor in self.extras.items()},
-        )
-
-
-def stopping(result: Result) -> Facts:
-    return {"iterations": result.iterations.tolist(), "converged": result.converged.tolist()}
 
 
 class _Item(NamedTuple):
@@ -92,9 +66,8 @@ class PictureTask(Task):
     def form(self, source: Path, setup: Setup) -> tuple[str, tuple[str, ...]]:
         kind = placement(source, setup.pages)
         roles = self.roles + ("preview.png",) * setup.preview + ("regions.csv",) * setup.regions
-        return {"nifti": ".nii.gz", "stack": ".tif"}.get(kind, ".png"), roles + ("tif",) * (
-            kind == "map"
-        )
+        suffix = {"nifti": ".nii.gz", "stack": ".tif"}.get(kind, ".png")
+        return suffix, roles + ("tif",) * (kind == "map")
 
     def process(self, chunks: Sequence[Sequence[Target]], setup: Setup) -> Iterator[Report]:
         sources = (target.source for chunk in chunks for target in chunk)
@@ -181,38 +154,19 @@ class PictureTask(Task):
         if isinstance(solved, Report):
             return solved
         target, loaded, answer, facts, notes = solved
-        labels = answer.labels
         try:
             if loaded.stack and self.roles:
                 raise InputError(
                     f"it is a stack, so there is no {self.roles[0]}; pick a page with --pages"
                 )
-            areas = region_table(labels, loaded.image, full="regions.csv" in target.roles)
-            if "regions.csv" in target.roles:
-                write_table(target.beside("regions.csv"), target.source.name, areas)
-            if "preview.png" in target.roles:
-                io.write_image(target.beside("preview.png"), _preview(loaded.image, answer))
-                facts = {**facts, "preview": str(target.beside("preview.png"))}
-            if "tif" in target.roles:
-                io.write_labels(target.beside("tif"), labels, like=target.source)
+            facts = write_beside(target, loaded.image, answer) | facts
             self.write(target, loaded.image, answer)
         except Exception as error:
             return failure(target, error)
-        size = dict(zip(("width", "height", "depth"), reversed(labels.shape), strict=False))
-        if labels.dtype == torch.bool:
-            facts = {"area": int(labels.count_nonzero()), **facts}
         return Report(
             input=target.source,
             output=target.output,
             status="done",
             notes=(*filter(None, [loaded.note]), *notes),
-            facts={**size, **answer.facts, "regions": len(areas), **facts},
+            facts=facts,
         )
-
-
-def _preview(image: Tensor, answer: Answer) -> Tensor:
-    step = slice(None, None, -(-max(image.shape[-2:]) // _PREVIEW_SIDE))
-    panels = [viz.overlay(image[..., step, step], answer.labels[..., step, step])]
-    if answer.detail is not None:
-        panels.append(viz.stretched(answer.detail[..., step, step]))
-    return viz.contact_sheet(panels)

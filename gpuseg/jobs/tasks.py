@@ -11,7 +11,8 @@ from gpuseg.core import checks
 from gpuseg.core.errors import InputError
 from gpuseg.core.files import PathLike
 from gpuseg.io.bsds import write_contour_map
-from gpuseg.jobs.pictures import Answer, PictureTask, stopping
+from gpuseg.jobs.answers import Answer, stopping
+from gpuseg.jobs.pictures import PictureTask
 from gpuseg.jobs.task import Target
 from gpuseg.ops.morphology import dilated
 

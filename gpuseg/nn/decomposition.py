@@ -26,7 +26,7 @@ class SparseDecomposition(Layer):
         learn_basis: Make the basis a parameter.
         checkpoint: Keep few steps for the backward pass, and compute the others again.
 
-    Example:
+    Examples:
         >>> import gpuseg, torch
         >>> page = torch.linspace(0.5, 0.9, 32).repeat(1, 1, 32, 1)
         >>> page[..., 10, 4:28] = 0.1

@@ -39,7 +39,7 @@ class DNCut(Layer):
         prior_weight: The start. Higher follows the prior more, and the features less.
         checkpoint: Keep few steps for the backward pass, and compute the others again.
 
-    Example:
+    Examples:
         >>> import gpuseg, torch
         >>> picture = torch.tensor([0.0] * 4 + [1.0] * 4).repeat(1, 1, 8, 1)
         >>> prior = torch.linspace(0.3, 0.9, 8).expand(1, 1, 8, 8)

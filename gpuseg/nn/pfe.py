@@ -34,7 +34,7 @@ class PFE(Layer):
         sharpness: The start. Higher makes weaker edges count as borders.
         checkpoint: Keep few steps for the backward pass, and compute the others again.
 
-    Example:
+    Examples:
         >>> import gpuseg, torch
         >>> gpuseg.nn.PFE(4, 2)(torch.rand(1, 3, 12, 12)).shape
         torch.Size([1, 4, 12, 12])

@@ -28,7 +28,7 @@ class Smooth(Layer):
         boundary: `"reflect"` or `"periodic"`.
         checkpoint: Keep few steps for the backward pass, and compute the others again.
 
-    Example:
+    Examples:
         >>> import gpuseg, torch
         >>> gpuseg.nn.Smooth(5)(torch.rand(2, 3, 16, 16)).shape
         torch.Size([2, 3, 16, 16])
@@ -114,7 +114,7 @@ class SaT(Smooth):
             0–1. Lower is nearer to hard labels.
         lift: For three channels, cluster in `"lab"` as well as in RGB. Give None for features.
 
-    Example:
+    Examples:
         >>> import gpuseg, torch
         >>> picture = torch.tensor([0.9] * 4 + [0.1] * 4).repeat(1, 1, 8, 1)
         >>> gpuseg.nn.SaT(2, 5)(picture).argmax(1)[0, 0].tolist()

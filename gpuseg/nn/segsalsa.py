@@ -32,7 +32,7 @@ class SegSALSA(Layer):
         boundary: `"reflect"` or `"periodic"`.
         checkpoint: Keep few steps for the backward pass, and compute the others again.
 
-    Example:
+    Examples:
         >>> import gpuseg, torch
         >>> logits = torch.tensor([1.0, -1.0]).view(1, 2, 1, 1).repeat(1, 1, 9, 9)
         >>> logits[0, :, 4, 4] *= -1

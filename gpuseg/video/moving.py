@@ -47,7 +47,7 @@ def moving_objects(
         device: Where to work. None is where the frames are, which for a file is the CPU.
         **options: Those of `masked_rpca`, or of `motion_segmentation`.
 
-    Example:
+    Examples:
         >>> import gpuseg, torch
         >>> clip = torch.linspace(0.2, 0.6, 80).repeat(6, 1, 32, 1)
         >>> for t in range(6):

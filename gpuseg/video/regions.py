@@ -67,7 +67,7 @@ def segment(
             a GPU busier.
         device: Where to work. None is where the frames are, which for a file is the CPU.
 
-    Example:
+    Examples:
         >>> import gpuseg, torch
         >>> frame = torch.tensor([0.1] * 6 + [0.8] * 6).repeat(8, 1)
         >>> [int(r.labels[0, -1]) for r in gpuseg.video.segment([frame] * 3, 2)]

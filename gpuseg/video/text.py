@@ -30,7 +30,7 @@ def foreground(
         device: Where to work. None is where the frames are, which for a file is the CPU.
         **options: Those of `gpuseg.foreground`.
 
-    Example:
+    Examples:
         >>> import gpuseg, torch
         >>> page = torch.ones(32, 32)
         >>> page[10, 4:28] = 0

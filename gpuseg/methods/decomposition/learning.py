@@ -52,7 +52,7 @@ def learn_subspace(
         tol: Stop when a step turns the subspace by less than this.
         max_iter: The most steps to take.
 
-    Example:
+    Examples:
         >>> import gpuseg, torch
         >>> ramps = torch.linspace(0, 1, 20)[:, None, None] * torch.linspace(0, 1, 8).expand(8, 8)
         >>> gpuseg.learn_subspace(ramps, 1).atoms.shape

@@ -90,7 +90,7 @@ def masked_decomposition(
         tol: A block stops when a step changes its mask by less than this on average.
         max_iter: The most steps to take.
 
-    Example:
+    Examples:
         >>> import gpuseg, torch
         >>> signal = torch.linspace(0, 3, 64).sin()
         >>> signal[20:24] = 3

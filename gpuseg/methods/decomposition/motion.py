@@ -127,7 +127,7 @@ def motion_segmentation(
         tol: Stop when a round changes less than this share of the mask.
         max_iter: The most rounds to take.
 
-    Example:
+    Examples:
         >>> import gpuseg, torch
         >>> flow = torch.tensor([3.0, -1.0]).view(2, 1, 1).repeat(1, 40, 40)
         >>> flow[:, 10:24, 10:24] = 0

@@ -68,7 +68,7 @@ def masked_rpca(
         tol: Stop when a step changes less than this share of the mask.
         max_iter: The most steps to take.
 
-    Example:
+    Examples:
         >>> import gpuseg, torch
         >>> clip = torch.linspace(0.2, 0.6, 40).repeat(6, 1, 16, 1)
         >>> for t in range(6):

@@ -71,7 +71,7 @@ def foreground(
         tol: A block's fit stops when a step changes it by less than this.
         max_iter: The most steps of a fit.
 
-    Example:
+    Examples:
         >>> import gpuseg, torch
         >>> page = torch.linspace(0.5, 0.9, 32).repeat(32, 1)
         >>> page[10, 4:28] = 0.1

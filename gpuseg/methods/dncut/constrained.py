@@ -88,7 +88,7 @@ def dncut(
         tol: Stop when the ratio falls by less than this share in a step.
         max_iter: The most Dinkelbach steps to take.
 
-    Example:
+    Examples:
         >>> import gpuseg, torch
         >>> ramp = torch.linspace(0, 1, 10).repeat(10, 1)
         >>> result = gpuseg.dncut(ramp, constraints=[gpuseg.constraints.Area(most=0.2)])

@@ -96,7 +96,7 @@ def cutout(
         tol: Stop when a round changes the side of less than this share of the pixels.
         max_iter: The most rounds to take.
 
-    Example:
+    Examples:
         >>> import gpuseg, torch
         >>> picture = torch.zeros(20, 20)
         >>> picture[6:12, 8:14] = 1

@@ -72,7 +72,7 @@ def ncut(
         tol: The relative error to allow in the eigenvalues.
         max_iter: The most steps of the eigensolver.
 
-    Example:
+    Examples:
         >>> import gpuseg, torch
         >>> gpuseg.ncut(torch.tensor([0.2] * 4 + [0.7] * 8).repeat(8, 1), 2).labels[0].tolist()
         [0, 0, 0, 0, 1, 1, 1, 1, 1, 1, 1, 1]

@@ -109,7 +109,7 @@ def pfe(
         tol: Stop the second stage when a round changes the embedding by less than this share.
         max_iter: The most rounds of the second stage.
 
-    Example:
+    Examples:
         >>> import gpuseg, torch
         >>> gpuseg.pfe(torch.eye(12), dims=2).embedding.shape
         torch.Size([2, 12, 12])
@@ -135,7 +135,7 @@ def pfe_segment(image: ImageOrGraph, k: int, *, seed: int = 0, **options: Any) -
         seed: Seeds the start and k-means.
         **options: Those of `pfe`.
 
-    Example:
+    Examples:
         >>> import gpuseg, torch
         >>> gpuseg.pfe_segment(torch.tensor([0.2] * 4 + [0.7] * 6).repeat(8, 1), 2).labels[0].tolist()
         [0, 0, 0, 0, 1, 1, 1, 1, 1, 1]

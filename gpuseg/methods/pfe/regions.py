@@ -105,7 +105,7 @@ def hierarchy(
         tol: As for `pfe`.
         max_iter: As for `pfe`.
 
-    Example:
+    Examples:
         >>> import gpuseg, torch
         >>> picture = torch.tensor([0.2] * 8 + [0.7] * 8).repeat(16, 1)
         >>> gpuseg.hierarchy(picture).cut(regions=2)[0, 6:10].tolist()

@@ -152,7 +152,7 @@ def smooth(
         tol: Stop when the relative change and the constraints' residual are both below this.
         max_iter: The most steps to take.
 
-    Example:
+    Examples:
         >>> import gpuseg, torch
         >>> clean = torch.zeros(64, 64)
         >>> clean[16:48, 16:48] = 1

@@ -122,7 +122,7 @@ def sat(
         seed: Seeds k-means++.
         restarts: How many starts of k-means to try. More finds a good clustering more surely.
 
-    Example:
+    Examples:
         >>> import gpuseg, torch
         >>> picture = torch.tensor([[0.9, 0.9, 0.1, 0.1, 0.5, 0.5]]).repeat(6, 1)
         >>> gpuseg.sat(picture, 3).labels[0].tolist()

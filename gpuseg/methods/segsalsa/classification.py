@@ -89,7 +89,7 @@ def classify(
         tile: As for `smooth`. One classifier serves all tiles.
         seed: Seeds the choice of pixels to learn from.
 
-    Example:
+    Examples:
         >>> import gpuseg, torch
         >>> picture = torch.tensor([0.1] * 8 + [0.9] * 8).repeat(8, 1)
         >>> marks = torch.zeros(8, 16, dtype=torch.int64)

@@ -83,7 +83,7 @@ def segsalsa(
         tol: Stop when the primal and dual residuals, as root mean squares a pixel, are below this.
         max_iter: The most steps to take.
 
-    Example:
+    Examples:
         >>> import gpuseg, torch
         >>> p = torch.tensor([0.2, 0.2, 0.7, 0.2, 0.2, 0.2] + [0.9] * 6).repeat(8, 1)
         >>> gpuseg.segsalsa(torch.stack([1 - p, p])).labels[0].tolist()

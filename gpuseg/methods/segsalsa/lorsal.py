@@ -68,7 +68,7 @@ class Lorsal:
         tol: Stop when the objective changes by less than this share a step.
         max_iter: The most steps to take.
 
-    Example:
+    Examples:
         >>> import gpuseg, torch
         >>> model = gpuseg.Lorsal().fit(torch.tensor([[0.0], [1], [2]]), torch.tensor([7, 3, 7]))
         >>> model.predict(torch.tensor([[1.1], [1.9]])).tolist()
