@@ -118,7 +118,9 @@ def huge(data: Path) -> Table:
         picture, scribbles, output = (Path(name, x) for x in ("a.tif", "marks.png", "out.png"))
         tifffile.imwrite(picture, np.tile(photo, (5, 4, 1)), tile=(512, 512), compression="zstd")
         io.write_labels(scribbles, marks)
-        for command in (["segment", picture], ["text", picture], ["classify", picture, scribbles]):
+        # The low weight saves steps, and changes no size.
+        learn = ["classify", picture, scribbles, "--weight", 0.1]
+        for command in (["segment", picture], ["text", picture], learn):
             peak = _command_peak(*command, "-o", output)
             table.add(f"`{command[0]}`", f"{peak / 1e9:.1f} GB")
     return table

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from gpuseg import viz
 from gpuseg.core.files import PathLike, reading
+from gpuseg.core.scribbles import classes_in
 from gpuseg.io.content import Request
 from gpuseg.io.decode import decode
 from gpuseg.io.labels import labels_of
@@ -68,7 +69,7 @@ def _palette_colors(content: object, marks: Tensor) -> dict[int, tuple[int, int,
         return {}
     flat = (content.getpalette() or []) + [0] * 768
     return {
-        v: (flat[3 * v], flat[3 * v + 1], flat[3 * v + 2]) for v in marks.unique().tolist() if v
+        v: (flat[3 * v], flat[3 * v + 1], flat[3 * v + 2]) for v in classes_in(marks).tolist()
     }
 
 
@@ -80,13 +81,13 @@ def _holds_numbers(picture: Image.Image) -> bool:
         values = values[..., 0]
     if values.ndim != 2:
         return False
-    counts = np.bincount(values.ravel())
+    counts = torch.from_numpy(values.astype(np.uint8)).flatten().bincount().numpy()
     present = np.flatnonzero(counts)
     numbered = present[-1] <= len(present) < 256  # 0 or 1, 2, 3, ... with no gaps
     if len(present) > _MOST_VALUES and not (numbered and counts[0] > values.size / 2):
         return False
     # A white or transparent ground that is not the value 0 is a canvas, not a class.
     ground = counts.argmax()
-    y, x = np.argwhere(values == ground)[0]
+    y, x = divmod(int((values == ground).argmax()), values.shape[1])
     *color, alpha = np.asarray(picture.crop((x, y, x + 1, y + 1)).convert("RGBA"))[0, 0]
     return bool(ground == 0 or (alpha > 0 and min(color) < 250))

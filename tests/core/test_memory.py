@@ -42,7 +42,9 @@ def test_a_batch_that_does_not_fit_is_split(call, room_for):
     whole = tensors(call())
     room_for(1)
     for name, value in tensors(call()).items():
-        assert_alike(value, whole[name])
+        assert value.shape == whole[name].shape
+        if value.numel():
+            assert_alike(value, whole[name])
 
 
 def test_one_picture_that_does_not_fit_is_told_the_way_out(room_for):

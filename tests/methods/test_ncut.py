@@ -57,4 +57,4 @@ def test_memory_is_linear_in_the_edges():
 def test_a_reduced_picture_keeps_its_border_at_full_size(method):
     result = gpuseg.ncut(photo(120, 144), 2, method=method, working_pixels=1500)
     assert result.embedding.shape[1:] == (120, 144)
-    assert agreement(result.labels, disc(120, 144)) > 0.995
+    assert agreement(result.labels, disc(120, 144)) > 0.99

@@ -156,6 +156,8 @@ def motion_segmentation(
     else:
         level = small.new_full((len(small),), checks.number("threshold", threshold) / unit)
 
+    # So that a small picture keeps objects of the same share of its side.
+    smoothness *= (size[0] * size[1] / _WORKING_PIXELS) ** 0.5
     guide, look, weight = raw.to(small), small * unit, torch.full_like(small[:, :1], smoothness)
     if image is not None:
         guide = alongside("image", as_picture("image", image).data, raw).to(small).detach()

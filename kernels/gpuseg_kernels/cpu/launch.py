@@ -56,7 +56,9 @@ event.register("numba:compile", _Notice())
 
 def piece(function: Callable[..., Any]) -> Any:
     """A part of a kernel. Keep it in the kernel's file: the cache only sees edits to that file."""
-    return numba.njit(**_OPTIONS)(function)
+    # If it were left as a call, the run that compiles would use another copy of it than the runs that
+    # load the cache, and the two would round differently.
+    return numba.njit(forceinline=True, **_OPTIONS)(function)
 
 
 class kernel:  # noqa: N801 - used as a decorator
