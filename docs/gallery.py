@@ -31,7 +31,7 @@ def main() -> None:
             viz.overlay(stain, gpuseg.classify(stain, marks, locality=0, weight=2).labels),
         ),
         "cutout": (coffee, viz.to_rgb(torch.where(mask, coffee, 1))),
-        "hierarchy": (man, viz.overlay(man, gpuseg.hierarchy(man).cut())),
+        "hierarchy": (man, viz.overlay(man, gpuseg.hierarchy(man).cut(regions=8))),
         "foreground": (page, viz.to_rgb(~gpuseg.foreground(page, preset="document").mask)),
     }
     inputs, results = zip(*columns.values(), strict=True)

@@ -3,6 +3,7 @@
 from pathlib import Path
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from PIL import Image
 from torch import Tensor
@@ -55,7 +56,10 @@ def load(path: PathLike, request: Request) -> Loaded:
         pixels = as_tensor("its content", content.pixels)
         if pixels.numel() == 0:
             raise InputError(f"it is empty, with shape {tuple(pixels.shape)}")
-    image = pixels[None] if pixels.ndim == 2 else pixels.movedim(-1, 0).contiguous()
+    # Copied by NumPy. In a thread that reads ahead, PyTorch would start a second pool of threads,
+    # which slows the solver's.
+    planes = pixels[None] if pixels.ndim == 2 else pixels.movedim(-1, 0)
+    image = torch.from_numpy(np.ascontiguousarray(planes.numpy()))
     return Loaded(image, content.stack, content.spacing, content.note)
 
 

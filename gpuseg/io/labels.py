@@ -93,7 +93,7 @@ def write_labels(path: PathLike, labels: ImageLike, *, like: PathLike | None = N
             image = Image.fromarray(array)
             if high < 256 and not is_mask:
                 image.putpalette(_palette())
-            image.save(stream, "PNG")
+            image.save(stream, "PNG", compress_level=3)
         elif name.endswith(".npy"):
             np.save(stream, array)
         elif name.endswith((".tif", ".tiff")):
