@@ -68,9 +68,7 @@ def _palette_colors(content: object, marks: Tensor) -> dict[int, tuple[int, int,
     if not isinstance(content, Image.Image) or content.mode != "P":
         return {}
     flat = (content.getpalette() or []) + [0] * 768
-    return {
-        v: (flat[3 * v], flat[3 * v + 1], flat[3 * v + 2]) for v in classes_in(marks).tolist()
-    }
+    return {v: (flat[3 * v], flat[3 * v + 1], flat[3 * v + 2]) for v in classes_in(marks).tolist()}
 
 
 def _holds_numbers(picture: Image.Image) -> bool:
