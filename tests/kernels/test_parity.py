@@ -99,6 +99,16 @@ def test_the_graph_product_cg_and_the_edge_shrinkage(agree, size):
     agree(work)
 
 
+@pytest.mark.parametrize("size", [(190, 131), (13, 4001), (40_001, 1)])
+def test_the_edge_shrinkage_across_the_cpus_stripes(size):
+    graph = PixelGraph(rand(2, 6, *size), offsets_within(2))
+    signal, bound, found = randn(2, 2, *size), torch.tensor([0.3, 0.8]), []
+    for name in ("numba", "torch"):
+        with backends.use_backend(name):
+            found.append(shrink(graph, -signal, shrink(graph, signal, None, bound)[0], bound))
+    torch.testing.assert_close(*found)
+
+
 @pytest.mark.parametrize(
     ("count", "k", "features"), [(1, 1, 1), (77, 3, 5), (1100, 2, 3), (9, 2, 7)]
 )

@@ -3,9 +3,25 @@
 import numpy as np
 from numba import prange
 
-from gpuseg_kernels.cpu.launch import Array, kernel
+from gpuseg_kernels.cpu.launch import Array, kernel, piece
 
-_RUN = 2048
+_RUN, _STRIPE = 2048, 8192
+
+
+@piece
+def _shrink_run(
+    weights: Array, shift: int, y: Array, limit: float, dual: Array, moved: Array, out: Array
+) -> None:
+    """The edges of one offset from as many nodes as `dual` has. All planes start at the first."""
+    there, second = y[shift:], out[shift:]
+    for i in range(len(dual)):
+        clipped = min(max(dual[i] + weights[i] * (y[i] - there[i]), -limit), limit)
+        moved[i] = weights[i] * (dual[i] - clipped - clipped)
+        dual[i] = clipped
+    for i in range(len(dual)):
+        out[i] += moved[i]
+    for i in range(len(dual)):
+        second[i] -= moved[i]
 
 
 @kernel
@@ -14,26 +30,26 @@ def shrink(
 ) -> None:
     """E ← clip(My + E, ±bound) in `dual` `(B, C, O, N)`, and out = Mᵀ(old E − 2 · new E).
 
-    `flow` is scratch like `y`, `(B, C, N)`. A task takes a whole channel, so none shares `out`.
+    `flow` is scratch like `y`, `(B, C, N)`. A stripe of nodes adds to its own part of `out` and to
+    the next stripe's, so the even stripes go first, and then the odd ones.
     """
     batch, channels, count = y.shape
-    for task in prange(batch * channels):
-        b, c = divmod(np.int64(task), channels)
-        signal, total, moved, limit = y[b, c], out[b, c], flow[b, c], bound[b]
-        for i in range(count):
-            total[i] = 0
-        for start in range(0, count, _RUN):
-            for index in range(len(shifts)):
-                shift = shifts[index]
-                stop = max(min(start + _RUN, count - shift), start)
-                w, e = weights[b, index, start:stop], dual[b, c, index, start:stop]
-                here, there = signal[start:stop], signal[start + shift :]
-                first, second = total[start:stop], total[start + shift :]
-                for i in range(stop - start):
-                    clipped = min(max(e[i] + w[i] * (here[i] - there[i]), -limit), limit)
-                    moved[i] = w[i] * (e[i] - clipped - clipped)
-                    e[i] = clipped
-                for i in range(stop - start):
-                    first[i] += moved[i]
-                for i in range(stop - start):
-                    second[i] -= moved[i]
+    stripe = _STRIPE
+    for shift in shifts:
+        stripe = max(stripe, 4 * shift)
+    pairs = (count + 2 * stripe - 1) // (2 * stripe)
+    for odd in range(2):
+        for task in prange(batch * channels * pairs):
+            plane, pair = divmod(np.int64(task), pairs)
+            b, c = divmod(plane, channels)
+            first = (2 * pair + odd) * stripe
+            if not odd:
+                out[b, c, first : first + 2 * stripe] = 0
+            for start in range(first, min(first + stripe, count), _RUN):
+                for index in range(len(shifts)):
+                    stop = min(start + _RUN, first + stripe, count - shifts[index])
+                    _shrink_run(
+                        weights[b, index, start:], shifts[index], y[b, c, start:], bound[b],
+                        dual[b, c, index, start : max(start, stop)], flow[b, c, pair * _RUN :],
+                        out[b, c, start:],
+                    )  # fmt: skip
