@@ -103,8 +103,9 @@ def test_stored_weights_of_format_1_load_and_later_ones_are_refused():
     stored = safetensors.torch.load_file(Path(__file__).parents[1] / "stored/layers-1.safetensors")
     outputs = {name: stored.pop(f"output.{name}") for name in LAYERS}
     layers.load_state_dict(stored)
+    # In float64, as PFE's two channels are nearly parallel here, which magnifies a CPU's own rounding.
     for name, layer in layers.items():
-        torch.testing.assert_close(layer(batch(6, 7)), outputs[name], atol=2e-3, rtol=0)
+        torch.testing.assert_close(layer(batch(6, 7).double()), outputs[name], atol=1e-4, rtol=0)
     with pytest.raises(gpuseg.InputError, match="version 2; upgrade"):
         layers.load_state_dict(stored | {"PFE.format_version": torch.tensor(2)})
 
