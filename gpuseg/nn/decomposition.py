@@ -1,6 +1,6 @@
 """Sparse decomposition as a layer."""
 
-from collections.abc import Callable
+import math
 
 import torch
 from torch import Tensor, nn
@@ -9,6 +9,7 @@ from torch.nn import functional
 from gpuseg.core import checks
 from gpuseg.methods.decomposition import bases, blocks, fits
 from gpuseg.nn.layer import Layer, Positive, beside
+from gpuseg.nn.unrolling import recomputed
 from gpuseg.ops import prox
 
 
@@ -24,7 +25,7 @@ class SparseDecomposition(Layer):
         atoms: How many of the basis to use.
         basis: As for `gpuseg.foreground`.
         learn_basis: Make the basis a parameter.
-        checkpoint: Keep few steps for the backward pass, and compute the others again.
+        checkpoint: Keep no step for the backward pass, and compute them again there.
 
     Examples:
         >>> import gpuseg, torch
@@ -69,14 +70,22 @@ class SparseDecomposition(Layer):
             255 * tiles.flatten(4).flatten(0, 3), basis, shape,
             self.sparsity(image), self.variation(image),
         )  # fmt: skip
-
-        def build(*tensors: Tensor) -> Callable[[fits.State, int], fits.State]:
-            return lambda state, _: fits.step(state, fits.Regression(*tensors))
-
-        state = self._unroll(build, fits.start(problem), *problem)
-        background = blocks.untiled((state.coefficients @ basis).view(tiles.shape) / 255)
+        if self._saves:
+            # Blocks are independent, so the backward pass can redo all steps for a few at a time.
+            groups = problem.targets.chunk(math.isqrt(self.steps) + 1)
+            coefficients = torch.cat([recomputed(self._fit, x, *problem[1:])[0] for x in groups])
+        else:
+            (coefficients,) = self._fit(*problem)
+        background = blocks.untiled((coefficients @ basis).view(tiles.shape) / 255)
         threshold = self.threshold(image)
         if weight is not None:
             threshold = threshold * beside("weight", weight, image, image.shape[1]).clamp(min=0)
         residual = image - background[..., : image.shape[2], : image.shape[3]]
         return prox.soft_threshold(residual, threshold)
+
+    def _fit(self, *tensors: Tensor) -> tuple[Tensor]:
+        problem = fits.Regression(*tensors)
+        state = fits.start(problem)
+        for _ in range(self.steps):
+            state = fits.step(state, problem)
+        return (state.coefficients,)

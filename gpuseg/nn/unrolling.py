@@ -30,11 +30,15 @@ def unroll(build: Build[S], state: S, tensors: Sequence[Any], count: int, *, fru
     length = max(1, round(math.sqrt(count / 3)))
     for first in range(0, count, length):
         stretch = functools.partial(run, range(first, min(first + length, count)))
-        if torch.compiler.is_compiling():
-            state = kind(*checkpoint(stretch, *state, *tensors, use_reentrant=False))
-        else:
-            state = kind(*_Recomputed.apply(stretch, *state, *tensors))
+        state = kind(*recomputed(stretch, *state, *tensors))
     return state
+
+
+def recomputed(run: Callable[..., tuple[Any, ...]], *inputs: Any) -> tuple[Any, ...]:
+    """`run(*inputs)`, which keeps only its inputs, and runs again in the backward pass."""
+    if torch.compiler.is_compiling():
+        return checkpoint(run, *inputs, use_reentrant=False)
+    return _Recomputed.apply(run, *inputs)
 
 
 class _Recomputed(torch.autograd.Function):

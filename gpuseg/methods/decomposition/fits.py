@@ -31,10 +31,11 @@ class Regression(NamedTuple):
 
 
 class State(NamedTuple):
-    """α and the scaled duals. The splits follow from those. `slack` is 1 / ρ."""
+    """α, the duals, and their least-squares fit. The splits follow from those. `slack` is 1 / ρ."""
 
     coefficients: Tensor
     dual: Tensor
+    pull: Tensor
     slack: Tensor
     error: Tensor
 
@@ -79,12 +80,9 @@ def sparse_decomposition(
 
 def start(problem: Regression) -> State:
     """From least squares."""
-    ones = problem.targets.new_ones(len(problem.targets))
+    ones, fit = problem.targets.new_ones(len(problem.targets)), problem.targets @ problem.inverse
     return State(
-        problem.targets @ problem.inverse,
-        torch.zeros_like(problem.targets),
-        _FIRST_SLACK * ones,
-        ones,
+        fit, torch.zeros_like(problem.targets), torch.zeros_like(fit), _FIRST_SLACK * ones, ones
     )
 
 
@@ -93,17 +91,18 @@ def step(state: State, problem: Regression) -> State:
 
     Soft thresholding leaves a clipped remainder, which is the new dual.
     """
-    bound = state.slack[:, None] * problem.weights
-    residual = torch.addmm(
-        problem.targets + state.dual, state.coefficients, problem.design, alpha=-1
+    design, before = problem.design, state.slack[:, None]
+    remainder = state.dual.addcdiv(problem.targets, before)
+    dual = prox.clipped(
+        remainder.addmm_(state.coefficients / before, design, alpha=-1), problem.weights
     )
-    dual = prox.clipped(residual, bound)
-    slack = (state.slack * _SLACK_DECAY).clamp(min=1)
-    kept = (slack / state.slack)[:, None]
-    move = torch.addcmul(-state.dual, dual, 1 + kept) @ problem.inverse
+    slack, pull = (state.slack * _SLACK_DECAY).clamp(min=1), dual @ problem.inverse
+    move = (before + slack[:, None]) * pull - before * state.pull
     # As a root mean square change of the background, on the scale 0–1.
-    error = (move.detach() @ problem.design).square().mean(1).sqrt() / 255 + (state.slack > 1)
-    return State(state.coefficients + move, dual * kept, slack, error)
+    with torch.no_grad():
+        squares = (move @ (design @ design.T) * move).sum(1) / design.shape[1]
+    error = prox.safe_sqrt(squares) / 255 + (state.slack > 1)
+    return State(state.coefficients + move, dual, pull, slack, error)
 
 
 def minimize(problem: Regression, *, tol: float, max_iter: int) -> Outcome[State]:
