@@ -1,6 +1,7 @@
 """Scribbles: an integer map in which 0 is unmarked and any other value is a class."""
 
 import numpy as np
+import torch
 from PIL import Image
 from torch import Tensor
 
@@ -40,6 +41,19 @@ def as_scribbles(value: object, like: Tensor, name: str = "scribbles") -> Tensor
 def classes_in(marks: Tensor) -> Tensor:
     """The class values that occur, in rising order. This reads back to the host."""
     return marks[marks > 0].unique()
+
+
+def channel_values(marks: Tensor, name: str, count: int) -> Tensor:
+    """The class that each of the `count` channels of `name` stands for: from 1, or those marked."""
+    if not checks.readable(marks) or not (marks > count).any():
+        return torch.arange(1, count + 1, device=marks.device)
+    found = classes_in(marks)
+    if len(found) != count:
+        raise InputError(
+            f"scribbles has the classes {found.tolist()}, which cannot be matched to the "
+            f"{count} classes of {name}; use the values 1 to {count}"
+        )
+    return found
 
 
 def require_marks(marks: Tensor) -> None:

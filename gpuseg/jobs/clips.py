@@ -15,7 +15,7 @@ from torch import Tensor
 
 from gpuseg import io, video, viz
 from gpuseg.core import checks
-from gpuseg.core.errors import CallError, InputError
+from gpuseg.core.errors import CallError, InputError, warn
 from gpuseg.core.inputs import white_level
 from gpuseg.io.film import LOSSLESS, PLAYABLE, filming
 from gpuseg.io.video import FRAME_SUFFIXES
@@ -24,6 +24,10 @@ from gpuseg.jobs.task import Facts, Report, Setup, Target, Task, failure, noting
 _WRITTEN_BEHIND = 4
 # Takes a frame's number, its labels, and if any output shows it, the frame; and its time.
 Sink = Callable[[int, Tensor, Tensor, Fraction], None]
+
+
+def _frame_name(index: int) -> str:
+    return f"{index:06}.png"
 
 
 class Video(Task):
@@ -37,19 +41,8 @@ class Video(Task):
     """
 
     reads = (
-        ".mp4",
-        ".m4v",
-        ".mov",
-        ".mkv",
-        ".webm",
-        ".avi",
-        ".mpg",
-        ".mpeg",
-        ".ts",
-        ".mts",
-        ".wmv",
-        ".flv",
-    )
+        ".mp4", ".m4v", ".mov", ".mkv", ".webm", ".avi", ".mpg", ".mpeg", ".ts", ".mts", ".wmv", ".flv",
+    )  # fmt: skip
     writes = (*PLAYABLE, *LOSSLESS)
 
     def __init__(
@@ -133,6 +126,8 @@ class Video(Task):
                 future.result()
         if stopped:
             raise stopped
+        if target.is_folder and (stale := target.output / _frame_name(count)).exists():
+            warn(f"{stale} and the files after it are from an earlier, longer clip, and were left")
         seconds = time.perf_counter() - start
         return {
             "task": self.task, "frames": count, "height": labels.shape[0], "width": labels.shape[1],
@@ -141,7 +136,7 @@ class Video(Task):
 
     def _sink(self, path: Path, clip: io.Video, stack: ExitStack, is_folder: bool) -> Sink:
         if is_folder:
-            return lambda index, labels, *_: io.write_labels(path / f"{index:06}.png", labels)
+            return lambda index, labels, *_: io.write_labels(path / _frame_name(index), labels)
         film = stack.enter_context(filming(path, clip))
 
         def exact(index: int, labels: Tensor, frame: Tensor, moment: Fraction) -> None:

@@ -28,6 +28,14 @@ def test_a_folder_of_labels_and_a_lossless_film_hold_the_same_masks(cli):
     assert json.loads(cli("video a.mkv -o out --task moving --json")[1])["status"] == "skipped"
 
 
+def test_frames_left_from_a_longer_clip_are_kept_and_named(cli):
+    make()
+    write_clip("b.mkv", as_bytes(CLIP[:4]), codec="ffv1", form="bgr0")
+    assert "longer clip" not in cli("video a.mkv -o out -k 2")[2]
+    code, _, errors = cli("video b.mkv -o out -k 2")
+    assert (code, "000004.png" in errors, Path("out/000009.png").exists()) == (0, True, True)
+
+
 @pytest.mark.parametrize("sound", ["aac", "pcm_s16le"])
 def test_an_overlay_has_the_sources_times_and_sound(cli, sound):
     make(sound=sound)

@@ -1,6 +1,7 @@
 """`masked_decomposition`: two layers, one lying over the other."""
 
 import functools
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Literal, get_args
 
@@ -136,12 +137,12 @@ def masked_decomposition(
         for one, count in zip((basis, overlay_basis), counts, strict=True)
     )
     with torch.no_grad():
-        first, cost = (
-            _first_mask(init, tiles, under, seed, tol),
-            torch.full_like(values[:, :1], sparsity),
-        )
+        fallback = functools.partial(_first_mask, init, tiles, under, seed, tol)
+        cost = torch.full_like(values[:, :1], sparsity)
         if init == "ink" and not is_line:
-            first, cost = _from_ink(picture.data, first, cost, shape)
+            first, cost = _from_ink(picture.data, fallback, cost, shape)
+        else:
+            first = fallback()
     problem = overlay.Problem(
         values,
         (under, over),
@@ -182,7 +183,7 @@ def masked_decomposition(
 
 
 def _from_ink(
-    image: Tensor, first: Tensor, cost: Tensor, shape: tuple[int, int]
+    image: Tensor, fallback: Callable[[], Tensor], cost: Tensor, shape: tuple[int, int]
 ) -> tuple[Tensor, Tensor]:
     """In a picture that has flat ink: start from it, and bar the mask from all but its rim."""
     cores = flat_ink(image)
@@ -191,9 +192,10 @@ def _from_ink(
         blocks.tiles(blocks.padded(part, shape), shape).flatten(0, 2)
         for part in (cores, dilated(cores, 2), found)
     )
-    return torch.where(found, cores.to(first), first), cost.where(
-        ~found, (cost / 4).masked_fill(~near, 10)
-    )
+    first = cores.to(cost)
+    if not (checks.readable(found) and found.all()):
+        first = first.where(found, fallback())
+    return first, cost.where(~found, (cost / 4).masked_fill(~near, 10))
 
 
 def _pair(name: str, values: object) -> tuple[int, int]:

@@ -8,7 +8,7 @@ from torch import Tensor
 from gpuseg.core import checks
 from gpuseg.core.errors import InputError
 from gpuseg.core.inputs import ImageLike, alongside, as_batch, as_float, as_tensor, per_sample_view
-from gpuseg.core.scribbles import as_map, classes_in
+from gpuseg.core.scribbles import as_map, channel_values, classes_in
 from gpuseg.graph import eigen
 from gpuseg.graph.inputs import Scene, blank
 from gpuseg.methods.dncut import priors
@@ -38,13 +38,11 @@ def class_values(marks: Tensor | None, given: Tensor | None) -> list[int]:
     count = 0 if given is None else max(given.shape[1], 2)
     if marks is None:
         return list(range(count)) if count > 2 else [1, 0]
-    found = classes_in(marks).tolist() if checks.readable(marks) else [1, 2]
-    if count and found[-1] <= count:
-        return list(range(1, count + 1))
-    if len(found) != (count or len(found)):
-        raise InputError(
-            f"scribbles has the classes {found}, but the prior has {count}; use the values 1 to {count}"
-        )
+    if not checks.readable(marks):
+        return list(range(1, (count or 2) + 1))
+    if count:
+        return channel_values(marks, "the prior", count).tolist()
+    found = classes_in(marks).tolist()
     if not 2 <= len(found) <= 64:
         raise InputError(
             f"scribbles needs from 2 to 64 classes, or one class and a prior; got {len(found)}"

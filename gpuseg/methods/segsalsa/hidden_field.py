@@ -22,7 +22,7 @@ from gpuseg.core.inputs import (
 from gpuseg.core.loop import Outcome, iterate
 from gpuseg.core.memory import frugal
 from gpuseg.core.results import Result
-from gpuseg.core.scribbles import as_scribbles, classes_in
+from gpuseg.core.scribbles import as_scribbles, channel_values
 from gpuseg.methods.segsalsa.fused import stepper
 from gpuseg.methods.segsalsa.step import Problem, State
 from gpuseg.ops import filters
@@ -95,7 +95,7 @@ def segsalsa(
     values, fixed = torch.arange(data.shape[1], device=data.device), None
     if scribbles is not None:
         marks = as_scribbles(scribbles, data)
-        values = _class_values(marks, values + 1)
+        values = channel_values(marks, "probabilities", len(values))
         fixed = class_numbers(marks, values)
     edges = None
     if guide is not None:
@@ -166,18 +166,6 @@ def edge_weights(
 def class_numbers(marks: Tensor, values: Tensor) -> Tensor:
     """`(B, 1, *space)`: the place of each mark in the rising `values`, or −1 if unmarked."""
     return torch.where(marks > 0, torch.bucketize(marks.contiguous(), values), -1)[:, None]
-
-
-def _class_values(marks: Tensor, usual: Tensor) -> Tensor:
-    if not checks.readable(marks) or not (marks > len(usual)).any():
-        return usual
-    found = classes_in(marks)
-    if len(found) != len(usual):
-        raise InputError(
-            f"scribbles has the classes {found.tolist()}, which cannot be matched to "
-            f"{len(usual)} channels of probabilities; use the values 1 to {len(usual)}"
-        )
-    return found
 
 
 def _as_probabilities(value: ImageLike) -> tuple[Tensor, Layout]:
