@@ -38,24 +38,27 @@ def smoothing(data: Path) -> Table:
     ):
         scenes.append((name, gpuseg.classify(image, marks).probabilities, truth))
     table = Table(
-        "scene", "pixelwise", "default weight", "best weight", "α-expansion, best weight",
-        "time", "its time", "speed-up", digits=4,
+        "scene", "`temperature`", "pixelwise", "default weight", "best weight",
+        "α-expansion, best weight", "time", "its time", "speed-up", digits=4,
     )  # fmt: skip
-    ratios = []
+    ratios: dict[int, list[float]] = {1: [], 4: []}
     for name, p, truth in scenes:
-
-        def ours(weight: float | None, p: torch.Tensor = p) -> torch.Tensor:
-            return gpuseg.segsalsa(p, weight=weight).labels
-
-        best, weight = max((scored_accuracy(ours(w) + 1, truth), w) for w in (1, 2, 4, 8, 16))
         peer, beta = max(
             (scored_accuracy(expansion(p, w) + 1, truth), w) for w in (1, 2, 4, 8, 16, 32)
         )
-        mine, theirs = race(partial(ours, weight), partial(expansion, p, beta), rounds=2)
-        ratios.append(theirs / mine)
-        alone, default = (scored_accuracy(found + 1, truth) for found in (p.argmax(0), ours(None)))
-        table.add(name, alone, default, best, peer, ms(mine), ms(theirs), times(ratios[-1]))
-    table.add("geometric mean", *[""] * 6, times(geometric_mean(ratios)))
+        for heat, found in ratios.items():
+            ours = partial(gpuseg.segsalsa, p, temperature=heat)
+            best, weight = max(
+                (scored_accuracy(ours(weight=w).labels + 1, truth), w) for w in (1, 2, 4, 8, 16, 32)
+            )
+            mine, theirs = race(partial(ours, weight=weight), partial(expansion, p, beta), rounds=2)
+            found.append(theirs / mine)
+            alone, default = (scored_accuracy(x + 1, truth) for x in (p.argmax(0), ours().labels))
+            table.add(
+                name, heat, alone, default, best, peer, ms(mine), ms(theirs), times(found[-1])
+            )
+    for heat, found in ratios.items():
+        table.add("geometric mean", heat, *[""] * 6, times(geometric_mean(found)))
     return table
 
 

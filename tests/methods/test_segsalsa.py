@@ -18,24 +18,30 @@ def noisy_classes(truth, count, noise):
 
 
 @pytest.mark.parametrize(
-    ("shape", "boundary", "marked"),
-    [((5, 6), "reflect", False), ((5, 6), "periodic", True), ((2, 3, 4), "reflect", True)],
+    ("shape", "boundary", "marked", "heat"),
+    [
+        ((5, 6), "reflect", False, 1),
+        ((5, 6), "periodic", True, 1),
+        ((2, 3, 4), "reflect", True, 1),
+        ((5, 6), "reflect", True, 4),
+    ],
 )
-def test_the_minimum_is_a_general_solvers(backend, shape, boundary, marked):
+def test_the_minimum_is_a_general_solvers(backend, shape, boundary, marked, heat):
     p, spacing = (3 * randn(1, 3, *shape)).softmax(1), (2, 1, 1)[: len(shape)]
     marks = torch.zeros(shape, dtype=torch.int64)
     marks.view(-1)[7] = 2 * marked
     free = marks.flatten().numpy() == 0
     z = cp.Variable((marks.numel(), 3), nonneg=True)
     edges = cp.hstack([d @ z for d in difference_matrices(shape, boundary == "periodic", spacing)])
-    likelihoods = cp.sum(cp.multiply(p[0].flatten(1).T.numpy(), z), axis=1)
-    objective = 0.7 * cp.sum(cp.norm(edges, axis=1)) - cp.sum(cp.log(likelihoods[free]))
+    likelihoods = cp.sum(cp.multiply(p[0].flatten(1).T.numpy() ** (1 / heat), z), axis=1)
+    objective = 0.7 * cp.sum(cp.norm(edges, axis=1)) - heat * cp.sum(cp.log(likelihoods[free]))
     rules = [cp.sum(z, axis=1) == 1] + [z[7, 1] == 1] * marked
     least = cp.Problem(cp.Minimize(objective), rules).solve(cp.CLARABEL)
 
     result = gpuseg.segsalsa(
-        p, weight=0.7, scribbles=marks, boundary=boundary, spacing=spacing, tol=1e-5, max_iter=3000
-    )
+        p, weight=0.7, scribbles=marks, boundary=boundary, spacing=spacing,
+        temperature=heat, tol=1e-5, max_iter=3000,
+    )  # fmt: skip
     z.value = result.field[0].flatten(1).T.numpy()
     assert objective.value == pytest.approx(least, rel=1e-4)
 

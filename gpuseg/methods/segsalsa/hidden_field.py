@@ -60,6 +60,7 @@ def segsalsa(
     weight: float | Tensor | None = None,
     guide: ImageLike | None = None,
     scribbles: ImageLike | None = None,
+    temperature: float = 1.0,
     boundary: Boundary = "reflect",
     spacing: Sequence[float] | None = None,
     tol: float = 3e-3,
@@ -78,6 +79,8 @@ def segsalsa(
         guide: A picture of the same size. Borders become cheap along its edges.
         scribbles: Pixels whose class is known. Values 1 to K name the K channels; K other values,
             such as 3, 7 and 255, name them in rising order. `labels` then uses the same values.
+        temperature: T, from 1 to 10, which makes the data term −T log(zᵀp^(1/T)). 1 is the paper's.
+            Higher nears the Potts model of graph cuts, and keeps more regions under a high weight.
         boundary: `"reflect"`, or `"periodic"` as in the paper.
         spacing: The size of a pixel or voxel along each axis, in any unit.
         tol: Stop when the primal and dual residuals, as root mean squares a pixel, are below this.
@@ -101,8 +104,17 @@ def segsalsa(
     if guide is not None:
         guide = alongside("guide", as_picture("guide", guide, volumes=True).data, data).to(data)
         edges = edge_weights(guide, grid, SENSITIVITY)
+    heat = checks.number("temperature", temperature, least=1, most=10)
     field, outcome = solve(
-        data, grid, weight, edges, fixed, tol=tol, max_iter=max_iter, name="segsalsa"
+        data,
+        grid,
+        weight,
+        edges,
+        fixed,
+        temperature=heat,
+        tol=tol,
+        max_iter=max_iter,
+        name="segsalsa",
     )
     return SegsalsaResult(
         labels=layout.samples(values[field.max(1).indices]),
@@ -119,6 +131,7 @@ def solve(
     edges: Tensor | None,
     fixed: Tensor | None,
     *,
+    temperature: float = 1.0,
     tol: float,
     max_iter: int,
     name: str | None,
@@ -129,6 +142,10 @@ def solve(
     weights = per_sample_view(checks.per_sample("weight", weight, data, least=0), data)
     if edges is not None:
         weights = weights * edges
+    if temperature != 1:
+        # The whole objective is divided by T. The floor keeps the gradient at 0 finite.
+        data = (data.clamp(min=1e-12).log() / temperature).softmax(1)
+        weights = weights / temperature
     if fixed is not None:
         # Or a class of probability 0 at a marked pixel would make the objective infinite.
         data = torch.where(fixed < 0, data, 1 / data.shape[1])
