@@ -29,9 +29,9 @@ def solvers(image: Tensor) -> dict[str, Callable[[int], object]]:
         )
 
     def shrinkage(steps: int) -> None:
-        dual = None
+        dual = pull = None
         for step in range(steps):
-            dual = shrink(graph, (image, opposite)[step % 2], dual, bound)[0]
+            dual, pull = shrink(graph, (image, opposite)[step % 2], dual, bound, pull)
 
     def lloyd(steps: int) -> object:
         with mock.patch.multiple(kmeans, _TOL=_NEVER, _MOST_STEPS=steps):

@@ -59,8 +59,9 @@ def threads(data: Path) -> Table:
         ("`smooth`", partial(gpuseg.smooth, image)),
         ("`sat`, k=5", partial(gpuseg.sat, image, 5)),
         ("`foreground`", partial(gpuseg.foreground, image)),
+        ("a matrix product, for comparison", partial(torch.mm, *torch.rand(2, 4000, 4000))),
     ):
-        one, two = race(*(partial(_on_threads, count, call) for count in (1, 2)), rounds=2)
+        one, two = race(*(partial(_on_threads, count, call) for count in (1, 2)), rounds=6)
         table.add(name, ms(one), ms(two), times(one / two))
     return table
 

@@ -121,19 +121,25 @@ def split_bregman(
     dual, pull = None, -squared.laplacian(y)
     for index in range(steps):
         if index:
-            dual, pull = shrink(edges, y, dual, bound)
+            dual, pull = shrink(edges, y, dual, bound, pull)
         y = y + inverse(pull.addcmul(leak, state.target - y))
     return y
 
 
-def shrink(edges: Graph, y: Tensor, dual: Tensor | None, bound: Tensor) -> tuple[Tensor, Tensor]:
-    """Steps a.2 and a.3. C = MY + old E − new E need not be stored. Returns E and the pull."""
+def shrink(
+    edges: Graph, y: Tensor, dual: Tensor | None, bound: Tensor, spent: Tensor | None = None
+) -> tuple[Tensor, Tensor]:
+    """Steps a.2 and a.3. C = MY + old E − new E need not be stored. Returns E and the pull.
+
+    A kernel writes over `dual`, and over a `spent` pull: new memory would double its time.
+    """
     if dual is None:
         dual = y.new_zeros(*y.shape[:2], *edges.weights.shape[1:])
     if isinstance(edges, PixelGraph) and (
         kernels := backend.kernels("pfe", y, edges.weights, bound)
     ):
-        flow, pull = y.new_empty(2, *y.shape)
+        flow = y.new_empty(y.shape)
+        pull = y.new_empty(y.shape) if spent is None else spent.contiguous()
         kernels.shrink(
             edges.weights.flatten(2), edges.shifts, y.contiguous().flatten(2), bound,
             dual.flatten(3), flow.flatten(2), pull.flatten(2),

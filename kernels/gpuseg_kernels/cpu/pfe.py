@@ -34,7 +34,7 @@ def shrink(
     the next stripe's, so the even stripes go first, and then the odd ones.
     """
     batch, channels, count = y.shape
-    stripe = _STRIPE
+    stripe = max(_STRIPE, count // 32)
     for shift in shifts:
         stripe = max(stripe, 4 * shift)
     pairs = (count + 2 * stripe - 1) // (2 * stripe)
