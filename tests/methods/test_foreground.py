@@ -61,6 +61,22 @@ def test_the_objective_is_a_linear_programs(method):
     assert np.abs(wanted - matrix @ found).sum() == pytest.approx(least, rel=1e-3)
 
 
+@pytest.mark.parametrize("max_iter", [5, 29, 300])
+def test_blocks_that_stop_at_different_steps_get_what_a_fixed_count_gives(max_iter):
+    values = 255 * rand(9, 64).double() ** torch.arange(9)[:, None]
+    basis = bases.rows("dct", 6, (8, 8), values)
+    found = fits.minimize(fits.least_deviation(values, basis), tol=2e-4, max_iter=max_iter)
+    assert (found.iterations.max() == max_iter, found.converged.all()) == (
+        max_iter < 99,
+        max_iter > 99,
+    )
+    for block, steps, coefficients in zip(
+        values, found.iterations, found.state.coefficients, strict=True
+    ):
+        alone = fits.minimize(fits.least_deviation(block[None], basis), tol=0, max_iter=int(steps))
+        torch.testing.assert_close(coefficients, alone.state.coefficients[0])
+
+
 @pytest.mark.parametrize("ink", [0.05, 1.0])
 @pytest.mark.parametrize("preset", ["screen", "document"])
 def test_dark_and_light_text_is_lifted_and_the_ground_filled_in(preset, ink):

@@ -6,6 +6,7 @@ from typing import Literal, NamedTuple, TypeAlias
 import torch
 from torch import Tensor
 
+from gpuseg.core import backend, checks
 from gpuseg.core.loop import Outcome, freezing, iterate
 from gpuseg.core.random import Draws
 from gpuseg.ops import prox
@@ -19,6 +20,7 @@ _LAD_BOUND = 4.0
 # The first steps have a lower ρ, which lets the fit cross a wide gap quickly.
 _FIRST_SLACK, _SLACK_DECAY = 16.0, 0.7
 _HYPOTHESES = 200
+_ROUND = 12
 
 
 class Regression(NamedTuple):
@@ -106,13 +108,26 @@ def step(state: State, problem: Regression) -> State:
 
 
 def minimize(problem: Regression, *, tol: float, max_iter: int) -> Outcome[State]:
-    """Each block stops by its own test."""
-    return iterate(
-        freezing(functools.partial(step, problem=problem)),
-        start(problem),
-        tol=tol,
-        max_iter=max_iter,
-    )
+    """Each block stops by its own test. A few need many steps, so a CPU drops the others in rounds."""
+    state = start(problem)
+    drops = tol > 0 and checks.readable(state.error) and not backend.is_queued(state.error)
+    length = _ROUND if drops else max_iter
+
+    def advanced(part: Regression, state: State, steps: int) -> Outcome[State]:
+        advance = freezing(functools.partial(step, problem=part))
+        return iterate(advance, state, tol=tol, max_iter=min(steps, length))
+
+    state, converged, iterations = advanced(problem, state, max_iter)
+    for taken in range(length, max_iter, length):
+        if converged.all():
+            break
+        left = (~converged).nonzero()[:, 0]
+        part = problem._replace(targets=problem.targets[left])
+        more = advanced(part, State(*(field[left] for field in state)), max_iter - taken)
+        for field, new in zip(state, more.state, strict=True):
+            field[left] = new
+        converged[left], iterations[left] = more.converged, taken + more.iterations
+    return Outcome(state, converged, iterations)
 
 
 def ransac(values: Tensor, basis: Tensor, threshold: float, seed: int) -> Tensor:
