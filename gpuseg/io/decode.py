@@ -12,7 +12,7 @@ from gpuseg.io.content import Content, Request
 
 _FORMATS = "PNG, JPEG, TIFF, WebP, BMP, GIF, .npy, .npz, .mat, ENVI and NIfTI"
 _MAGIC = {
-    b"\x93NUMPY": "npy", b"PK\3\4": "npz", b"MATLAB 7.3": "hdf5", b"MATLAB": "matlab", b"ENVI": "envi",
+    b"\x93NUMPY": "npy", b"PK\3\4": "npz", b"MATLAB 7.3": "hdf5", b"MATLAB": "matlab",
     b"II*\0": "tiff", b"MM\0*": "tiff", b"II+\0": "tiff", b"MM\0+": "tiff",
 }  # fmt: skip
 _READERS: dict[str, Callable[[Path, Request], Content]] = {
@@ -32,6 +32,8 @@ def kind_of(path: PathLike) -> str | None:
                 return "nifti" if _is_nifti(stream.read(352)) else None
         except (OSError, EOFError, zlib.error):
             return None
+    if instruments.as_ascii(head).startswith("ENVI"):
+        return "envi"
     found = (kind for magic, kind in _MAGIC.items() if head.startswith(magic))
     return next(found, "nifti" if _is_nifti(head) else None)
 
@@ -45,12 +47,13 @@ def decode(path: PathLike, request: Request) -> Content:
     path = Path(path)
     if kind := kind_of(path):
         return _READERS[kind](path, request)
-    if content := photos.read(path, request):
-        return content
     # An ENVI cube's values have no mark of their own.
-    for header in (path.with_name(f"{path.name}.hdr"), path.with_suffix(".hdr")):
-        if header.is_file() and kind_of(header) == "envi":
-            return instruments.read_envi(header, request, path)
+    beside = path.with_name(f"{path.name}.hdr"), path.with_suffix(".hdr")
+    headers = [header for header in beside if header.is_file() and kind_of(header) == "envi"]
+    if content := photos.read(path, request, surely=bool(headers)):
+        return content
+    if headers:
+        return instruments.read_envi(headers[0], request, path)
     raise InputError(
         f"{'it is no picture' if path.stat().st_size else 'it is empty'}; {_FORMATS} work"
     )

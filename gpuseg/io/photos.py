@@ -11,6 +11,7 @@ from PIL import Image, ImageOps, ImageSequence, UnidentifiedImageError
 from gpuseg.core.pillow import visible_pixels
 from gpuseg.io.content import ORIENTATION_TAG, Content, Request, over_white, upright
 
+_MARKED = ("PNG", "JPEG", "WEBP", "BMP", "GIF")
 _limit = threading.Lock()
 
 
@@ -25,11 +26,11 @@ def own_limit() -> Iterator[None]:
             Image.MAX_IMAGE_PIXELS = before
 
 
-def read(path: Path, request: Request) -> Content | None:
-    """None if Pillow does not know the file."""
+def read(path: Path, request: Request, *, surely: bool = False) -> Content | None:
+    """None if Pillow does not know the file. `surely` leaves out formats that raw values can pass for."""
     try:
         with own_limit():
-            image = Image.open(path)
+            image = Image.open(path, formats=_MARKED if surely else None)
     except UnidentifiedImageError:
         return None
     with image:

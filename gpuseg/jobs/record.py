@@ -11,6 +11,7 @@ import numpy as np
 import torch
 
 from gpuseg.core.files import writing
+from gpuseg.io.instruments import envi_values
 from gpuseg.jobs.task import Facts, Target
 
 NAME, _VERSION = ".gpuseg-job.jsonl", 1
@@ -71,9 +72,8 @@ def _stamp(path: Path) -> object:
         if path.is_dir():
             return {x.name: _stamp(x) for x in path.iterdir() if x.is_file() and x.name[0] != "."}
         # An ENVI header and its values are two files.
-        is_header = path.suffix.lower() == ".hdr"
-        others = [path.with_suffix(end) for end in ("", ".img", ".dat", ".raw")] * is_header
-        found = map(os.stat, [path, *filter(Path.is_file, others)])
+        others = envi_values(path) if path.suffix.lower() == ".hdr" else []
+        found = map(os.stat, [path, *others])
         return [[status.st_size, status.st_mtime_ns] for status in found]
     except OSError:
         return None

@@ -144,3 +144,42 @@ def test_the_labels_of_a_volume_come_back_exactly(tmp_path, suffix):
     labels = torch.from_numpy(STACK.astype(np.int64)) * 400
     io.write_labels(tmp_path / f"a{suffix}", labels)
     assert torch.equal(io.read_labels(tmp_path / f"a{suffix}"), labels)
+
+
+HEADER = """ENVI
+description = {Évora, in µm}
+samples = 7
+Lines = 5
+bands = 6
+data type = 12
+interleave = Bil
+byte order = 0
+"""
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "cp1252"])
+@pytest.mark.parametrize("name", ["a.hdr", "a.IMG"])
+def test_an_envi_header_may_have_any_encoding_and_case(tmp_path, encoding, name):
+    (tmp_path / "a.hdr").write_text(HEADER, encoding, newline="\r\n")
+    STACK.astype("<u2").tofile(tmp_path / "a.IMG")
+    np.testing.assert_array_equal(io.read_image(tmp_path / name), STACK.transpose(1, 0, 2))
+
+
+def test_a_preview_beside_an_envi_header_stays_a_picture(tmp_path):
+    (tmp_path / "a.hdr").write_text(HEADER, "utf-8")
+    Image.fromarray(RGB).save(tmp_path / "a.png")
+    np.testing.assert_array_equal(io.read_image(tmp_path / "a.png").permute(1, 2, 0), RGB)
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "cause"),
+    [
+        ("Lines", "rows", "does not state lines"),
+        ("Bil", "bxl", "bxl"),
+        ("", "", "no values such as a.img"),
+    ],
+)
+def test_a_faulty_envi_header_names_the_cause(tmp_path, old, new, cause):
+    (tmp_path / "a.hdr").write_text(HEADER.replace(old, new), "utf-8")
+    with pytest.raises(gpuseg.InputError, match=cause):
+        io.read_image(tmp_path / "a.hdr")
