@@ -77,6 +77,27 @@ def test_blocks_that_stop_at_different_steps_get_what_a_fixed_count_gives(max_it
         torch.testing.assert_close(coefficients, alone.state.coefficients[0])
 
 
+@pytest.mark.parametrize("learned", ["values", "basis", "sparsity"])
+def test_blocks_that_stop_at_different_steps_have_the_gradients_of_a_fixed_count(learned):
+    values = 255 * rand(4, 64).double()
+    basis, sparsity = bases.rows("dct", 6, (8, 8), values), values.new_tensor(10.0)
+    leaf = {"values": values, "basis": basis, "sparsity": sparsity}[learned].requires_grad_()
+
+    def fit(blocks, tol, max_iter):
+        problem = fits.sparse_decomposition(blocks, basis, (8, 8), sparsity)
+        return fits.minimize(problem, tol=tol, max_iter=max_iter)
+
+    found = fit(values, 1e-3, 60)
+    assert len(found.iterations.unique()) > 1
+    alone = sum(
+        fit(block[None], 0, int(steps)).state.coefficients.sum()
+        for block, steps in zip(values, found.iterations, strict=True)
+    )
+    torch.testing.assert_close(
+        torch.autograd.grad(found.state.coefficients.sum(), leaf), torch.autograd.grad(alone, leaf)
+    )
+
+
 @pytest.mark.parametrize("ink", [0.05, 1.0])
 @pytest.mark.parametrize("preset", ["screen", "document"])
 def test_dark_and_light_text_is_lifted_and_the_ground_filled_in(preset, ink):

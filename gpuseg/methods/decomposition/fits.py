@@ -121,6 +121,9 @@ def minimize(problem: Regression, *, tol: float, max_iter: int) -> Outcome[State
     for taken in range(length, max_iter, length):
         if converged.all():
             break
+        if taken == length:
+            # Autograd may hold the first round's tensors, so later rounds write into a copy.
+            state = State(*(field.clone() for field in state))
         left = (~converged).nonzero()[:, 0]
         part = problem._replace(targets=problem.targets[left])
         more = advanced(part, State(*(field[left] for field in state)), max_iter - taken)
