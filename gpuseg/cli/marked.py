@@ -17,7 +17,7 @@ from gpuseg.jobs.answers import Answer, stopping
 from gpuseg.jobs.pictures import PictureTask
 from gpuseg.jobs.plan import split_variable
 from gpuseg.jobs.task import Facts, Target
-from gpuseg.jobs.tasks import Labelling
+from gpuseg.jobs.tasks.classify import Labelling
 
 
 @dataclass

@@ -8,7 +8,7 @@ from torch import Tensor
 from gpuseg.core.files import PathLike, reading, writing
 from gpuseg.core.inputs import as_tensor
 from gpuseg.io.content import Content
-from gpuseg.io.decode import kind_of
+from gpuseg.io.formats import kind_of
 from gpuseg.io.images import read_image
 from gpuseg.io.labels import labels_of, read_labels
 

@@ -13,7 +13,7 @@ from gpuseg.core.errors import InputError
 from gpuseg.core.files import PathLike, reading, writing
 from gpuseg.core.inputs import as_tensor
 from gpuseg.io.content import Pages, Request
-from gpuseg.io.decode import decode
+from gpuseg.io.formats import decode
 from gpuseg.io.limit import MAX_VALUES
 
 

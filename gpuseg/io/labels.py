@@ -12,9 +12,8 @@ from gpuseg import viz
 from gpuseg.core.errors import InputError
 from gpuseg.core.files import PathLike, reading, writing
 from gpuseg.core.inputs import ImageLike, as_tensor
-from gpuseg.io import instruments, tiff
 from gpuseg.io.content import Content, Request
-from gpuseg.io.decode import decode, kind_of
+from gpuseg.io.formats import decode, kind_of, nifti, tiff
 from gpuseg.io.limit import MAX_VALUES
 
 LABEL_SUFFIXES = (".png", ".tif", ".tiff", ".npy", ".nii", ".nii.gz")
@@ -100,7 +99,7 @@ def write_labels(path: PathLike, labels: ImageLike, *, like: PathLike | None = N
             tiff.write(stream, array, tags)
         else:
             grid = source if kind == "nifti" else None
-            instruments.write_nifti(stream, array, grid, compressed=name.endswith(".gz"))
+            nifti.write_nifti(stream, array, grid, compressed=name.endswith(".gz"))
 
 
 @functools.cache

@@ -3,9 +3,8 @@
 from pathlib import Path
 from typing import Literal
 
-from gpuseg.io import tiff
 from gpuseg.io.content import Pages
-from gpuseg.io.decode import kind_of
+from gpuseg.io.formats import kind_of, tiff
 
 
 def placement(path: Path, pages: Pages) -> Literal["nifti", "stack", "map", "flat"]:

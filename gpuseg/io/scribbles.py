@@ -11,7 +11,7 @@ from gpuseg import viz
 from gpuseg.core.files import PathLike, reading
 from gpuseg.core.scribbles import classes_in
 from gpuseg.io.content import Request
-from gpuseg.io.decode import decode
+from gpuseg.io.formats import decode
 from gpuseg.io.labels import labels_of
 from gpuseg.io.limit import MAX_VALUES
 

@@ -11,7 +11,7 @@ import numpy as np
 import torch
 
 from gpuseg.core.files import writing
-from gpuseg.io.instruments import envi_values
+from gpuseg.io.formats.envi import envi_values
 from gpuseg.jobs.task import Facts, Target
 
 NAME, _VERSION = ".gpuseg-job.jsonl", 1

@@ -10,7 +10,7 @@ from PIL import Image, ImageOps
 
 from gpuseg.core.errors import InputError
 from gpuseg.io.content import ORIENTATION_TAG, Array, Content, Pages, Request, over_white, upright
-from gpuseg.io.photos import own_limit
+from gpuseg.io.formats.pillow import own_limit
 
 # Pixel scale, tie points, transformation, and the three parts of the coordinate system.
 _GEO_TAGS = (33550, 33922, 34264, 34735, 34736, 34737)

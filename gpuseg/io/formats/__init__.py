@@ -7,8 +7,8 @@ from pathlib import Path
 
 from gpuseg.core.errors import InputError
 from gpuseg.core.files import PathLike
-from gpuseg.io import arrays, instruments, photos, tiff
 from gpuseg.io.content import Content, Request
+from gpuseg.io.formats import arrays, envi, nifti, pillow, tiff
 
 _FORMATS = "PNG, JPEG, TIFF, WebP, BMP, GIF, .npy, .npz, .mat, ENVI and NIfTI"
 _MAGIC = {
@@ -17,7 +17,7 @@ _MAGIC = {
 }  # fmt: skip
 _READERS: dict[str, Callable[[Path, Request], Content]] = {
     "npy": arrays.read_npy, "npz": arrays.read_npz, "matlab": arrays.read_matlab,
-    "hdf5": arrays.read_matlab_hdf5, "envi": instruments.read_envi, "nifti": instruments.read_nifti,
+    "hdf5": arrays.read_matlab_hdf5, "envi": envi.read_envi, "nifti": nifti.read_nifti,
     "tiff": tiff.read,
 }  # fmt: skip
 
@@ -32,7 +32,7 @@ def kind_of(path: PathLike) -> str | None:
                 return "nifti" if _is_nifti(stream.read(352)) else None
         except (OSError, EOFError, zlib.error):
             return None
-    if instruments.as_ascii(head).startswith("ENVI"):
+    if envi.as_ascii(head).startswith("ENVI"):
         return "envi"
     found = (kind for magic, kind in _MAGIC.items() if head.startswith(magic))
     return next(found, "nifti" if _is_nifti(head) else None)
@@ -50,10 +50,10 @@ def decode(path: PathLike, request: Request) -> Content:
     # An ENVI cube's values have no mark of their own.
     beside = path.with_name(f"{path.name}.hdr"), path.with_suffix(".hdr")
     headers = [header for header in beside if header.is_file() and kind_of(header) == "envi"]
-    if content := photos.read(path, request, surely=bool(headers)):
+    if content := pillow.read(path, request, surely=bool(headers)):
         return content
     if headers:
-        return instruments.read_envi(headers[0], request, path)
+        return envi.read_envi(headers[0], request, path)
     raise InputError(
         f"{'it is no picture' if path.stat().st_size else 'it is empty'}; {_FORMATS} work"
     )
