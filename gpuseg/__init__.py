@@ -11,15 +11,11 @@ if TYPE_CHECKING:
     from gpuseg.core.backend import use_backend
     from gpuseg.core.errors import ConvergenceWarning, InputError
     from gpuseg.core.results import Result
-    from gpuseg.methods.decomposition.bases import Subspace
-    from gpuseg.methods.decomposition.learning import learn_subspace
-    from gpuseg.methods.decomposition.masked import MaskedResult, masked_decomposition
-    from gpuseg.methods.decomposition.motion import MotionResult, motion_segmentation
-    from gpuseg.methods.decomposition.rpca import RpcaResult, masked_rpca
-    from gpuseg.methods.decomposition.text import ForegroundResult, foreground
+    from gpuseg.methods.background.rpca import RpcaResult, masked_rpca
     from gpuseg.methods.dncut.constrained import DncutResult, dncut
     from gpuseg.methods.dncut.cutouts import CutoutResult, cutout
     from gpuseg.methods.dncut.spectral import NcutResult, ncut
+    from gpuseg.methods.motion.segmentation import MotionResult, motion_segmentation
     from gpuseg.methods.pfe.embedding import PfeResult, PfeSegmentResult, pfe, pfe_segment
     from gpuseg.methods.pfe.regions import HierarchyResult, boundaries, hierarchy
     from gpuseg.methods.sat.smoothing import SmoothResult, smooth
@@ -28,6 +24,10 @@ if TYPE_CHECKING:
     from gpuseg.methods.segsalsa.classifier import PixelClassifier
     from gpuseg.methods.segsalsa.hidden_field import SegsalsaResult, segsalsa
     from gpuseg.methods.segsalsa.lorsal import Lorsal
+    from gpuseg.methods.text.bases import Subspace
+    from gpuseg.methods.text.foreground import ForegroundResult, foreground
+    from gpuseg.methods.text.learning import learn_subspace
+    from gpuseg.methods.text.masked import MaskedResult, masked_decomposition
 
 __version__ = "0.1.0"
 
@@ -96,12 +96,12 @@ _HOMES = {
     "methods.dncut.spectral": ("NcutResult", "ncut"),
     "methods.pfe.embedding": ("PfeResult", "PfeSegmentResult", "pfe", "pfe_segment"),
     "methods.pfe.regions": ("HierarchyResult", "boundaries", "hierarchy"),
-    "methods.decomposition.text": ("ForegroundResult", "foreground"),
-    "methods.decomposition.masked": ("MaskedResult", "masked_decomposition"),
-    "methods.decomposition.learning": ("learn_subspace",),
-    "methods.decomposition.bases": ("Subspace",),
-    "methods.decomposition.motion": ("MotionResult", "motion_segmentation"),
-    "methods.decomposition.rpca": ("RpcaResult", "masked_rpca"),
+    "methods.text.foreground": ("ForegroundResult", "foreground"),
+    "methods.text.masked": ("MaskedResult", "masked_decomposition"),
+    "methods.text.learning": ("learn_subspace",),
+    "methods.text.bases": ("Subspace",),
+    "methods.motion.segmentation": ("MotionResult", "motion_segmentation"),
+    "methods.background.rpca": ("RpcaResult", "masked_rpca"),
 }
 
 

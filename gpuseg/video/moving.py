@@ -13,8 +13,8 @@ from torch.nn import functional
 from gpuseg.core import checks
 from gpuseg.core.ahead import batched
 from gpuseg.core.inputs import as_picture
-from gpuseg.methods.decomposition.motion import MotionResult, motion_segmentation
-from gpuseg.methods.decomposition.rpca import RpcaResult, masked_rpca, split_clip
+from gpuseg.methods.background.rpca import RpcaResult, masked_rpca, split_clip
+from gpuseg.methods.motion.segmentation import MotionResult, motion_segmentation
 from gpuseg.ops.resampling import guided_enlarge, reduced_shape, shrunk
 from gpuseg.video.flow import FlowMethod, optical_flow
 from gpuseg.video.frames import Device, Frame, Frames, Source, one_by_one, scenes, stacked

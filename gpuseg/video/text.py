@@ -9,8 +9,8 @@ from torch.nn import functional
 
 from gpuseg.core import checks
 from gpuseg.core.inputs import Picture, as_picture
-from gpuseg.methods.decomposition import text
-from gpuseg.methods.decomposition.finder import Finder, Found
+from gpuseg.methods.text import foreground as text
+from gpuseg.methods.text.finder import Finder, Found
 from gpuseg.ops.morphology import dilated
 from gpuseg.ops.tiles import Tile
 from gpuseg.video.frames import Device, Frames, Source, one_by_one

@@ -6,7 +6,7 @@ from scipy import fft, linalg, optimize
 from skimage import data
 
 import gpuseg
-from gpuseg.methods.decomposition import bases, fits
+from gpuseg.methods.text import bases, fits
 from gpuseg.metrics import f1
 from tests.scenes import rand, randn
 

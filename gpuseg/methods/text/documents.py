@@ -7,8 +7,8 @@ from torch import Tensor
 from torch.nn import functional
 
 from gpuseg.core import checks
-from gpuseg.methods.decomposition import fits
-from gpuseg.methods.decomposition.quadtree import Fitting, Model
+from gpuseg.methods.text import fits
+from gpuseg.methods.text.quadtree import Fitting, Model
 from gpuseg.ops.color import brightness
 from gpuseg.ops.components import anchored
 from gpuseg.ops.convolution import extended_index

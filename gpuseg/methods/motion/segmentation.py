@@ -1,7 +1,7 @@
 """`motion_segmentation`: what does not follow a moving camera (section 4.4)."""
 
 from dataclasses import dataclass, replace
-from typing import NamedTuple, get_args
+from typing import get_args
 
 import torch
 from torch import Tensor
@@ -13,17 +13,16 @@ from gpuseg.core.inputs import ImageLike, alongside, as_batch, as_float, as_pict
 from gpuseg.core.loop import freezing, iterate
 from gpuseg.core.memory import frugal
 from gpuseg.core.results import Result
-from gpuseg.methods.decomposition import camera
 from gpuseg.methods.dncut import priors
+from gpuseg.methods.motion import camera
+from gpuseg.methods.motion.step import Problem, State, step, subsampled
 from gpuseg.methods.segsalsa.hidden_field import edge_weights
-from gpuseg.ops import partition
 from gpuseg.ops.color import perceptual
 from gpuseg.ops.grid import Grid
 from gpuseg.ops.resampling import guided_enlarge, reduced_shape, shrunk
 from gpuseg.ops.threshold import otsu
 
-_WORKING_PIXELS, _FITTED_POINTS = 30_000, 2000
-_MASK_STEPS = 15
+_WORKING_PIXELS = 30_000
 # A pixel moves only if it is this many pixels from the camera's flow, and this many times further
 # than most are.
 _LEAST_SHIFT, _OVER_USUAL = 0.3, 2.0
@@ -32,8 +31,6 @@ _STRICT, _BY_COLOR, _COLOR_ROUNDS = 1.2, 2.0, 2
 # While colours are learned: the further cost of the mask everywhere, and at the very rim; and how
 # much of that last cost makes a pixel an example of the background.
 _CORE, _RIM, _EDGE = 0.3, 10.0, 0.1
-# A step in time costs this share of a step in space.
-_IN_TIME = 0.3
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -50,51 +47,6 @@ class MotionResult(Result):
 
     def _panels(self) -> list[Tensor]:
         return [viz.to_rgb(self._first(self.mask))]
-
-
-class State(NamedTuple):
-    """w with the dual of its border, and the camera's motion in each frame."""
-
-    mask: Tensor
-    flux: Tensor
-    homography: Tensor
-    error: Tensor
-
-
-@dataclass(frozen=True)
-class Problem:
-    """Flow `(B, 2, T, H, W)`, where T is 1 unless frames are solved together, in `camera`'s units."""
-
-    flow: Tensor
-    points: Tensor
-    threshold: Tensor
-    weight: Tensor
-    model: camera.Model
-    lean: Tensor | float = 0.0
-
-    @property
-    def grid(self) -> Grid:
-        return Grid(tuple(self.flow.shape[2:]), False, (_IN_TIME, 1.0, 1.0))
-
-    def gain(self, homography: Tensor) -> Tensor:
-        errors = camera.residual(homography.flatten(0, 1), self.points, _frames(self.flow))
-        return (errors.view(self.flow[:, :1].shape) / self.threshold - 1).clamp(max=1) + self.lean
-
-
-def step(state: State, problem: Problem) -> State:
-    """Equation 4.40 by turns: the mask for this camera, then the camera outside that mask."""
-    with torch.no_grad():
-        mask, flux = partition.descend(
-            state.mask, state.flux, problem.gain(state.homography), problem.weight, problem.grid,
-            _MASK_STEPS,
-        )  # fmt: skip
-    points, flow, moving = map(_some, (problem.points, _frames(problem.flow), _frames(mask)))
-    errors = camera.residual(state.homography.flatten(0, 1), points, flow)
-    scale = problem.threshold.expand(-1, -1, mask.shape[2], -1, -1).reshape(-1, 1)
-    weights = (1.001 - moving[:, 0]) / (1 + (2 * errors / scale).square()).square()
-    homography = camera.fit(points, flow, weights, problem.model).view(state.homography.shape)
-    change = (mask - state.mask).abs().flatten(1).mean(1) / (mask.flatten(1).mean(1) + 0.01)
-    return State(mask, flux, homography, change)
 
 
 @frugal("make the picture smaller")
@@ -149,7 +101,7 @@ def motion_segmentation(
 
     small = shrunk(as_float(raw), size) / unit
     points = _places(size, shape, small)
-    homography = camera.robust_fit(_some(points), _some(small.flatten(2)), model)
+    homography = camera.robust_fit(subsampled(points), subsampled(small.flatten(2)), model)
     if threshold is None:
         errors = camera.residual(homography, points, small.flatten(2)).detach()
         level = _threshold(errors, unit, strict=image is not None)
@@ -181,16 +133,6 @@ def motion_segmentation(
         converged=layout.samples(converged.repeat_interleave(frames)),
         iterations=layout.samples(iterations.repeat_interleave(frames)),
     )
-
-
-def _frames(clips: Tensor) -> Tensor:
-    """`(B, C, T, H, W)` as `(B·T, C, H·W)`."""
-    return clips.transpose(1, 2).flatten(0, 1).flatten(2)
-
-
-def _some(points: Tensor) -> Tensor:
-    """Enough of the points to fit a camera to. A prime step does not fall into columns."""
-    return points[..., :: 13 if points.shape[-1] > 6 * _FITTED_POINTS else 1]
 
 
 def _places(size: tuple[int, int], shape: tuple[int, ...], like: Tensor) -> Tensor:

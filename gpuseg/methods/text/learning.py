@@ -9,7 +9,7 @@ from gpuseg.core import backend, checks
 from gpuseg.core.errors import InputError
 from gpuseg.core.inputs import ImageLike, as_picture, as_tensor
 from gpuseg.core.loop import freezing, iterate
-from gpuseg.methods.decomposition import bases, fits
+from gpuseg.methods.text import bases, fits
 from gpuseg.ops import prox
 from gpuseg.ops.grid import Grid
 from gpuseg.ops.spectrum import Spectrum

@@ -10,9 +10,9 @@ from gpuseg.core.inputs import ImageLike, as_picture
 from gpuseg.core.loop import warn_if_short
 from gpuseg.core.memory import frugal
 from gpuseg.core.results import Result
-from gpuseg.methods.decomposition import bases
-from gpuseg.methods.decomposition.finder import Finder, Ink, Preset
-from gpuseg.methods.decomposition.fits import Method
+from gpuseg.methods.text import bases
+from gpuseg.methods.text.finder import Finder, Ink, Preset
+from gpuseg.methods.text.fits import Method
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from gpuseg.core import checks
-from gpuseg.methods.decomposition import bases, blocks, fits
+from gpuseg.methods.text import bases, blocks, fits
 from gpuseg.ops.color import brightness
 
 # ε₁, T₁, R and ε₂ of Table 2.1.

@@ -10,8 +10,8 @@ from torch import Tensor
 from gpuseg.core import checks
 from gpuseg.core.errors import InputError
 from gpuseg.core.inputs import Picture
-from gpuseg.methods.decomposition import bases, documents, quadtree, screens
-from gpuseg.methods.decomposition.fits import Method
+from gpuseg.methods.text import bases, documents, quadtree, screens
+from gpuseg.methods.text.fits import Method
 from gpuseg.ops.morphology import dilated
 from gpuseg.ops.tiles import Tile, tiling
 

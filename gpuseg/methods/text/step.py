@@ -11,7 +11,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from gpuseg.methods.decomposition import fits
+from gpuseg.methods.text import fits
 from gpuseg.ops import prox
 from gpuseg.ops.cg import conjugate_gradients
 from gpuseg.ops.grid import Grid

@@ -17,8 +17,8 @@ from gpuseg.core.loop import freezing, iterate, warn_if_short
 from gpuseg.core.memory import frugal
 from gpuseg.core.random import Draws
 from gpuseg.core.results import Result
-from gpuseg.methods.decomposition import bases, blocks, fits, overlay
-from gpuseg.methods.decomposition.inks import flat_ink
+from gpuseg.methods.text import bases, blocks, fits, step
+from gpuseg.methods.text.inks import flat_ink
 from gpuseg.ops.morphology import dilated
 from gpuseg.ops.threshold import otsu
 
@@ -143,7 +143,7 @@ def masked_decomposition(
             first, cost = _from_ink(picture.data, fallback, cost, shape)
         else:
             first = fallback()
-    problem = overlay.Problem(
+    problem = step.Problem(
         values,
         (under, over),
         _pair("keep", keep or counts),
@@ -151,7 +151,7 @@ def masked_decomposition(
         variation * 255**2,
         binarize == "each",
     )
-    advance = freezing(functools.partial(overlay.step, problem=problem))
+    advance = freezing(functools.partial(step.step, problem=problem))
     state, converged, iterations = iterate(
         advance, problem.start(first), tol=tol, max_iter=max_iter
     )

@@ -14,7 +14,7 @@ from gpuseg.core.inputs import as_picture
 from gpuseg.core.loop import freezing, iterate
 from gpuseg.core.memory import frugal
 from gpuseg.core.results import Result
-from gpuseg.methods.decomposition import lowrank
+from gpuseg.methods.background import step
 
 # With no threshold given, it is the first of these plus the second times the usual residual.
 _LEAST_THRESHOLD, _PER_NOISE = 0.085, 1.5
@@ -95,21 +95,21 @@ def split_clip(
     # As one volume, so that all frames get one scale.
     picture = as_picture("frames", frames[None], volumes=True)
     data = picture.data[0]
-    start = lowrank.median_background(data, data[reference])
+    start = step.median_background(data, data[reference])
     if threshold is None:
-        usual = lowrank.distance((data - start)[..., ::3, ::3]).flatten().median(0).values
+        usual = step.distance((data - start)[..., ::3, ::3]).flatten().median(0).values
         level = _LEAST_THRESHOLD + _PER_NOISE * usual
     else:
         level = data.new_full((), checks.number("threshold", threshold))
-    problem = lowrank.Problem(
+    problem = step.Problem(
         data,
         level,
         checks.number("smoothness", smoothness, least=0),
         checks.number("steadiness", steadiness),
     )
-    step = lowrank.step if method == "masked" else lowrank.plain_step
+    advance = step.step if method == "masked" else step.plain_step
     state, converged, iterations = iterate(
-        freezing(functools.partial(step, problem=problem)),
+        freezing(functools.partial(advance, problem=problem)),
         problem.start(start),
         tol=tol,
         max_iter=max_iter,
