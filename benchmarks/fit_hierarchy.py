@@ -10,7 +10,8 @@ from scipy.special import expit
 
 from benchmarks.datasets import bsds
 from gpuseg import metrics
-from gpuseg.graph.inputs import as_look
+from gpuseg.core.inputs import Layout
+from gpuseg.graph.inputs import Look, as_look
 from gpuseg.methods.pfe import cues, fitted, regions
 from gpuseg.methods.pfe.contours import Arcs
 from gpuseg.methods.pfe.embedding import Settings
@@ -89,9 +90,8 @@ def fit_mixes(scenes: list) -> None:
     for name in fitted.MIXES:
         rows, rates = [], []
         for (look, truths), local in zip(scenes, odds, strict=True):
-            rates.append(
-                regions.global_rates(look, cues.thinned(local.sigmoid()), name, Settings())[0]
-            )
+            seen = Look(look, cues.thinned(local.sigmoid()), Layout(True), None, None)
+            rates.append(regions.global_rates(seen, name, Settings())[0])
             arcs = Arcs.of(regions.relief(look, local)[0].numpy())
             features = [arcs.means(plane[0].numpy()) for plane in (local, rates[-1])]
             rows.append((np.column_stack(features), border_shares(arcs, truths), arcs.lengths))

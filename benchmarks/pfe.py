@@ -21,7 +21,6 @@ from gpuseg.graph.inputs import as_look
 from gpuseg.io.bsds import read_prediction
 from gpuseg.methods.pfe.embedding import WORKING_PIXELS, working_graph
 from gpuseg.ops.kmeans import kmeans
-from gpuseg.ops.resampling import guided_enlarge, reduced_shape, shrunk
 
 
 def measures(data: Path) -> Table:
@@ -48,10 +47,10 @@ def measures(data: Path) -> Table:
 
 def spectral(image: np.ndarray) -> torch.Tensor:
     """Weighted eigenvectors of the graph that `pfe` uses, enlarged the same way."""
-    look = as_look(image, None, None)[0]
-    small = shrunk(look, reduced_shape(look.shape[2:], WORKING_PIXELS))
-    pairs = gpuseg.graph.eigenvectors(working_graph(small, None, 3), 4, tol=1e-3)
-    return guided_enlarge(eigen.weighted(pairs), small, look)[0]
+    look = as_look(image, None, None)
+    small = look.reduced(WORKING_PIXELS)
+    pairs = gpuseg.graph.eigenvectors(working_graph(small, 3), 4, tol=1e-3)
+    return look.enlarged(eigen.weighted(pairs), small)[0]
 
 
 def fixed_k(embed: Callable, scenes: list) -> float:

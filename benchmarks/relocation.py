@@ -13,6 +13,7 @@ from torch import Tensor
 
 import gpuseg
 from gpuseg.core.inputs import as_batch
+from gpuseg.core.raster import Raster, as_raster
 from gpuseg.nn.layer import Layer
 
 
@@ -42,7 +43,7 @@ def moved(value: object, device: str) -> object:
     if isinstance(value, gpuseg.Result):
         names = (field.name for field in dataclasses.fields(value) if field.init)
         return dataclasses.replace(value, **{x: moved(getattr(value, x), device) for x in names})
-    return value.to(device) if isinstance(value, Tensor) else value
+    return value.to(device) if isinstance(value, Tensor | Raster) else value
 
 
 def _at_home(value: object) -> bool:
@@ -56,8 +57,9 @@ def _there_and_back(method: Callable, device: str) -> Callable:
             return method(first, *rest, **options)
         is_picture = hasattr(first, "__array_interface__") and getattr(first, "ndim", 2) in (2, 3)
         if is_picture and method.__name__ != "learn_subspace":
-            batch, layout = as_batch("image", first)
-            first = layout.picture(batch)
+            raster = as_raster("image", first)
+            batch, layout = as_batch("image", raster)
+            first = layout.picture(batch.values) if raster.valid is None else raster
         return moved(method(moved(first, device), *rest, **options), "cpu")
 
     return wrapper

@@ -10,6 +10,7 @@ if TYPE_CHECKING:
     from gpuseg import blur, constraints, graph, io, jobs, metrics, nn, video, viz
     from gpuseg.core.backend import use_backend
     from gpuseg.core.errors import ConvergenceWarning, InputError
+    from gpuseg.core.raster import Raster
     from gpuseg.core.results import Result
     from gpuseg.methods.background.rpca import RpcaResult, masked_rpca
     from gpuseg.methods.dncut.constrained import DncutResult, dncut
@@ -46,6 +47,7 @@ __all__ = [
     "PfeResult",
     "PfeSegmentResult",
     "PixelClassifier",
+    "Raster",
     "Result",
     "RpcaResult",
     "SatResult",
@@ -84,6 +86,7 @@ __all__ = [
 _HOMES = {
     "core.backend": ("use_backend",),
     "core.errors": ("ConvergenceWarning", "InputError"),
+    "core.raster": ("Raster",),
     "core.results": ("Result",),
     "methods.sat.smoothing": ("SmoothResult", "smooth"),
     "methods.sat.thresholding": ("SatResult", "sat"),

@@ -30,11 +30,14 @@ def refuse(name: str, bad: Tensor, fault: str, advice: str) -> None:
         )
 
 
-def finite(name: str, tensor: Tensor) -> None:
+def finite(
+    name: str,
+    tensor: Tensor,
+    advice: str = "replace such values first, for example with torch.nan_to_num",
+) -> None:
     """Refuse NaN and infinity."""
     # A sum is many times cheaper than the mask, and is finite for all but bad or huge input.
     if tensor.is_floating_point() and readable(tensor) and not tensor.detach().sum().isfinite():
-        advice = "replace such values first, for example with torch.nan_to_num"
         refuse(name, ~tensor.isfinite(), "NaN or infinity", advice)
 
 

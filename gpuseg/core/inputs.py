@@ -1,33 +1,40 @@
-"""Turn what users pass into one form: a float batch `(B, C, *space)`."""
+"""Turn what users pass into one form: a batch `(B, C, *space)`, and its scale."""
 
-from dataclasses import dataclass
-from typing import Any, TypeAlias
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Literal, NamedTuple, TypeAlias
 
-import numpy as np
 import torch
-from PIL import Image
 from torch import Tensor
 
-from gpuseg.core import checks
+from gpuseg.core import checks, gaps, outliers, scale
+from gpuseg.core.arrays import as_float
 from gpuseg.core.errors import InputError, warn
 from gpuseg.core.lazy import lazy
-from gpuseg.core.pillow import visible_pixels
+from gpuseg.core.raster import Raster, as_raster, batch_of
+from gpuseg.core.survey import Survey, extremes, surveys
 
-ImageLike: TypeAlias = Tensor | np.ndarray[Any, Any] | Image.Image
-
-_BIT_DEPTHS = (8, 10, 12, 14, 16)
-_SLAB = 1 << 23
+# What may be guessed: sentinels and hot pixels are "flaws", and "all" adds the scale.
+Guess: TypeAlias = Literal["all", "flaws", "nothing"]
 
 
 @dataclass(frozen=True)
 class Layout:
-    """Which axes the user's input had, so that results get the same."""
+    """Which axes the user's input had, so that results get the same. `lead` is for both B and T."""
 
     batched: bool
     has_channels: bool = True
+    lead: tuple[int, ...] = ()
+
+    @classmethod
+    def of(cls, converged: Tensor) -> "Layout":
+        """That of a result."""
+        return cls(converged.ndim > 0, lead=tuple(converged.shape) * (converged.ndim > 1))
 
     def samples(self, tensor: Tensor) -> Tensor:
-        """Drop the batch axis if the input had none."""
+        """With the batch axes that the input had."""
+        if self.lead:
+            return tensor.unflatten(0, self.lead)
         return tensor if self.batched else tensor[0]
 
     def picture(self, tensor: Tensor) -> Tensor:
@@ -36,20 +43,40 @@ class Layout:
 
 
 @dataclass(frozen=True)
-class Picture:
-    """A batch as it came, how to scale each sample to 0–1, and the way back to the user's units."""
+class Scaled:
+    """A batch, how to scale each sample to 0–1, and the way back to the user's units."""
 
-    raw: Tensor
+    batch: Raster
     layout: Layout
     low: Tensor
     width: Tensor
     black: Tensor
     span: Tensor
+    # As in `scale.Scale`.
+    reach: Tensor | None = None
+
+    @property
+    def raw(self) -> Tensor:
+        return self.batch.values
+
+    @property
+    def valid(self) -> Tensor | None:
+        return valid_of(self.batch)
 
     @lazy
     def data(self) -> Tensor:
-        """The batch in 0–1."""
+        """The batch in 0–1, but for what lies outside its scale."""
         return self.part(...)
+
+    @lazy
+    def bounded(self) -> Tensor:
+        """`data` with what lies far outside drawn in, and all of it within 0–1."""
+        if self.reach is None:
+            return self.data
+        soft = scale.softened(self.data)
+        low, high, _ = scale.joint(*extremes(soft))
+        low, high = low.clamp(max=0), high.clamp(min=1)
+        return torch.where(self.reach > 0, (soft - low) / (high - low), self.data)
 
     def part(self, index: Any) -> Tensor:
         """`data[index]`, without making the rest."""
@@ -59,104 +86,138 @@ class Picture:
         """A batch like `data` in the input's own units if that was float, else in 0–1."""
         return torch.addcmul(self.black, tensor, self.span)
 
+    def spacing(self, given: Sequence[float] | None) -> Sequence[float] | None:
+        """The call's own, or else the batch's."""
+        return self.batch.spacing if given is None else given
+
+
+class Examined(NamedTuple):
+    """A batch with its channels' extremes, its surveys, and what the user should be told of it."""
+
+    batch: Raster
+    low: Tensor
+    high: Tensor
+    surveys: list[Survey]
+    notes: list[str]
+
 
 def per_sample_view(values: Tensor, like: Tensor) -> Tensor:
     """View `(B,)` values so that they broadcast over the batch `like`."""
     return values.reshape(*values.shape[:1], *[1] * (like.ndim - 1))
 
 
-def as_tensor(name: str, value: object) -> Tensor:
-    """A real, dense tensor with the axes that `value` has. It may share memory with `value`."""
-    if isinstance(value, Image.Image):
-        value = visible_pixels(value)
-    if isinstance(value, np.ndarray):
-        if value.dtype.kind not in "biuf":
-            raise InputError(f"{name} must hold real numbers; got an array of {value.dtype}")
-        native = value.dtype.newbyteorder("=") if value.itemsize <= 8 else np.dtype(np.float64)
-        array = np.require(value, native, ["C", "W", "E"])
-        # NumPy calls an axis of length 1 contiguous whatever its stride; torch refuses it.
-        return torch.from_numpy(array.copy() if min(array.strides, default=0) < 0 else array)
-    if not isinstance(value, Tensor):
-        hint = "; read files with gpuseg.io" if isinstance(value, str) else ""
+def valid_of(batch: Raster) -> Tensor | None:
+    """As `core.gaps` takes it."""
+    return None if batch.valid is None else batch.valid[:, None]
+
+
+def as_batch(
+    name: str, value: object, *, volumes: bool = False, within: Tensor | None = None
+) -> tuple[Raster, Layout]:
+    """Checked values as `(B, C, *space)`, in the type they came in, and with any gaps filled.
+
+    `within` is the `valid` of the picture that this input goes with.
+    """
+    raster = as_raster(name, value)
+    shape, lead = tuple(raster.values.shape), raster.sizes("BT")
+    if "Z" in raster.axes and not volumes:
         raise InputError(
-            f"{name} must be a tensor, a NumPy array or a PIL image; "
-            f"got {type(value).__name__}{hint}"
+            f"{name} is a volume, of shape {shape}, but this method takes flat pictures; "
+            "name its depth B, as a batch, to do each slice alone"
         )
-    if value.is_complex() or value.layout != torch.strided:
-        raise InputError(f"{name} must be dense and real; got {value.layout}, {value.dtype}")
-    return value
-
-
-def as_float(tensor: Tensor) -> Tensor:
-    """In the working type: float32, unless it is float64 already."""
-    return tensor if tensor.dtype == torch.float64 else tensor.float()
-
-
-def as_batch(name: str, value: object, *, volumes: bool = False) -> tuple[Tensor, Layout]:
-    """Checked values as `(B, C, *space)`, in the type they came in."""
-    tensor = as_tensor(name, value)
-    shape = tuple(tensor.shape)
-    is_array = not isinstance(value, Tensor)
-    if not 2 <= len(shape) <= (3 if is_array else 5 if volumes else 4):
-        forms = "(H,W), (C,H,W), (B,C,H,W)" + (" or (B,C,D,H,W)" if volumes else "")
-        raise InputError(
-            f"{name} must be a tensor {forms}, or an array (H,W) or (H,W,C); "
-            f"got {'an array' if is_array else 'a tensor'} of shape {shape}"
-        )
-    layout = Layout(batched=len(shape) > 3, has_channels=len(shape) > 2)
-    if 0 in shape[layout.batched :]:
+    if 0 in raster.sizes("CZYX"):
         raise InputError(f"{name} is empty, with shape {shape}; only a batch axis may be 0")
-    _warn_of_axis_order(name, shape, is_array)
-    checks.finite(name, tensor)
-    if is_array and len(shape) == 3:
-        tensor = tensor.permute(2, 0, 1)
-    return tensor.reshape(*[1] * (4 - len(shape)), *tensor.shape), layout
+    batch, layout = batch_of(raster), Layout(bool(lead), "C" in raster.axes, lead * (len(lead) > 1))
+    values, valid = batch.values, valid_of(batch)
+    if within is not None and within.shape[2:] == values.shape[2:]:
+        within = within if len(within) == len(values) else within.any(0, keepdim=True)
+        valid = gaps.both(valid, within.to(values.device).expand(len(values), *within.shape[1:]))
+    if valid is None or len(values) == 0 or (checks.readable(valid) and valid.all()):
+        checks.finite(name, raster.values, _NAN_ADVICE)
+        return replace(batch, valid=None), layout
+    if checks.readable(valid) and not (some := valid.flatten(1).any(1)).all():
+        which = f" in sample {int((~some).nonzero()[0])}" * layout.batched
+        raise InputError(f"{name} has no valid pixel{which}: all of it is missing or masked out")
+    if values.is_floating_point():
+        checks.finite(name, layout.picture(values.detach().where(valid, 0)), _NAN_ADVICE)
+    return replace(batch, values=gaps.filled(values, valid), valid=valid[:, 0]), layout
 
 
-def as_picture(
+_NAN_ADVICE = (
+    "if those are missing data, say so: pass numpy.ma.masked_invalid(array) or "
+    "gpuseg.Raster(values, valid=…), or on the command line --nodata nan"
+)
+
+
+def examined(batch: Raster, *, mend: bool = True) -> Examined:
+    """With `mend`, sentinels become gaps, and hot pixels are replaced."""
+    ends = extremes(batch.values)
+    found = surveys(batch, *ends) if mend else []
+    notes: list[str] = []
+    # Hot pixels may hide a sentinel, by being the extreme themselves.
+    steps = outliers.without_sentinels, outliers.without_hot_pixels, outliers.without_sentinels
+    for count, step in enumerate(steps):
+        batch, said = step(batch, found) if count < 2 or notes else (batch, [])
+        if said:
+            ends, notes = extremes(batch.values), notes + said
+            found = surveys(batch, *ends)
+    return Examined(batch, *ends, found, notes)
+
+
+def tell(name: str, notes: Iterable[str]) -> None:
+    """Say in one warning how the values were read, if any guess changed that."""
+    if distinct := list(dict.fromkeys(notes)):
+        warn(
+            f"in {name}, {'; '.join(distinct)}. To have the values taken as they are, state their "
+            "range: gpuseg.Raster(values, value_range=(low, high)), or --value-range LOW HIGH"
+        )
+
+
+def as_scaled(
     name: str,
     value: object,
     *,
     volumes: bool = False,
+    within: Tensor | None = None,
+    guess: Guess = "all",
     keep_zero: bool = False,
     black_and_white: bool = False,
-) -> Picture:
-    """Scale each sample so that its least value is 0 and its greatest 1.
+) -> Scaled:
+    """Scale each sample so that its range is 0–1.
 
     Only the values decide, never the type, so every encoding of a picture gives the same `data`.
     With `keep_zero`, 0 stays 0 unless the sample has negative values. With `black_and_white`,
     so does white, as `nominal_white` guesses it: a blank page is then not stretched.
     """
-    raw, layout = as_batch(name, value, volumes=volumes)
-    low, high = extremes(raw)
+    batch, layout = as_batch(name, value, volumes=volumes, within=within)
+    batch, low, high, found, notes = examined(batch, mend=guess != "nothing")
+    ends, more = scale.estimated(batch, found if guess == "all" else [], low, high)
+    tell(name, notes + more)
+    black_and_white &= batch.value_range is None
     if keep_zero or black_and_white:
-        low = low.clamp(max=0)
-    checks.refuse(
-        name, (high - low).isinf().flatten(), "a sample too wide in range", "scale it down"
-    )
-    return between(raw, layout, low, high, black_and_white=black_and_white)
-
-
-def extremes(raw: Tensor) -> tuple[Tensor, Tensor]:
-    """Each sample's least and greatest value, as floats shaped to broadcast."""
-    axes = tuple(range(1, raw.ndim))
-    # In slabs, so that a huge picture of integers is never copied whole.
-    slabs = map(as_float, raw.split(max(1, _SLAB * raw.shape[2] // raw.shape[1:].numel()), 2))
-    ends = torch.cat([end(axes, keepdim=True) for x in slabs for end in (x.amin, x.amax)], 1)
-    return ends.amin(1, keepdim=True), ends.amax(1, keepdim=True)
+        ends = ends._replace(low=ends.low.clamp(max=0))
+    too_wide = (ends.high - ends.low).isinf().flatten(1).any(1)
+    checks.refuse(name, too_wide, "a sample too wide in range", "scale it down")
+    return between(batch, layout, ends, high, black_and_white=black_and_white)
 
 
 def between(
-    raw: Tensor, layout: Layout, low: Tensor, high: Tensor, *, black_and_white: bool = False
-) -> Picture:
-    """The batch `raw`, to be scaled so that `low` is 0 and `high` is 1."""
-    span = high - low
-    span = nominal_white(span) if black_and_white else torch.where(span > 0, span, 1)
-    if raw.is_floating_point() or raw.dtype == torch.bool:
-        return Picture(raw, layout, low, span, low, span)
-    white, negative = white_level(high), low < 0
+    batch: Raster,
+    layout: Layout,
+    ends: scale.Scale,
+    peaks: Tensor,
+    *,
+    black_and_white: bool = False,
+) -> Scaled:
+    """The `batch`, whose channels' greatest values are `peaks`, with `ends` to be its 0 and 1."""
+    low, span = ends.low, ends.high - ends.low
+    span = scale.nominal_white(span) if black_and_white else torch.where(span > 0, span, 1)
+    if batch.values.is_floating_point() or batch.values.dtype == torch.bool:
+        return Scaled(batch, layout, low, span, low, span, ends.reach)
+    white = scale.white_level(peaks.amax(1, keepdim=True))
+    negative = (low < 0).any(1, keepdim=True)
     black, unit = torch.where(negative, 0, low / white), torch.where(negative, 1, span / white)
-    return Picture(raw, layout, low, span, black, unit)
+    return Scaled(batch, layout, low, span, black, unit, ends.reach)
 
 
 def alongside(name: str, batch: Tensor, like: Tensor) -> Tensor:
@@ -169,30 +230,27 @@ def alongside(name: str, batch: Tensor, like: Tensor) -> Tensor:
     return batch.to(like.device).expand(len(like), *batch.shape[1:])
 
 
-def white_level(high: Tensor) -> Tensor:
-    """The top of the least usual bit depth that holds `high`: cameras put 12 bits in uint16."""
-    white = high
-    for bits in reversed(_BIT_DEPTHS):
-        white = torch.where(high < 2**bits, 2**bits - 1, white)
-    return white
+def valid_alongside(name: str, batch: Raster, like: Tensor) -> Tensor | None:
+    """The `valid` of such an input."""
+    return None if batch.valid is None else alongside(name, batch.valid[:, None], like)
 
 
-def nominal_white(high: Tensor) -> Tensor:
-    """As `white_level`, for values of any type: up to 2 they are taken to be meant as 0–1."""
-    return torch.where(high <= 2, 1, white_level(high))
+def as_clip(name: str, value: object) -> Scaled:
+    """Frames as a batch that shares one scale."""
+    batch, layout = as_batch(name, value)
+    batch, low, high, _, notes = examined(batch)
+    tell(name, notes)
+    low, high = low.amin(0, keepdim=True), high.amax(0, keepdim=True)
+    return between(batch, layout, scale.estimated(batch, [], low, high)[0], high)
 
 
-def _warn_of_axis_order(name: str, shape: tuple[int, ...], is_array: bool) -> None:
-    if len(shape) < 3:
-        return
-    first, last = shape[1 if len(shape) > 3 else 0], shape[-1]
-    if is_array and first <= 4 < last:
-        warn(
-            f"{name} is an array of shape {shape}, read in the axis order (H,W,C); "
-            "if it is (C,H,W), with channels first, pass torch.from_numpy(array)"
+def stacked(batches: Sequence[Raster]) -> Raster:
+    """Batches of one size as one."""
+    valid = None
+    if any(x.valid is not None for x in batches):
+        everywhere = torch.ones_like(batches[0].values[:1, 0], dtype=torch.bool)
+        valid = torch.cat(
+            [everywhere.expand_as(x.values[:, 0]) if x.valid is None else x.valid for x in batches]
         )
-    elif not is_array and last <= 4 < first:
-        warn(
-            f"{name} is a tensor of shape {shape}, read in the axis order (C,H,W); "
-            f"if it is (H,W,C), with channels last, pass tensor.movedim(-1, {int(len(shape) > 3)})"
-        )
+    values = batches[0].values if len(batches) == 1 else torch.cat([x.values for x in batches])
+    return replace(batches[0], values=values, valid=valid)

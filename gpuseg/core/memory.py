@@ -9,6 +9,9 @@ from typing import Any, ParamSpec, TypeVar
 import torch
 from torch import Tensor
 
+from gpuseg.core import gaps
+from gpuseg.core.raster import Raster, batch_of
+
 P = ParamSpec("P")
 R = TypeVar("R")
 
@@ -34,6 +37,8 @@ def frugal(way_out: str, *, splits: bool = True) -> Callable[[Callable[P, R]], C
             given: dict[str, Any] = dict(zip(names, args, strict=False)) | kwargs
             batch = given[next(iter(names))]
             is_batch = isinstance(batch, Tensor) and batch.ndim >= 4 and len(batch) > 1
+            if isinstance(batch, Raster) and len(batch.sizes("BT")) == 1:
+                is_batch, batch = batch.sizes("BT")[0] > 1, batch_of(batch).values
             if splits and is_batch and not any(given.get(name) for name in _BINDING):
                 middle = len(batch) // 2
                 again: Any = wrapper
@@ -58,17 +63,32 @@ def _part(given: dict[str, Any], batch: Tensor, part: slice) -> dict[str, Any]:
         known = value is batch or name in _NUMBERS | _MAPS | _PICTURES
         return known and getattr(value, "ndim", 0) >= least and len(value) == len(batch)
 
-    return {
-        name: value[part] if has_samples(name, value) else value for name, value in given.items()
-    }
+    def cut(name: str, value: Any) -> Any:
+        if isinstance(value, Raster) and value.sizes("BT") == (len(batch),):
+            whole = batch_of(value)
+            values, axes = whole.values[part], whole.axes
+            if "C" not in value.axes:
+                values, axes = values[:, 0], axes.replace("C", "")
+            return replace(whole, values=values, axes=axes, valid=gaps.part(whole.valid, part))
+        return value[part] if has_samples(name, value) else value
+
+    return {name: cut(name, value) for name, value in given.items()}
 
 
 def _joined(first: Any, second: Any) -> Any:
     """Two results as one, or None if they have different classes."""
     changes = {}
     for field in fields(first):
-        if field.init and isinstance(getattr(first, field.name), Tensor):
-            parts = [getattr(half, field.name) for half in (first, second)]
+        parts: list[Any] = [
+            getattr(half, field.name) if field.init else None for half in (first, second)
+        ]
+        if tensors := [part for part in parts if isinstance(part, Tensor)]:
+            # A half without gaps, or without far values, has None for what describes those.
+            blank = tensors[0].new_full((1, *tensors[0].shape[1:]), tensors[0].dtype == torch.bool)
+            parts = [
+                blank.repeat_interleave(len(half.converged), 0) if part is None else part
+                for part, half in zip(parts, (first, second), strict=True)
+            ]
             if field.name == "cost":  # Of the half that stopped sooner, the last value repeats.
                 steps = torch.arange(max(part.shape[1] for part in parts), device=parts[0].device)
                 parts = [part[:, steps.clamp(max=part.shape[1] - 1)] for part in parts]

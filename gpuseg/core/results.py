@@ -25,7 +25,7 @@ class Result:
 
     def _first(self, tensor: Tensor) -> Tensor:
         """The first sample of a field."""
-        return tensor[0] if self.converged.ndim else tensor
+        return tensor[(0,) * self.converged.ndim]
 
     def _repr_png_(self) -> bytes | None:
         return viz.to_png(viz.contact_sheet(self._panels())) if self.converged.numel() else None

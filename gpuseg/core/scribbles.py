@@ -6,15 +6,32 @@ from PIL import Image
 from torch import Tensor
 
 from gpuseg.core import checks
+from gpuseg.core.arrays import as_float, tensor_and_mask
 from gpuseg.core.errors import InputError
-from gpuseg.core.inputs import alongside, as_tensor
+from gpuseg.core.inputs import alongside
+from gpuseg.core.raster import Raster, batch_of
 
 
-def as_map(name: str, value: object, like: Tensor) -> Tensor:
-    """One value a pixel of the batch `like`, as `(B, *space)`. One map may serve a whole batch."""
-    # Of a palette picture we want the indices, not the colours.
-    tensor = as_tensor(name, np.asarray(value) if isinstance(value, Image.Image) else value)
-    checks.finite(name, tensor)
+def numbers_in(name: str, value: object) -> tuple[Tensor, Tensor | None]:
+    """The numbers of a map, and where they are missing. A palette picture gives its indices."""
+    if isinstance(value, Raster):
+        batch, lead = batch_of(value), bool(value.sizes("BT"))
+        values = batch.values.squeeze(1)
+        missing = None if batch.valid is None else ~batch.valid[slice(None) if lead else 0]
+        return values if lead else values[0], missing
+    return tensor_and_mask(name, np.asarray(value) if isinstance(value, Image.Image) else value)
+
+
+def as_map(
+    name: str, value: object, like: Tensor, *, missing: float = 0, valid: Tensor | None = None
+) -> Tensor:
+    """One value a pixel of the batch `like`, as `(B, *space)`. One map may serve a whole batch.
+
+    It is `missing` where the map has a gap, and where the batch is not `valid`.
+    """
+    tensor, masked = numbers_in(name, value)
+    if masked is not None:
+        tensor = as_float(tensor).masked_fill(masked, missing)
     dims = like.ndim - 2
     if tensor.ndim == dims + 2 and tensor.shape[1] == 1:
         tensor = tensor[:, 0]
@@ -23,14 +40,17 @@ def as_map(name: str, value: object, like: Tensor) -> Tensor:
             f"{name} has shape {tuple(tensor.shape)}, but needs one value for each pixel or node, "
             f"and so the size {tuple(like.shape[2:])}"
         )
-    return alongside(name, tensor[None, None] if tensor.ndim == dims else tensor[:, None], like)[
-        :, 0
-    ]
+    batch = alongside(name, tensor[None, None] if tensor.ndim == dims else tensor[:, None], like)
+    batch = batch if valid is None else as_float(batch).where(valid, missing)
+    checks.finite(name, batch[0, 0] if len(batch) == 1 else batch[:, 0])
+    return batch[:, 0]
 
 
-def as_scribbles(value: object, like: Tensor, name: str = "scribbles") -> Tensor:
-    """Checked scribbles for the batch `like`, as int64 `(B, *space)`."""
-    marks = as_map(name, value, like)
+def as_scribbles(
+    value: object, like: Tensor, name: str = "scribbles", *, valid: Tensor | None = None
+) -> Tensor:
+    """Checked scribbles for the batch `like`, as int64 `(B, *space)`. Marks in a gap are dropped."""
+    marks = as_map(name, value, like, valid=valid)
     if marks.is_floating_point():
         checks.refuse(name, marks.frac() != 0, "a fraction", "classes are whole numbers")
     marks = marks.long()
@@ -60,5 +80,5 @@ def require_marks(marks: Tensor) -> None:
     """Refuse a sample with no marked pixel."""
     checks.refuse(
         "scribbles", ~marks.flatten(1).any(1), "a sample with no marks",
-        "mark some pixels of each class with a value above 0",
+        "mark some valid pixels of each class with a value above 0",
     )  # fmt: skip

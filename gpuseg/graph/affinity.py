@@ -5,10 +5,13 @@ import math
 import torch
 from torch import Tensor
 
-from gpuseg.core import backend, checks
-from gpuseg.core.inputs import ImageLike, as_batch, as_float, as_picture
+from gpuseg.core import backend, checks, gaps
+from gpuseg.core.arrays import as_float
+from gpuseg.core.inputs import as_batch, as_scaled, valid_of
+from gpuseg.core.raster import ImageLike
 from gpuseg.graph.pixel import Offset, PixelGraph, inside, offsets_within, shifted
 from gpuseg.ops.color import perceptual
+from gpuseg.ops.components import pieces_of
 
 
 @backend.full_precision
@@ -27,8 +30,9 @@ def color_graph(
         >>> color_graph(torch.eye(5), radius=1).weights.shape
         torch.Size([1, 2, 5, 5])
     """
-    picture = as_picture("image", image)
-    return likeness(perceptual(picture.data), radius, sharpness, floor, picture.layout.batched)
+    picture = as_scaled("image", image)
+    features, pieces = perceptual(picture.bounded), pieces_of(picture.valid)
+    return likeness(features, radius, sharpness, floor, picture.layout.batched, pieces=pieces)
 
 
 @backend.full_precision
@@ -36,8 +40,9 @@ def feature_graph(
     features: ImageLike, *, radius: float = 1.5, sharpness: float = 2.0, floor: float = 1e-4
 ) -> PixelGraph:
     """As `color_graph`, with d the distance between your own `features`, one channel each."""
-    picture = as_picture("features", features)
-    return likeness(picture.data, radius, sharpness, floor, picture.layout.batched)
+    picture = as_scaled("features", features, guess="nothing")
+    batched, pieces = picture.layout.batched, pieces_of(picture.valid)
+    return likeness(picture.data, radius, sharpness, floor, batched, pieces=pieces)
 
 
 @backend.full_precision
@@ -52,35 +57,52 @@ def contour_graph(
         scale: The boundary strength that cuts a weight to 1 / e.
         floor: The least weight.
     """
-    strength, batched = as_boundaries(boundaries)
-    return intervening_contours(strength, radius, checks.number("scale", scale), floor, batched)
+    strength, valid, batched = as_boundaries(boundaries)
+    scale, pieces = checks.number("scale", scale), pieces_of(valid)
+    return intervening_contours(strength, radius, scale, floor, batched, pieces=pieces)
 
 
-def as_boundaries(value: ImageLike) -> tuple[Tensor, bool]:
-    """A checked boundary map `(B, 1, H, W)` that peaks at 1, and whether it came as a batch."""
-    raw, layout = as_batch("boundaries", value)
-    strength = as_float(raw).amax(1, keepdim=True)
+def as_boundaries(
+    value: ImageLike, within: Tensor | None = None
+) -> tuple[Tensor, Tensor | None, bool]:
+    """A checked boundary map `(B, 1, H, W)` that peaks at 1, its `valid`, and if it came as a batch."""
+    batch, layout = as_batch("boundaries", value, within=within)
+    strength = gaps.zeroed(as_float(batch.values).amax(1, keepdim=True), valid_of(batch))
     checks.refuse("boundaries", strength < 0, "a negative value", "pass strengths, not logits")
-    return strength / strength.amax((2, 3), keepdim=True).clamp(min=1e-30), layout.batched
+    peak = strength.amax((2, 3), keepdim=True).clamp(min=1e-30)
+    return strength / peak, valid_of(batch), layout.batched
 
 
 def likeness(
-    features: Tensor, radius: float, sharpness: float | Tensor, floor: float, batched: bool = True
+    features: Tensor,
+    radius: float,
+    sharpness: float | Tensor,
+    floor: float,
+    batched: bool = True,
+    *,
+    pieces: Tensor | None = None,
 ) -> PixelGraph:
-    """`feature_graph` of a checked batch."""
+    """`feature_graph` of a checked batch. Only pixels of the same one of `pieces` are joined."""
     offsets = _offsets(radius, floor)
     if not isinstance(sharpness, Tensor):
         checks.number("sharpness", sharpness, least=0)
-    valid = inside(offsets, features.shape[2:], features.device)
-    squares = valid * torch.stack(
+    joined = _joined(offsets, features, pieces)
+    squares = joined * torch.stack(
         [(features - shifted(features, offset)).square().sum(1) for offset in offsets], 1
     )
-    mean = squares.sum((1, 2, 3), keepdim=True) / valid.sum().clamp(min=1)
-    return _graph(squares * (-sharpness / mean.clamp(min=1e-10)), offsets, floor, batched)
+    count = joined.sum((-3, -2, -1), keepdim=True).clamp(min=1)
+    mean = squares.sum((1, 2, 3), keepdim=True) / count
+    return _graph(squares * (-sharpness / mean.clamp(min=1e-10)), offsets, floor, batched, pieces)
 
 
 def intervening_contours(
-    strength: Tensor, radius: float, scale: float, floor: float, batched: bool = True
+    strength: Tensor,
+    radius: float,
+    scale: float,
+    floor: float,
+    batched: bool = True,
+    *,
+    pieces: Tensor | None = None,
 ) -> PixelGraph:
     """`contour_graph` of a checked batch."""
     offsets, planes = _offsets(radius, floor), []
@@ -92,7 +114,7 @@ def intervening_contours(
                 shifted(strength, (math.floor(y + 0.5), math.floor(x + 0.5)))
             )
         planes.append(strongest)
-    return _graph(torch.cat(planes, 1) / -scale, offsets, floor, batched)
+    return _graph(torch.cat(planes, 1) / -scale, offsets, floor, batched, pieces)
 
 
 def _offsets(radius: float, floor: float) -> tuple[Offset, ...]:
@@ -100,8 +122,23 @@ def _offsets(radius: float, floor: float) -> tuple[Offset, ...]:
     return offsets_within(checks.number("radius", radius, least=1, most=10))
 
 
+def _joined(offsets: tuple[Offset, ...], like: Tensor, pieces: Tensor | None) -> Tensor:
+    """Which edges exist."""
+    exists = inside(offsets, like.shape[2:], like.device)
+    if pieces is None:
+        return exists
+    return exists & (pieces > 0) & torch.cat([shifted(pieces, x) == pieces for x in offsets], 1)
+
+
 def _graph(
-    exponents: Tensor, offsets: tuple[Offset, ...], floor: float, batched: bool
+    exponents: Tensor,
+    offsets: tuple[Offset, ...],
+    floor: float,
+    batched: bool,
+    pieces: Tensor | None,
 ) -> PixelGraph:
     # The bound keeps the weights clear of slow subnormal numbers.
-    return PixelGraph(exponents.clamp(min=-40).exp() + floor, offsets, batched=batched)
+    graph = PixelGraph(exponents.clamp(min=-40).exp() + floor, offsets, batched=batched)
+    if pieces is not None:
+        graph.weights, graph.valid = graph.weights * _joined(offsets, pieces, pieces), pieces > 0
+    return graph

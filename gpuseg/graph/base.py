@@ -7,6 +7,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
+from gpuseg.core import gaps
 from gpuseg.core.inputs import per_sample_view
 from gpuseg.core.lazy import lazy
 
@@ -18,11 +19,13 @@ class Graph(ABC):
         shape: How the nodes are laid out: `(H, W)` or `(N,)`.
         weights: `(B, *edges)`, with each undirected edge once.
         batched: Whether results on this graph have a batch axis.
+        valid: None, or bool `(B, 1, *shape)`: false at the missing pixels, which have no edges.
     """
 
     shape: tuple[int, ...]
     weights: Tensor
     batched: bool
+    valid: Tensor | None = None
 
     @abstractmethod
     def reweighted(self, weights: Tensor) -> Self:
@@ -57,7 +60,7 @@ class Graph(ABC):
 
     def normalized(self) -> Self:
         """With a mean degree of 1, which changes no cut and keeps tiny weights from underflowing."""
-        mean = self.degree.flatten(1).mean(1)
+        mean = gaps.mean(self.degree, self.valid).flatten()
         return self.scaled(1 / mean.where(mean > 1e-37, 1))
 
     def scaled(self, factors: Tensor) -> Self:

@@ -7,12 +7,16 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from gpuseg.core import gaps
 from gpuseg.core.errors import InputError
-from gpuseg.core.inputs import ImageLike, Layout, alongside, as_picture
+from gpuseg.core.inputs import Layout, alongside, as_scaled, valid_alongside
+from gpuseg.core.raster import ImageLike
 from gpuseg.graph.affinity import as_boundaries, intervening_contours
 from gpuseg.graph.base import Graph
 from gpuseg.graph.sparse import SparseGraph, is_sparse
 from gpuseg.ops.color import perceptual
+from gpuseg.ops.components import pieces_of
+from gpuseg.ops.resampling import guided_enlarge, reduced_shape, shrunk
 
 # Any stands for SciPy's sparse matrices, which have no types.
 ImageOrGraph: TypeAlias = ImageLike | Graph | Any
@@ -24,6 +28,33 @@ class Scene(NamedTuple):
     graph: Graph
     look: Tensor | None
     layout: Layout
+    valid: Tensor | None
+
+
+class Look(NamedTuple):
+    """A picture's features, its boundary map if one is given, and the `pieces_of` its valid pixels."""
+
+    features: Tensor
+    strength: Tensor | None
+    layout: Layout
+    valid: Tensor | None
+    pieces: Tensor | None
+
+    def reduced(self, pixels: int | None) -> "Look":
+        """At about that many pixels. The boundary map stays as it is, so that thin lines survive."""
+        shape = reduced_shape(self.features.shape[2:], pixels)
+        small = self._replace(features=shrunk(self.features, shape))
+        if self.pieces is None:
+            return small
+        pieces = functional.adaptive_max_pool2d(self.pieces.float(), shape).int()
+        return small._replace(valid=pieces > 0, pieces=pieces)
+
+    def enlarged(self, signal: Tensor, small: "Look") -> Tensor:
+        """A signal on the `reduced` picture `small`, at this size. Specks take after what is near."""
+        if small.pieces is None or self.pieces is None:
+            return guided_enlarge(signal, small.features, self.features)
+        signal, pieces = gaps.filled(signal, small.pieces > 0), (small.pieces, self.pieces)
+        return guided_enlarge(signal, small.features, self.features, pieces)
 
 
 def as_graph(value: ImageOrGraph, features: object, boundaries: object) -> Graph | None:
@@ -36,46 +67,48 @@ def as_graph(value: ImageOrGraph, features: object, boundaries: object) -> Graph
 
 
 def as_look(
-    image: ImageOrGraph, features: ImageLike | None, boundaries: ImageLike | None
-) -> tuple[Tensor, Tensor | None, Layout]:
-    """A picture's look, its boundary map if one is given, and its layout."""
-    picture = as_picture("image", image)
-    like = picture.data
+    image: ImageOrGraph,
+    features: ImageLike | None,
+    boundaries: ImageLike | None,
+    *,
+    specks: bool = False,
+) -> Look:
+    """Without `specks`, tiny islands are left out: each would take an eigenvector for itself."""
+    picture = as_scaled("image", image, guess="all" if features is None else "nothing")
+    like, valid, strength = picture.bounded, picture.valid, None
     if features is None:
         look = perceptual(like)
     else:
-        look = alongside("features", as_picture("features", features).data, like).to(like)
-    if boundaries is None:
-        return look, None, picture.layout
-    return (
-        look,
-        alongside("boundaries", as_boundaries(boundaries)[0], like).to(like),
-        picture.layout,
-    )
+        own = as_scaled("features", features, within=valid, guess="nothing")
+        look = alongside("features", own.data, like).to(like)
+        valid = gaps.both(valid, valid_alongside("features", own.batch, like))
+    if boundaries is not None:
+        strength, known, _ = as_boundaries(boundaries, valid)
+        strength = alongside("boundaries", strength, like).to(like)
+        valid = valid if known is None else gaps.both(valid, alongside("boundaries", known, like))
+    return Look(look, strength, picture.layout, valid, pieces_of(valid, specks=specks))
 
 
 def as_scene(
     value: ImageOrGraph,
-    connect: Callable[[Tensor], Graph],
+    connect: Callable[[Tensor, Tensor | None], Graph],
     *,
     features: ImageLike | None,
     boundaries: ImageLike | None,
 ) -> Scene:
-    """A given graph, or a picture's: by its boundaries, or as `connect` makes it of its look."""
+    """A given graph, or a picture's: by its boundaries, or as `connect` makes it of its features."""
     if (graph := as_graph(value, features, boundaries)) is not None:
-        return Scene(graph, None, Layout(graph.batched))
-    look, strength, layout = as_look(value, features, boundaries)
-    graph = connect(look) if strength is None else contours_of(strength, look.shape[2:])
-    return Scene(graph, look, layout)
+        return Scene(graph, None, Layout(graph.batched), graph.valid)
+    look = as_look(value, features, boundaries, specks=True)
+    graph = connect(look.features, look.pieces) if look.strength is None else contours_of(look)
+    return Scene(graph, look.features, look.layout, look.valid)
 
 
-def contours_of(
-    strength: Tensor, shape: tuple[int, ...], radius: float = 3, scale: float = 0.12
-) -> Graph:
-    """The graph of a boundary map, at a `shape` that may be smaller. Thin boundaries survive."""
-    if strength.shape[2:] != shape:
-        strength = functional.adaptive_max_pool2d(strength, shape)
-    return intervening_contours(strength, radius, scale, 1e-4)
+def contours_of(look: Look, radius: float = 3, scale: float = 0.12) -> Graph:
+    """The graph of the boundary map, at the size of the features. Thin boundaries survive."""
+    assert look.strength is not None
+    strength = functional.adaptive_max_pool2d(look.strength, look.features.shape[2:])
+    return intervening_contours(strength, radius, scale, 1e-4, pieces=look.pieces)
 
 
 def varies(look: Tensor) -> Tensor:

@@ -62,7 +62,7 @@ class PixelGraph(Graph):
     def reweighted(self, weights: Tensor) -> Self:
         graph = object.__new__(type(self))
         graph.offsets, graph.shape, graph.batched = self.offsets, self.shape, self.batched
-        graph.weights = weights.contiguous()
+        graph.weights, graph.valid = weights.contiguous(), self.valid
         return graph
 
     @lazy

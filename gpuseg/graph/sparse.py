@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from gpuseg.core import checks
+from gpuseg.core.arrays import as_float, as_tensor
 from gpuseg.core.errors import InputError
-from gpuseg.core.inputs import as_float, as_tensor
 from gpuseg.core.lazy import lazy
 from gpuseg.graph.base import Graph
 

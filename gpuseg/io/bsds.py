@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
+from gpuseg.core.arrays import as_tensor
 from gpuseg.core.files import PathLike, reading, writing
-from gpuseg.core.inputs import as_tensor
 from gpuseg.io.content import Content
 from gpuseg.io.formats import kind_of
 from gpuseg.io.images import read_image

@@ -9,9 +9,9 @@ from PIL import Image
 from torch import Tensor
 
 from gpuseg import viz
+from gpuseg.core.arrays import as_tensor
 from gpuseg.core.errors import InputError
 from gpuseg.core.files import PathLike, reading, writing
-from gpuseg.core.inputs import as_tensor
 from gpuseg.io.content import Pages, Request
 from gpuseg.io.formats import decode
 from gpuseg.io.limit import MAX_VALUES

@@ -9,9 +9,10 @@ from PIL import Image
 from torch import Tensor
 
 from gpuseg import viz
+from gpuseg.core.arrays import as_tensor
 from gpuseg.core.errors import InputError
 from gpuseg.core.files import PathLike, reading, writing
-from gpuseg.core.inputs import ImageLike, as_tensor
+from gpuseg.core.raster import ImageLike
 from gpuseg.io.content import Content, Request
 from gpuseg.io.formats import decode, kind_of, nifti, tiff
 from gpuseg.io.limit import MAX_VALUES

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from gpuseg.core import checks
 from gpuseg.core.errors import InputError
-from gpuseg.core.inputs import ImageLike
+from gpuseg.core.raster import ImageLike
 from gpuseg.metrics.pairs import Counts, Truth, paired
 
 Array: TypeAlias = np.ndarray[Any, Any]
@@ -22,22 +22,28 @@ def boundary_f(prediction: ImageLike, truth: Truth, *, tolerance: float = TOLERA
     A predicted pixel is right if it matches anybody's. Integer maps are labels, and bool maps are
     the borders themselves. `tolerance` is how far a match may be, as a share of the diagonal.
     """
-    predicted, truths = paired(prediction, truth)
+    predicted, truths, valid = paired(prediction, truth)
     tolerance = checks.number("tolerance", tolerance)
-    return border_counts(borders_of(predicted), [borders_of(one) for one in truths], tolerance).f
+    ours, *theirs = (borders_of(one, valid) for one in (predicted, *truths))
+    return border_counts(ours, theirs, tolerance).f
 
 
-def borders_of(values: Tensor) -> Array:
-    """Thin lines. Of labels: the pixels whose lower right corner touches a border."""
+def borders_of(values: Tensor, valid: Tensor | None = None) -> Array:
+    """Thin lines. Of labels: the pixels whose lower right corner touches a border, and no gap."""
     from skimage.morphology import thin
 
     if values.ndim != 2:
         raise InputError(f"boundaries are scored on one picture (H,W); got {tuple(values.shape)}")
+    known = np.ones(values.shape, bool) if valid is None else valid.numpy()
     if values.dtype == torch.bool:
-        return thin(values.numpy())
-    labels = np.pad(values.numpy(), ((0, 1), (0, 1)), mode="edge")
+        return thin(values.numpy() & known)
+    return thin(_changes(values.numpy()) & known & ~_changes(known))
+
+
+def _changes(values: Array) -> Array:
+    labels = np.pad(values, ((0, 1), (0, 1)), mode="edge")
     here = labels[:-1, :-1]
-    return thin((here != labels[1:, :-1]) | (here != labels[:-1, 1:]) | (here != labels[1:, 1:]))
+    return (here != labels[1:, :-1]) | (here != labels[:-1, 1:]) | (here != labels[1:, 1:])
 
 
 def border_counts(ours: Array, theirs: list[Array], tolerance: float = TOLERANCE) -> Counts:

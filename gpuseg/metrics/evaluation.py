@@ -6,12 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
-from torch import Tensor
 
 from gpuseg.core.errors import InputError
-from gpuseg.core.inputs import ImageLike
+from gpuseg.core.raster import ImageLike
 from gpuseg.metrics.borders import border_counts, borders_of
-from gpuseg.metrics.pairs import Counts, Truth, paired
+from gpuseg.metrics.pairs import Counts, Paired, Truth, paired
 from gpuseg.metrics.regions import Overlaps, object_part_counts
 
 
@@ -50,12 +49,12 @@ def evaluate(
         found: list[dict[str, Counts]] = []
         lines = last = None
         for labels in scales:
-            predicted, truths = paired(labels, truth)
+            pair = paired(labels, truth)
             if boundaries and lines is None:
-                lines = [borders_of(one) for one in truths]
-            same = last is not None and torch.equal(predicted, last)
-            found.append(found[-1] if same else _counts(predicted, truths, lines))
-            last = predicted
+                lines = [borders_of(one, pair.valid) for one in pair.truths]
+            same = last is not None and torch.equal(pair.predicted, last)
+            found.append(found[-1] if same else _counts(pair, lines))
+            last = pair.predicted
         for name in found[0] if found else ():
             rows.setdefault(name, []).append([counts[name] for counts in found])
     if not rows or len({len(row) for table in rows.values() for row in table}) > 1:
@@ -63,11 +62,9 @@ def evaluate(
     return {name: _summary(name, table) for name, table in rows.items()}
 
 
-def _counts(
-    predicted: Tensor, truths: list[Tensor], lines: list[np.ndarray] | None
-) -> dict[str, Counts]:
+def _counts(pair: Paired, lines: list[np.ndarray] | None) -> dict[str, Counts]:
     """Plain means are kept as the recall of a `Counts`, so that all measures pool alike."""
-    counts = {}
+    counts, (predicted, truths) = {}, pair.scored()
     if predicted.dtype != torch.bool:
         tables = [Overlaps.of(predicted, one) for one in truths]
         area = predicted.numel() * len(tables)
@@ -80,7 +77,7 @@ def _counts(
             "object_part_f": object_part_counts(tables),
         }
     if lines is not None:
-        counts["boundary_f"] = border_counts(borders_of(predicted), lines)
+        counts["boundary_f"] = border_counts(borders_of(pair.predicted, pair.valid), lines)
     return counts
 
 

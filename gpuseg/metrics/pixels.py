@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from gpuseg.core import checks
-from gpuseg.core.inputs import ImageLike
+from gpuseg.core.raster import ImageLike
 from gpuseg.metrics.pairs import Truth, paired
 
 
@@ -30,15 +30,15 @@ def iou(prediction: ImageLike, truth: Truth) -> float:
 
 
 def accuracy(prediction: ImageLike, truth: Truth) -> float:
-    """The share of pixels whose labels are equal. Index both first to leave pixels out."""
-    predicted, truths = paired(prediction, truth)
+    """The share of pixels whose labels are equal."""
+    predicted, truths = paired(prediction, truth).scored()
     return fmean(float((predicted.double() == one.double()).double().mean()) for one in truths)
 
 
 def psnr(prediction: ImageLike, truth: Truth, *, peak: float = 1.0) -> float:
     """10 log₁₀(peak² / mean squared error), in dB. uint8 and uint16 are scaled to 0–`peak`."""
     peak = checks.number("peak", peak)
-    predicted, truths = paired(prediction, truth)
+    predicted, truths = paired(prediction, truth, labels=False).scored()
     errors = ((_levels(predicted, peak) - _levels(one, peak)).square().mean() for one in truths)
     return fmean(float(10 * torch.log10(peak**2 / error)) for error in errors)
 
@@ -50,7 +50,7 @@ def _levels(picture: Tensor, peak: float) -> Tensor:
 
 
 def _overlaps(prediction: ImageLike, truth: Truth) -> list[tuple[int, int]]:
-    predicted, truths = paired(prediction, truth)
+    predicted, truths = paired(prediction, truth).scored()
     mask = predicted.bool()
     counts = [(int((mask & one.bool()).sum()), int((mask | one.bool()).sum())) for one in truths]
     return [(both, either) if either else (1, 1) for both, either in counts]

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 from torch import Tensor
 
-from gpuseg.core.inputs import ImageLike
+from gpuseg.core.raster import ImageLike
 from gpuseg.metrics.pairs import Counts, Truth, paired
 
 Array: TypeAlias = np.ndarray[Any, Any]
@@ -69,7 +69,7 @@ def _numbered(labels: Array) -> Array:
 
 
 def overlaps(prediction: ImageLike, truth: Truth) -> list[Overlaps]:
-    predicted, truths = paired(prediction, truth)
+    predicted, truths = paired(prediction, truth).scored()
     return [Overlaps.of(predicted, one) for one in truths]
 
 

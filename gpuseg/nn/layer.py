@@ -7,8 +7,8 @@ import torch
 from torch import Tensor, nn
 
 from gpuseg.core import checks
+from gpuseg.core.arrays import as_float
 from gpuseg.core.errors import InputError
-from gpuseg.core.inputs import as_float
 from gpuseg.nn.unrolling import Build, S, unroll
 
 _FORMAT = 1

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from gpuseg.core import backend
+from gpuseg.core import backend, gaps
 from gpuseg.core.random import Draws
 from gpuseg.ops.tiles import runs
 
@@ -78,11 +78,12 @@ def renumber(labels: Tensor, keys: Tensor, sizes: Tensor) -> tuple[Tensor, Tenso
     """Number the regions that exist from 0 by rising `keys` `(B, K)`.
 
     Also returns the old number of each new one. Numbers left unused repeat the last region's.
+    A label of −1 comes out as some region's.
     """
     order = torch.where(sizes > 0, keys.detach(), torch.inf).argsort(dim=1, stable=True)
     last = (sizes > 0).sum(1, keepdim=True) - 1
     places = torch.arange(keys.shape[1], device=keys.device).minimum(last)
-    return order.argsort(1).gather(1, labels), order.gather(1, places)
+    return order.argsort(1).gather(1, labels.clamp(min=0)), order.gather(1, places)
 
 
 def one_hot(labels: Tensor, regions: int) -> Tensor:
@@ -91,12 +92,13 @@ def one_hot(labels: Tensor, regions: int) -> Tensor:
     return labels[:, None] == numbers.view(-1, *[1] * (labels.ndim - 1))
 
 
-def by_first_node(labels: Tensor, regions: int) -> Tensor:
-    """Labels `(B, N)` numbered from 0 in the order in which they first occur."""
+def by_first_node(labels: Tensor, regions: int, valid: Tensor | None = None) -> Tensor:
+    """Labels `(B, N)` numbered from 0 in the order in which they first occur, and −1 in gaps."""
     count = labels.shape[1]
     places = torch.arange(count, device=labels.device).expand_as(labels)
+    places = places if valid is None else places.where(valid.flatten(1), count)
     first = labels.new_full((len(labels), regions), count).scatter_reduce(1, labels, places, "amin")
-    return first.argsort(dim=1, stable=True).argsort(1).gather(1, labels)
+    return gaps.marked(first.argsort(dim=1, stable=True).argsort(1).gather(1, labels), valid)
 
 
 @backend.probe("kmeans")

@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from gpuseg.core import backend, checks
-from gpuseg.core.inputs import as_float
+from gpuseg.core.arrays import as_float
 
 # The plain conversions make several temporary copies, so large pictures go in runs of pixels.
 _RUN = 1 << 16
@@ -93,17 +93,26 @@ def brightness(colors: Tensor, dim: int) -> Tensor:
     return 0.299 * red + 0.587 * green + 0.114 * blue
 
 
-def count_colors(image: Tensor, most: int) -> Tensor:
+def count_colors(image: Tensor, most: int, valid: Tensor | None = None) -> Tensor:
     """How many distinct colours each sample has, up to `most`."""
+    if valid is None:
+        return _count(image, most, None)
+    return (_count(image, most + 1, valid) - (~valid).flatten(1).any(1).long()).clamp(1, most)
+
+
+def _count(image: Tensor, most: int, valid: Tensor | None) -> Tensor:
+    """The gaps count as one colour."""
     rows = max(1, _COUNTED * image.shape[2] // image.shape[2:].numel())
     known = torch.zeros(len(image), 0, dtype=torch.int64, device=image.device)
-    for slab in image.detach().split(rows, 2):
+    for index, slab in enumerate(image.detach().split(rows, 2)):
         # The bits of the channels, mixed into one integer that wraps round.
         codes = known.new_zeros(len(slab), slab.shape[2:].numel())
         for channel in slab.unbind(1):
             values = as_float(channel).flatten(1) + 0.0  # The sum turns −0 into 0.
             bits = torch.int64 if values.dtype == torch.float64 else torch.int32
             codes.mul_(0x5851F42D4C957F2D).add_(values.view(bits))
+        if valid is not None:
+            codes.masked_fill_(~valid[:, :, index * rows : (index + 1) * rows].flatten(1), -1)
         codes = torch.cat([known, codes], 1)
         if codes.is_cpu and checks.readable(codes):
             # NumPy's vectorised sort is some ten times faster than PyTorch's here.

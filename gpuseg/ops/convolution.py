@@ -4,8 +4,8 @@ import torch
 from torch import Tensor
 
 from gpuseg.core import checks
+from gpuseg.core.arrays import as_tensor
 from gpuseg.core.errors import InputError
-from gpuseg.core.inputs import as_tensor
 from gpuseg.ops.grid import Grid
 from gpuseg.ops.spectrum import Spectrum, fast_length
 

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from gpuseg.core import checks
-from gpuseg.core.errors import InputError
+from gpuseg.core.raster import as_spacing
 
 Boundary: TypeAlias = Literal["reflect", "periodic"]
 
@@ -28,14 +28,7 @@ class Grid:
         """The grid of a batch. Only the ratios of `spacing` count: the finest axis is the unit."""
         checks.choice("boundary", boundary, ("reflect", "periodic"))
         shape = tuple(batch.shape[2:])
-        if spacing is None:
-            spacing = (1.0,) * len(shape)
-        if not hasattr(spacing, "__len__") or len(spacing) != len(shape):
-            raise InputError(
-                f"spacing needs one number for each of the {len(shape)} axes of {shape}; "
-                f"got {spacing!r}"
-            )
-        steps = [checks.number("spacing", step) for step in spacing]
+        steps = (1.0,) * len(shape) if spacing is None else as_spacing(spacing, shape)
         return cls(shape, boundary == "periodic", tuple(min(steps) / step for step in steps))
 
     @property

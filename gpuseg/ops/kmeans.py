@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from gpuseg.core import checks
+from gpuseg.core import checks, gaps
 from gpuseg.core.lazy import lazy
 from gpuseg.core.loop import freezing, iterate
 from gpuseg.core.random import Draws
@@ -63,14 +63,23 @@ class _Held(Points):
 
 
 def kmeans(
-    points: Tensor, k: int, *, seed: int = 0, restarts: int = 8, limit: Tensor | None = None
+    points: Tensor,
+    k: int,
+    *,
+    seed: int = 0,
+    restarts: int = 8,
+    limit: Tensor | None = None,
+    valid: Tensor | None = None,
 ) -> tuple[Tensor, Tensor]:
     """Labels `(B, N)` and centres `(B, k, F)` of `points` `(B, F, N)`, in no set order.
 
     Clusters stay empty past the number of distinct points, and past a sample's `limit`.
+    Only `valid` points move the centres, but all get a label.
     """
     points = points.detach().contiguous()
-    centers = find_centers(_Held(points), k, seed=seed, restarts=restarts, limit=limit)
+    centers = find_centers(
+        _Held(gaps.only_valid(points, valid)), k, seed=seed, restarts=restarts, limit=limit
+    )
     return nearest(points, centers)[0], centers
 
 

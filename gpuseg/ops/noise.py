@@ -4,10 +4,12 @@ import math
 
 from torch import Tensor
 
+from gpuseg.core import gaps
+from gpuseg.core.inputs import per_sample_view
 from gpuseg.ops.prox import safe_sqrt
 
 
-def noise_level(image: Tensor) -> Tensor:
+def noise_level(image: Tensor, valid: Tensor | None = None) -> Tensor:
     """The standard deviation of white noise, by Immerkær's (1996) second differences.
 
     Fine texture and impulses count as noise too, which suits segmentation. A volume is measured
@@ -17,12 +19,16 @@ def noise_level(image: Tensor) -> Tensor:
     for axis in (-2, -1):
         if image.shape[axis] >= 3:
             residual, gain = residual.diff(n=2, dim=axis), gain * math.sqrt(6)
+            valid = None if valid is None else valid.unfold(axis, 3, 1).all(-1)
     if gain == 1:
         return image.new_zeros(len(image))
-    return residual.abs().flatten(1).mean(1) * (math.sqrt(math.pi / 2) / gain)
+    if valid is not None:
+        # Where gaps leave no whole window, the filled picture is the only evidence.
+        valid = valid | ~per_sample_view(valid.flatten(1).any(1), valid)
+    return gaps.mean(residual.abs(), valid).flatten(1).mean(1) * (math.sqrt(math.pi / 2) / gain)
 
 
-def contrast(image: Tensor) -> Tensor:
+def contrast(image: Tensor, valid: Tensor | None = None) -> Tensor:
     """The root mean square distance of a value from the mean of its channel."""
-    values = image.flatten(2)
-    return safe_sqrt((values - values.mean(2, keepdim=True)).square().mean((1, 2)))
+    squares = (image - gaps.mean(image, valid)).square()
+    return safe_sqrt(gaps.mean(squares, valid).flatten(1).mean(1))

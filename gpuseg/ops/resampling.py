@@ -23,11 +23,14 @@ def shrunk(image: Tensor, shape: tuple[int, int]) -> Tensor:
     return image if image.shape[2:] == shape else functional.adaptive_avg_pool2d(image, shape)
 
 
-def guided_enlarge(signal: Tensor, small: Tensor, guide: Tensor) -> Tensor:
+def guided_enlarge(
+    signal: Tensor, small: Tensor, guide: Tensor, pieces: tuple[Tensor, Tensor] | None = None
+) -> Tensor:
     """`signal`, which lies on the picture `small`, at the size of `guide` and with its edges.
 
     Each pixel takes after those of the nine cells round it that are near and that look like it
-    (joint bilateral upsampling; Kopf, Cohen, Lischinski and Uyttendaele, 2007).
+    (joint bilateral upsampling; Kopf, Cohen, Lischinski and Uyttendaele, 2007). `pieces` numbers
+    the parts of `small` and of `guide` between which nothing may pass.
     """
     if signal.shape[2:] == guide.shape[2:]:
         return signal
@@ -53,5 +56,8 @@ def guided_enlarge(signal: Tensor, small: Tensor, guide: Tensor) -> Tensor:
         # A heavy tail, so that a pixel unlike all nine still gets a value.
         likeness = (0.2 + (guide - look).square().sum(1, keepdim=True) / usual) ** -2
         weight = likeness * (down[:, None] * across)
+        if pieces is not None:
+            same = pieces[0].index_select(3, columns).index_select(2, rows) == pieces[1]
+            weight = weight * (same + 1e-12)
         total, mass = total.addcmul(weight, values), mass + weight
     return total / mass

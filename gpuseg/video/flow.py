@@ -8,8 +8,10 @@ from torch import Tensor
 from torch.nn import functional
 
 from gpuseg.core import checks
+from gpuseg.core.arrays import as_float
 from gpuseg.core.errors import InputError, import_extra
-from gpuseg.core.inputs import ImageLike, as_batch, as_float, as_picture
+from gpuseg.core.inputs import as_batch, as_scaled
+from gpuseg.core.raster import ImageLike, Raster
 from gpuseg.ops.color import brightness
 
 FlowMethod: TypeAlias = Literal["dis"] | torch.nn.Module | Callable[[Tensor, Tensor], Tensor]
@@ -29,10 +31,12 @@ def optical_flow(first: ImageLike, second: ImageLike, *, method: FlowMethod = "d
             the two batches in 0–1, and returns `(B,2,H,W)`.
     """
     (before, layout), (after, _) = as_batch("first", first), as_batch("second", second)
-    if before.shape != after.shape:
-        raise InputError(f"first has shape {tuple(before.shape)}, but second {tuple(after.shape)}")
-    pair = as_picture("frames", torch.stack([as_float(before), as_float(after)], 1), volumes=True)
-    height, width = before.shape[2:]
+    if (shape := before.values.shape) != after.values.shape:
+        raise InputError(f"first has shape {tuple(shape)}, but second {tuple(after.values.shape)}")
+    # Each pair shares a scale.
+    both = torch.stack([as_float(before.values), as_float(after.values)], 1)
+    pair = as_scaled("frames", Raster(both, "BCZYX"), volumes=True, guess="nothing")
+    height, width = shape[2:]
     if isinstance(method, str):
         checks.choice("method", method, ("dis",))
     elif not isinstance(method, torch.nn.Module):

@@ -4,22 +4,24 @@ import itertools
 import os
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import fields, replace
-from typing import NamedTuple, TypeAlias, TypeVar
+from typing import Any, NamedTuple, TypeAlias, TypeVar
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from gpuseg.core import backend
+from gpuseg.core import backend, gaps
 from gpuseg.core.ahead import ahead
+from gpuseg.core.arrays import as_float
 from gpuseg.core.errors import InputError
 from gpuseg.core.files import PathLike
-from gpuseg.core.inputs import ImageLike, Layout, as_batch, as_float, nominal_white
+from gpuseg.core.inputs import Layout, as_batch, examined, stacked, tell
+from gpuseg.core.raster import ImageLike, Raster, as_raster, batch_of
 from gpuseg.core.results import Result
+from gpuseg.core.scale import nominal_white
 from gpuseg.io.video import Video
 from gpuseg.ops.resampling import shrunk
 
-Frames: TypeAlias = PathLike | Iterable[ImageLike]
+Frames: TypeAlias = PathLike | Raster | Iterable[ImageLike]
 Device: TypeAlias = torch.device | str | None
 R = TypeVar("R", bound=Result)
 
@@ -31,34 +33,41 @@ _BY_CONTRAST, _BY_WHITE, _SUDDEN = 0.6, 0.04, 2.5
 
 
 class Frame(NamedTuple):
-    """One frame as a batch of one, in the type that it came in."""
+    """One frame as a batch of one, in the type that it came in, with its flaws mended."""
 
-    pixels: Tensor
+    batch: Raster
     layout: Layout
+
+    @property
+    def pixels(self) -> Tensor:
+        return self.batch.values
 
 
 class Source:
     """The frames of one call. A failure ends them, and is kept until their results are out."""
 
     def __init__(self, frames: Frames, device: Device) -> None:
-        self._pictures = Video(frames) if isinstance(frames, str | os.PathLike) else frames
+        self._pictures: Any = Video(frames) if isinstance(frames, str | os.PathLike) else frames
+        if isinstance(frames, Raster):
+            self._pictures = _frames_of(frames)
         if not isinstance(self._pictures, Iterable):
             raise InputError(
                 f"frames must be a path or an iterable of pictures; got {type(frames).__name__}"
             )
         self._device = device
         self._failure: Exception | None = None
+        self._told = False
 
     @property
     def repeats(self) -> bool:
         """Whether it is known to give the same frames again."""
-        return isinstance(self._pictures, Video | Sequence | Tensor | np.ndarray)
+        return isinstance(self._pictures, Video | Sequence) or hasattr(self._pictures, "shape")
 
     def __iter__(self) -> Iterator[Frame]:
         pictures = self._pictures
         try:
             early = ahead(pictures, _DECODED_AHEAD) if isinstance(pictures, Video) else pictures
-            yield from _checked(early, self._device)
+            yield from itertools.starmap(self._checked, enumerate(early))
         except Exception as error:
             self._failure = error
 
@@ -71,15 +80,34 @@ class Source:
         if self._failure:
             raise self._failure
 
+    def tell(self, notes: list[str]) -> None:
+        """How the values were read. A stream says so only once."""
+        if notes and not self._told:
+            self._told = True
+            tell("the frames", notes)
 
-def _checked(pictures: Iterable[ImageLike], device: Device) -> Iterator[Frame]:
-    for index, picture in enumerate(pictures):
-        pixels, layout = as_batch(f"frame {index}", picture)
-        if layout.batched:
-            raise InputError(f"frame {index} must be one picture; got shape {tuple(pixels.shape)}")
+    def _checked(self, index: int, picture: ImageLike) -> Frame:
+        raster = as_raster(f"frame {index}", picture)
         # A copy, since a camera may hand out the same buffer again.
-        copy = pixels.detach().to(device, copy=True, memory_format=torch.contiguous_format)
-        yield Frame(copy, layout)
+        own = raster.values.detach().to(self._device, copy=True)
+        valid = None if raster.valid is None else raster.valid.clone()
+        batch, layout = as_batch(f"frame {index}", replace(raster, values=own, valid=valid))
+        if layout.batched:
+            raise InputError(f"frame {index} must be one picture; got shape {tuple(own.shape)}")
+        found = examined(replace(batch, values=batch.values.contiguous()))
+        self.tell(found.notes)
+        return Frame(found.batch, layout)
+
+
+def _frames_of(clip: Raster) -> list[Raster]:
+    if len(clip.sizes("BT")) != 1:
+        raise InputError(f"a Raster of frames needs one axis T; got the axes {clip.axes}")
+    batch, layout = batch_of(clip), Layout(True, "C" in clip.axes)
+    axes = "".join(letter for letter in batch.axes[1:] if letter in clip.axes)
+    return [
+        replace(batch, values=values, axes=axes, valid=gaps.part(batch.valid, index))
+        for index, values in enumerate(layout.picture(batch.values))
+    ]
 
 
 def scenes(frames: Iterable[Frame]) -> Iterator[Iterator[Frame]]:
@@ -115,9 +143,9 @@ class _SceneCounter:
         return change > least
 
 
-def stacked(frames: Iterable[Frame]) -> Tensor:
+def together(frames: Iterable[Frame]) -> Raster:
     """As one batch."""
-    return torch.cat([frame.pixels for frame in frames])
+    return stacked([frame.batch for frame in frames])
 
 
 def one_by_one(

@@ -12,12 +12,12 @@ from torch.nn import functional
 
 from gpuseg.core import checks
 from gpuseg.core.ahead import batched
-from gpuseg.core.inputs import as_picture
+from gpuseg.core.inputs import as_scaled
 from gpuseg.methods.background.rpca import RpcaResult, masked_rpca, split_clip
 from gpuseg.methods.motion.segmentation import MotionResult, motion_segmentation
 from gpuseg.ops.resampling import guided_enlarge, reduced_shape, shrunk
 from gpuseg.video.flow import FlowMethod, optical_flow
-from gpuseg.video.frames import Device, Frame, Frames, Source, one_by_one, scenes, stacked
+from gpuseg.video.frames import Device, Frame, Frames, Source, one_by_one, scenes, together
 
 # A window answers for a block of frames. Round them it holds key frames, from before and after.
 _BLOCK, _BLOCK_BYTES, _MOST_KEYS = 24, 1 << 26, 20
@@ -118,13 +118,13 @@ def _window(
 ) -> Iterator[RpcaResult]:
     """Large frames are solved at a smaller size, and the mask is enlarged along their edges."""
     count, layout, pictures = len(group), group[0].layout, ("background", "foreground")
-    clip = torch.cat([stacked(group), *keys])
+    clip = torch.cat([together(group).values, *keys])
     size = reduced_shape(clip.shape[2:], _WORKING_PIXELS)
     if size == clip.shape[2:]:
         result = split_clip(clip, slice(count, None), **options)
         yield from one_by_one(result, count, layout, pictures)
         return
-    whole = as_picture("frames", clip[None], volumes=True)
+    whole = as_scaled("frames", clip[None], volumes=True, guess="nothing")
 
     def frame(index: int) -> Tensor:
         return whole.in_units(whole.part((slice(None), slice(index, index + 1))))[0]
@@ -144,7 +144,7 @@ def _moving(
 ) -> Iterator[MotionResult]:
     for group in batched(_with_flow(scene, method), _FLOW_BLOCK):
         frames, flows = zip(*group, strict=True)
-        settings: dict[str, Any] = {**options, "image": stacked(frames)}
+        settings: dict[str, Any] = {**options, "image": together(frames)}
         result = motion_segmentation(torch.cat(flows), **settings)
         yield from one_by_one(result, len(group), frames[0].layout)
 

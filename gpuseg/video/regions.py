@@ -6,19 +6,21 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from gpuseg.core import checks
+from gpuseg.core import checks, gaps
 from gpuseg.core.ahead import batched
-from gpuseg.core.inputs import Picture, between, extremes
+from gpuseg.core.inputs import Scaled, between
 from gpuseg.core.loop import Advance, Outcome, iterate
-from gpuseg.methods.sat.defaults import Statistics
+from gpuseg.core.scale import Scale, estimated, widened
+from gpuseg.core.survey import extremes, surveys
+from gpuseg.methods.sat.defaults import Statistics, typical
 from gpuseg.methods.sat.fused import FusedStep, stepper
 from gpuseg.methods.sat.lifting import Lift
 from gpuseg.methods.sat.smoothing import Settings, smooth
-from gpuseg.methods.sat.step import State
-from gpuseg.methods.sat.thresholding import MOST_REGIONS, SatResult, check_clustering
+from gpuseg.methods.sat.step import State, round_gaps
+from gpuseg.methods.sat.thresholding import MOST_REGIONS, SatResult, check_clustering, units_of
 from gpuseg.ops import filters
 from gpuseg.ops.assignment import region_means
-from gpuseg.video.frames import Device, Frame, Frames, Source, one_by_one, scenes, stacked
+from gpuseg.video.frames import Device, Frame, Frames, Source, one_by_one, scenes, together
 from gpuseg.video.tracking import Tracker
 
 # The penalty of a frame's first and last step, as multiples of the fidelity.
@@ -87,13 +89,13 @@ def segment(
         for scene in scenes(source):
             smoother, tracker = _Smoother(settings, steps, temporal), Tracker(k, lift, seed)
             for index, group in enumerate(batched(scene, batch)):
-                picture = smoother.scaled(group)
+                picture = smoother.scaled(group, source)
                 (state, converged, iterations), used, sigma = smoother(picture)
                 labels, smoothed = (
                     tracker(picture, state.image, sigma),
                     picture.in_units(state.image),
                 )
-                units = torch.cat([picture.black, picture.span], 1).flatten(2)
+                labels = gaps.marked(labels, picture.valid)
                 result = RegionsResult(
                     labels=labels.unflatten(1, smoothed.shape[2:]),
                     smoothed=smoothed,
@@ -103,9 +105,13 @@ def segment(
                     iterations=iterations,
                     new_scene=torch.arange(len(group), device=labels.device) + index == 0,
                     _colors=torch.full_like(iterations, MOST_REGIONS),
-                    _units=units.expand(len(group), -1, -1),
+                    _units=units_of(picture),
                     _extra=smoothed[:, :0].flatten(2),
                     _lift=lift,
+                    _valid=picture.valid,
+                    _reach=picture.reach
+                    if picture.reach is None
+                    else picture.reach.expand(len(group), -1, -1, -1),
                 )
                 yield from one_by_one(result, len(group), picture.layout, ("smoothed",))
 
@@ -117,26 +123,28 @@ class _Smoother:
 
     def __init__(self, settings: Settings, steps: int, temporal: float) -> None:
         self._settings, self._steps, self._temporal = settings, steps, temporal
-        self._range: list[Tensor] = []
+        self._scale: Scale | None = None
         self._last: State | None = None
         self._advance: Advance[State] | None = None
         self._memory: Tensor | None = None
 
-    def scaled(self, group: list[Frame]) -> Picture:
+    def scaled(self, group: list[Frame], source: Source) -> Scaled:
         """By the range of the scene so far. Each frame's own would make the regions tremble."""
-        raw = stacked(group)
-        ends = torch.cat([*self._range, *extremes(raw)])
-        self._range = [ends.amin(0, keepdim=True), ends.amax(0, keepdim=True)]
-        return between(raw, group[0].layout, *self._range)
+        batch = together(group)
+        low, high = extremes(batch.values)
+        found, notes = estimated(batch, surveys(batch, low, high), low, high)
+        source.tell(notes)
+        self._scale = widened(self._scale, found)
+        return between(batch, group[0].layout, self._scale, high.amax(0, keepdim=True))
 
-    def __call__(self, picture: Picture) -> tuple[Outcome[State], Tensor, Tensor]:
+    def __call__(self, picture: Scaled) -> tuple[Outcome[State], Tensor, Tensor]:
         """The smoothed batch, the fidelity that was used, and the noise of the frames."""
         data, last = picture.data, self._last
-        seen = Statistics.of(data[:1])
+        seen = Statistics.of(data[:1], gaps.part(typical(picture, data), slice(1)))
         seen = Statistics(*(part.expand(len(data), *part.shape[1:]) for part in seen))
         if self._temporal:
             data = torch.cat([self._blended(frame, seen.sigma[0]) for frame in data.split(1)])
-        problem, start = self._settings.problem(data, seen, None)
+        problem, start = self._settings.problem(picture, data, seen, None)
         start = start._replace(penalty=_FIRST_PENALTY * problem.fidelity)
         if last is not None:
             start.split.copy_(last.split[-1:])
@@ -146,8 +154,9 @@ class _Smoother:
         else:
             self._advance = stepper(problem, start)
         # A scene's first frames have nothing to start from, so they go round several times.
+        advance, start = round_gaps(self._advance, start, problem, picture.valid)
         for _ in range(3 if last is None else 1):
-            outcome = iterate(self._advance, start, tol=0, max_iter=self._steps)
+            outcome = iterate(advance, start, tol=0, max_iter=self._steps)
             start = outcome.state._replace(penalty=start.penalty)
         self._last = outcome.state
         steps = outcome.iterations * (3 if last is None else 1)

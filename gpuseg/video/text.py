@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from gpuseg.core import checks
-from gpuseg.core.inputs import Picture, as_picture
+from gpuseg.core.inputs import Scaled, as_scaled
 from gpuseg.methods.text import foreground as text
 from gpuseg.methods.text.finder import Finder, Found
 from gpuseg.ops.morphology import dilated
@@ -43,10 +43,11 @@ def foreground(
     source = Source(frames, device)
 
     def work() -> Iterator[text.ForegroundResult]:
-        solved, last = torch.empty(0), None
+        solved, last, valid = torch.empty(0), None, None
         for frame in source:
-            picture = as_picture("frame", frame.pixels, black_and_white=True)
-            if last is None or solved.shape != frame.pixels.shape:
+            picture = as_scaled("frame", frame.batch, guess="nothing", black_and_white=True)
+            moved, valid = not _same(valid, picture.valid), picture.valid
+            if last is None or moved or solved.shape != frame.pixels.shape:
                 solved, last = picture.data, finder.run(picture)
             else:
                 last = _updated(last, picture, solved, finder, tolerance)
@@ -57,8 +58,12 @@ def foreground(
     return source.results(work())
 
 
+def _same(first: Tensor | None, second: Tensor | None) -> bool:
+    return first is second if first is None or second is None else torch.equal(first, second)
+
+
 def _updated(
-    last: Found, picture: Picture, solved: Tensor, finder: Finder, tolerance: float
+    last: Found, picture: Scaled, solved: Tensor, finder: Finder, tolerance: float
 ) -> Found:
     """Solve what has changed into the tensors of `last`, and note those pixels in `solved`."""
     from scipy import ndimage

@@ -3,8 +3,9 @@
 import torch
 from torch import Tensor
 
-from gpuseg.core.inputs import Picture
-from gpuseg.methods.sat.lifting import Lift, extent, stretched, with_lift
+from gpuseg.core import gaps
+from gpuseg.core.inputs import Scaled
+from gpuseg.methods.sat.lifting import Lift, drawn_in, extent, stretched, with_lift, without_far
 from gpuseg.ops.assignment import nearest, region_means, renumber
 from gpuseg.ops.color import brightness, count_colors
 from gpuseg.ops.kmeans import NOWHERE, kmeans, lloyd
@@ -24,33 +25,42 @@ class Tracker:
     def __init__(self, k: int, lift: Lift, seed: int) -> None:
         self._k, self._lift, self._seed = k, lift, seed
         self._ends: list[Tensor] = []
-        # The last frame's labels, and a sample of its pixels in the frames' own units.
-        self._last: tuple[Tensor, Tensor] | None = None
+        # The last frame's labels, and a sample of its pixels in the frames' own units, and their labels.
+        self._last: tuple[Tensor, Tensor, Tensor] | None = None
         self._age = 0
 
-    def __call__(self, picture: Picture, smoothed: Tensor, sigma: Tensor) -> Tensor:
+    def __call__(self, picture: Scaled, smoothed: Tensor, sigma: Tensor) -> Tensor:
         """Labels `(B, N)` for a `smoothed` batch in 0–1, whose frames had the noise `sigma`."""
-        pixels, channels = smoothed.flatten(2), smoothed.shape[1]
+        reach = None if picture.reach is None else picture.reach.flatten(2)
+        pixels, channels = drawn_in(smoothed.flatten(2), reach), smoothed.shape[1]
         low, width = picture.low.flatten(2), picture.width.flatten(2)
-        some = (..., slice(None, None, (pixels.shape[2] // _SAMPLE) | 1))
-        features = with_lift(pixels, channels, self._lift)
-        ends = extent(
-            torch.cat([*self._ends, *(end.permute(2, 1, 0) for end in extent(features))], 2)
+        some = torch.arange(
+            0, pixels.shape[2], (pixels.shape[2] // _SAMPLE) | 1, device=pixels.device
         )
-        self._ends, features = list(ends), stretched(features, *ends)
-        sample = features[some].transpose(0, 1).flatten(1)[None]
+        some = some[None] if picture.valid is None else gaps.ValidPlaces(picture.valid)[some]
+
+        def few(points: Tensor, frames: slice = slice(None)) -> Tensor:
+            """A sample of the valid pixels of those `frames`."""
+            return points[frames].take_along_dim(some[frames, None], 2)
+
+        features = with_lift(pixels, channels, self._lift)
+        seen = extent(gaps.only_valid(features, picture.valid))
+        ends = extent(torch.cat([*self._ends, *(end.permute(2, 1, 0) for end in seen)], 2))
+        self._ends = list(without_far(ends, channels, reach))
+        features = stretched(features, *self._ends)
+        sample = few(features).transpose(0, 1).flatten(1)[None]
 
         if self._last is None:
-            centers, labels = self._first_centers(picture, sample, pixels[some]), None
-            before = features[:1][some]
+            centers, labels = self._first_centers(picture, sample, few(pixels)), None
+            before = few(features, slice(1))
         else:
             # Made again from the old pixels, because the scales may have moved since.
-            labels, old = self._last
-            before = stretched(with_lift((old - low) / width, channels, self._lift), *ends)
-            means, sizes = region_means(before, labels[some], self._k)
+            labels, old, old_labels = self._last
+            before = stretched(with_lift((old - low) / width, channels, self._lift), *self._ends)
+            means, sizes = region_means(before, old_labels, self._k)
             centers = self._followed(picture, sample, means.where(sizes[..., None] > 0, NOWHERE))
 
-        history = torch.cat([before, features[some]])
+        history = torch.cat([before, few(features)])
         usual = history.diff(dim=0).norm(dim=1).median(1).values
         margins = (_HOLD * usual).minimum(_LEAST_CAP + _CAP_PER_NOISE * sigma)
         found = []
@@ -58,14 +68,16 @@ class Tracker:
             best = nearest(frame, centers)[0]
             labels = best if labels is None else _held(frame[0], centers[0], labels, best, margin)
             found.append(labels)
-        self._last = found[-1], torch.addcmul(low, pixels[-1:][some], width)
+        last = slice(-1, None)
+        own = torch.addcmul(low, few(pixels, last), width)
+        self._last = found[-1], own, found[-1].take_along_dim(some[last], 1)
         return torch.cat(found)
 
-    def _fresh(self, picture: Picture, sample: Tensor, restarts: int) -> tuple[Tensor, Tensor]:
-        colors = count_colors(picture.raw, self._k).amax(0, keepdim=True)
+    def _fresh(self, picture: Scaled, sample: Tensor, restarts: int) -> tuple[Tensor, Tensor]:
+        colors = count_colors(picture.raw, self._k, picture.valid).amax(0, keepdim=True)
         return kmeans(sample, self._k, seed=self._seed, restarts=restarts, limit=colors)
 
-    def _first_centers(self, picture: Picture, sample: Tensor, pixels: Tensor) -> Tensor:
+    def _first_centers(self, picture: Scaled, sample: Tensor, pixels: Tensor) -> Tensor:
         """From dark to bright, and then those that stay empty."""
         labels, centers = self._fresh(picture, sample, 8)
         means, sizes = region_means(pixels.transpose(0, 1).flatten(1)[None], labels, self._k)
@@ -73,7 +85,7 @@ class Tracker:
         unused = torch.arange(self._k, device=order.device) >= (sizes > 0).sum()
         return centers.take_along_dim(order[..., None], 1).masked_fill(unused[:, None], NOWHERE)
 
-    def _followed(self, picture: Picture, sample: Tensor, centers: Tensor) -> Tensor:
+    def _followed(self, picture: Scaled, sample: Tensor, centers: Tensor) -> Tensor:
         """The last centres moved to these frames, or much better ones under the same numbers."""
         from scipy.optimize import linear_sum_assignment
 

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 _GOLDEN = 0.6180339887
-_STRIP = 24
+_STRIP, _SQUARE = 24, 6
 
 
 def palette(count: int) -> Tensor:
@@ -31,8 +31,13 @@ def to_rgb(image: Tensor) -> Tensor:
     shown = [0, 0, 0] if count < 3 else [count // 6, count // 2, 5 * count // 6]
     if image.dtype == torch.uint8:
         return image[shown]
-    image = image.float()[shown]
+    image = image.float()[shown].nan_to_num(0, 0, 0)
     low, high = image.min(), image.max()
+    if high > 2:  # A few hot pixels would leave all else black.
+        some = image.flatten()[:: image.numel() // 50_000 | 1].sort().values
+        least, most = some[len(some) // 500], some[-1 - len(some) // 500]
+        if 0 < 3 * (most - least) < high - low:
+            image, low, high = (image - least) / (most - least), torch.tensor(0), torch.tensor(1)
     if low < -0.5 or high > 2 or high < 0.1:
         image = (image - low) / (high - low).clamp(min=1e-30)
     return (image.clamp(0, 1) * 255).round().to(torch.uint8)
@@ -52,14 +57,17 @@ def stretched(values: Tensor) -> Tensor:
 
 
 def colorize(labels: Tensor) -> Tensor:
-    """A label map `(H,W)` or `(D,H,W)` in the colours of `palette`."""
-    return palette(256)[_slice(labels) % 256].permute(2, 0, 1)
+    """A label map `(H,W)` or `(D,H,W)` in the colours of `palette`. Gaps, at −1, are chequered."""
+    labels = _slice(labels)
+    y, x = (torch.arange(length) // _SQUARE for length in labels.shape)
+    squares = (150 + 50 * ((y[:, None] + x) % 2)).to(torch.uint8)
+    return torch.where(labels == -1, squares, palette(256)[labels % 256].permute(2, 0, 1))
 
 
 def overlay(image: Tensor, labels: Tensor, *, opacity: float = 0.35) -> Tensor:
     """The picture tinted by its labels, with each region outlined in its own colour."""
     labels = _slice(labels)
-    outline = torch.zeros_like(labels, dtype=torch.bool)
+    outline = labels == -1
     outline[1:] |= labels[1:] != labels[:-1]
     outline[:, 1:] |= labels[:, 1:] != labels[:, :-1]
     blend = to_rgb(image).float().lerp(colorize(labels).float(), torch.where(outline, 1.0, opacity))

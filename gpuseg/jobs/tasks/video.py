@@ -16,7 +16,7 @@ from torch import Tensor
 from gpuseg import io, video, viz
 from gpuseg.core import checks
 from gpuseg.core.errors import CallError, InputError, warn
-from gpuseg.core.inputs import white_level
+from gpuseg.core.scale import white_level
 from gpuseg.io.video import FRAME_SUFFIXES
 from gpuseg.io.video_writer import LOSSLESS, PLAYABLE, filming
 from gpuseg.jobs.task import Facts, Report, Setup, Target, Task, failure, noting

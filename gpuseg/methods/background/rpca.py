@@ -8,11 +8,12 @@ import torch
 from torch import Tensor
 
 from gpuseg import viz
-from gpuseg.core import backend, checks
+from gpuseg.core import backend, checks, gaps
 from gpuseg.core.errors import InputError
-from gpuseg.core.inputs import as_picture
+from gpuseg.core.inputs import as_clip
 from gpuseg.core.loop import freezing, iterate
 from gpuseg.core.memory import frugal
+from gpuseg.core.raster import Raster
 from gpuseg.core.results import Result
 from gpuseg.methods.background import step
 
@@ -42,7 +43,7 @@ class RpcaResult(Result):
 @frugal("use gpuseg.video.moving_objects", splits=False)
 @backend.full_precision
 def masked_rpca(
-    frames: Tensor,
+    frames: Tensor | Raster,
     *,
     threshold: float | None = None,
     smoothness: float = 1.3,
@@ -57,7 +58,7 @@ def masked_rpca(
     0–1. It holds some ten copies of the clip; `gpuseg.video.moving_objects` takes any length.
 
     Args:
-        frames: One clip, as a tensor `(T,C,H,W)`.
+        frames: One clip, as a tensor `(T,C,H,W)` or a `Raster` with an axis T.
         threshold: How far from the background a pixel must be to count as moving. Lower finds
             fainter things, and shadows. None is about 0.1, and more for a noisy clip.
         smoothness: The cost of the mask's border. Higher closes holes, and loses thin parts. 0
@@ -76,9 +77,13 @@ def masked_rpca(
         >>> gpuseg.masked_rpca(clip).mask.sum((1, 2)).tolist()
         [36, 36, 36, 36, 36, 36]
     """
-    if not isinstance(frames, Tensor) or frames.ndim != 4 or len(frames) == 0:
+    lengths = frames.sizes("BT") if isinstance(frames, Raster) else ()
+    lengths = frames.shape[:1] if isinstance(frames, Tensor) and frames.ndim == 4 else lengths
+    if len(lengths) != 1 or lengths[0] == 0:
         got = tuple(frames.shape) if isinstance(frames, Tensor) else type(frames).__name__
-        raise InputError(f"frames must be a tensor (T,C,H,W) of at least one frame; got {got}")
+        raise InputError(
+            f"frames must be a tensor (T,C,H,W), or a Raster with an axis T, of at least one frame; got {got}"
+        )
     return split_clip(
         frames, slice(None), threshold=threshold, smoothness=smoothness, steadiness=steadiness,
         method=method, tol=tol, max_iter=max_iter,
@@ -86,15 +91,14 @@ def masked_rpca(
 
 
 def split_clip(
-    frames: Tensor, reference: slice, *, threshold: float | None, smoothness: float,
+    frames: Tensor | Raster, reference: slice, *, threshold: float | None, smoothness: float,
     steadiness: float, method: str, tol: float, max_iter: int,
 ) -> RpcaResult:  # fmt: skip
     """`masked_rpca`, started from the median of the `reference` frames."""
     checks.stopping(tol, max_iter)
     checks.choice("method", method, ("masked", "plain"))
-    # As one volume, so that all frames get one scale.
-    picture = as_picture("frames", frames[None], volumes=True)
-    data = picture.data[0]
+    picture = as_clip("frames", frames)
+    data = picture.data
     start = step.median_background(data, data[reference])
     if threshold is None:
         usual = step.distance((data - start)[..., ::3, ::3]).flatten().median(0).values
@@ -115,11 +119,11 @@ def split_clip(
         max_iter=max_iter,
         name="masked_rpca",
     )
-    mask = state.mask[0] > 0.5
+    mask = gaps.zeroed(state.mask[0] > 0.5, picture.valid)
     return RpcaResult(
         mask=mask[:, 0],
-        background=picture.in_units(state.background)[0],
-        foreground=torch.where(mask, picture.in_units(picture.data)[0], 0),
+        background=picture.layout.picture(picture.in_units(state.background[0])),
+        foreground=picture.layout.picture(torch.where(mask, picture.in_units(data), 0)),
         converged=converged[0],
         iterations=iterations[0],
     )

@@ -8,16 +8,17 @@ import torch
 from torch import Tensor
 
 from gpuseg import viz
-from gpuseg.core import backend, checks
+from gpuseg.core import backend, checks, gaps
 from gpuseg.core.errors import InputError
-from gpuseg.core.inputs import ImageLike, per_sample_view
+from gpuseg.core.inputs import per_sample_view
 from gpuseg.core.memory import frugal
+from gpuseg.core.raster import ImageLike
 from gpuseg.core.results import Result
 from gpuseg.core.scribbles import as_scribbles
 from gpuseg.graph.affinity import likeness
 from gpuseg.graph.base import Graph
-from gpuseg.graph.inputs import ImageOrGraph, as_scene, blank
-from gpuseg.methods.dncut.constraints import Constraint
+from gpuseg.graph.inputs import ImageOrGraph, Scene, as_scene, blank
+from gpuseg.methods.dncut.constraints import Area, Constraint
 from gpuseg.methods.dncut.paper_start import paper_start
 from gpuseg.methods.dncut.qp import Program
 from gpuseg.methods.dncut.rounding import many_regions, positive_side
@@ -31,7 +32,7 @@ class DncutResult(Result):
 
     Attributes:
         labels: Each pixel's or node's class. Of two, label 1 is where `field` is high; with
-            scribbles, that is the lower class value.
+            scribbles, that is the lower class value. It is −1 where data is missing.
         field: The relaxed cut, near +1 and −1. With more than two classes in the scribbles or the
             prior, it has a channel for each, cut against the rest.
         cost: The ratio at the start and after each step, summed over those channels. It never rises.
@@ -102,9 +103,11 @@ def dncut(
     if not all(isinstance(one, Constraint) for one in constraints):
         raise InputError(f"constraints must come from gpuseg.constraints; got {constraints}")
     scene = as_scene(image_or_graph, marked_graph, features=features, boundaries=boundaries)
-    graph, layout = scene.graph, scene.layout
+    graph, _, layout, valid = scene
     given = None if prior is None or isinstance(prior, str) else as_prior(prior, scene)
-    marks = None if scribbles is None else as_scribbles(scribbles, graph.degree)[:, None]
+    marks = (
+        None if scribbles is None else as_scribbles(scribbles, graph.degree, valid=valid)[:, None]
+    )
     if marks is not None and checks.readable(marks) and not marks.any():
         marks = None
     classes = class_values(marks, given)
@@ -121,7 +124,7 @@ def dncut(
         prior_weight = 1e-3 if given is None else 0.02
     strength = checks.per_sample("prior_weight", prior_weight, graph.degree, least=0)
     strength = per_sample_view(
-        strength * graph.degree.flatten(1).mean(1).clamp(min=1e-6), graph.degree
+        strength * gaps.mean(graph.degree, valid).flatten().clamp(min=1e-6), graph.degree
     )
     cuts = []
     for value in classes if len(classes) > 2 else classes[:1]:
@@ -133,9 +136,8 @@ def dncut(
         else:
             sides = as_ties(lean_of(given, sorted(classes).index(value)))
         scale = 1 if init == "paper" else strength
-        cuts.append(
-            _cut(graph, seeds, sides[0] * scale, sides[1] * scale, constraints, init, tol, max_iter)
-        )
+        positive, negative = (gaps.zeroed(side * scale, valid) for side in sides)
+        cuts.append(_cut(scene, seeds, positive, negative, constraints, init, tol, max_iter))
 
     field, values = (
         torch.cat([cut.field for cut in cuts], 1),
@@ -148,7 +150,7 @@ def dncut(
             labels = many_regions(scene, field, k, seed, tol)
         else:
             labels = torch.where(
-                positive_side(field, cuts[0].first_size, constraints, init, seed)[:, 0],
+                positive_side(field, cuts[0].first_size, constraints, init, seed, valid)[:, 0],
                 classes[0],
                 classes[1],
             )
@@ -159,7 +161,7 @@ def dncut(
         torch.cat([c.cost, c.cost[:, -1:].expand(-1, steps - c.cost.shape[1])], 1) for c in cuts
     ]
     return DncutResult(
-        labels=layout.samples(labels),
+        labels=layout.samples(gaps.marked(labels, valid)),
         field=layout.samples(field if len(classes) > 2 else field[:, 0]),
         cost=layout.samples(torch.stack(costs).sum(0)),
         violations=layout.samples(cuts[0].violations),
@@ -168,9 +170,9 @@ def dncut(
     )
 
 
-def marked_graph(look: Tensor) -> Graph:
+def marked_graph(look: Tensor, pieces: Tensor | None = None) -> Graph:
     """The graph for cuts that have a prior: eight neighbours, and sharp, as specks are no danger."""
-    return likeness(look, 1.5, 8, 2e-4)
+    return likeness(look, 1.5, 8, 2e-4, pieces=pieces)
 
 
 class _Cut(NamedTuple):
@@ -183,10 +185,12 @@ class _Cut(NamedTuple):
 
 
 def _cut(
-    graph: Graph, seeds: Tensor, positive: Tensor, negative: Tensor,
+    scene: Scene, seeds: Tensor, positive: Tensor, negative: Tensor,
     constraints: Sequence[Constraint], init: str, tol: float, max_iter: int,
 ) -> _Cut:  # fmt: skip
     """One class against the rest."""
+    graph = scene.graph
+    constraints = [x._among(scene.valid) if isinstance(x, Area) else x for x in constraints]
     rules = [one._rule((graph.degree + positive + negative).detach()) for one in constraints]
     # An error in the field costs the ratio only its square, unless a constraint presses on it.
     inner = tol and min(max(tol / 10 if rules else 3 * tol, 1e-6), 1e-3)

@@ -3,15 +3,16 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from gpuseg.core import checks
+from gpuseg.core.arrays import as_tensor
 from gpuseg.core.errors import InputError
-from gpuseg.core.inputs import ImageLike, as_tensor
+from gpuseg.core.raster import ImageLike
 from gpuseg.core.scribbles import as_map, as_scribbles
 from gpuseg.graph.sparse import is_sparse, sparse_entries
 from gpuseg.ops import prox
@@ -143,6 +144,13 @@ class Area(Constraint):
     least: float = 0.0
     most: float = 1.0
     within: ImageLike | None = field(default=None, kw_only=True, repr=False)
+
+    def _among(self, valid: Tensor | None) -> "Area":
+        """With its shares taken of the valid nodes."""
+        if valid is None:
+            return self
+        within = True if self.within is None else as_map("within", self.within, valid) != 0
+        return replace(self, within=valid[:, 0] & within)
 
     def _rule(self, mass: Tensor) -> Rule:
         for share in (self.least, self.most):

@@ -10,11 +10,12 @@ from torch import Tensor
 from torch.nn import functional
 
 from gpuseg import viz
-from gpuseg.core import backend, checks
+from gpuseg.core import backend, checks, gaps
 from gpuseg.core.errors import InputError
-from gpuseg.core.inputs import ImageLike, as_picture
+from gpuseg.core.inputs import as_scaled
 from gpuseg.core.loop import freezing, iterate
 from gpuseg.core.memory import frugal
+from gpuseg.core.raster import ImageLike
 from gpuseg.core.results import Result
 from gpuseg.core.scribbles import as_map, as_scribbles
 from gpuseg.methods.dncut import priors
@@ -22,7 +23,7 @@ from gpuseg.methods.dncut.constrained import marked_graph
 from gpuseg.methods.dncut.qp import Program
 from gpuseg.ops import mixture
 from gpuseg.ops.color import perceptual
-from gpuseg.ops.components import anchored
+from gpuseg.ops.components import anchored, pieces_of
 from gpuseg.ops.morphology import dilated
 
 OBJECT, BACKGROUND = 1, 2
@@ -104,45 +105,51 @@ def cutout(
         36
     """
     checks.stopping(tol, max_iter)
-    picture = as_picture("image", image)
-    seeds, guess = _seeds(picture.data, scribbles, box)
+    picture = as_scaled("image", image)
+    valid, pieces = picture.valid, pieces_of(picture.valid)
+    seeds, guess = _seeds(picture.data, valid, scribbles, box)
     if start is not None:
         if not isinstance(start, CutoutResult):
             raise InputError(f"start must be a result of cutout; got {type(start).__name__}")
         guess = seeds.where(
             seeds != 0, 2 * as_map("start", start.mask, seeds)[:, None].to(seeds) - 1
         )
-    look = priors.few_channels(perceptual(picture.data))
+    look = priors.few_channels(perceptual(picture.bounded))
     accuracy = _ACCURACY if tol else 0
 
     step = max(1, round(math.sqrt(look.shape[2:].numel() / _DRAFT)))
     # Pixels are picked, not averaged, so that the models see real colours.
     small = look[..., ::step, ::step].contiguous()
-    graph = marked_graph(functional.avg_pool2d(look, step, ceil_mode=True))
+    picked = gaps.part(valid, (..., slice(None, None, step), slice(None, None, step)))
+    few = pieces if pieces is None else functional.max_pool2d(pieces.float(), step, ceil_mode=True)
+    graph = marked_graph(functional.avg_pool2d(look, step, ceil_mode=True), few)
     program = Program(graph, _reduced(seeds, step), (), accuracy)
 
     def refit(state: Draft) -> Draft:
-        lean = _lean(small, state) * (_DRAFT_PRIOR * step * (1 if box is None else 2))
+        lean = gaps.zeroed(_lean(small, state), picked) * (
+            _DRAFT_PRIOR * step * (1 if box is None else 2)
+        )
         field = program.unconstrained(lean.abs(), lean, state.field)
-        changed = ((field > 0) != (state.field > 0)).flatten(1).to(field).mean(1)
+        changed = gaps.mean(((field > 0) != (state.field > 0)).to(field), picked).flatten()
         # In a box the object starts too large, and what it sheds is the best of the background.
         far = ~dilated(field > 0, _NEAR if box is None else 0) | (program.seeds < 0)
         far[..., ::_NEAR_STEP, ::_NEAR_STEP] = True
-        return Draft(field, *_models(small, field > 0, (field < 0) & far, seed), changed)
+        return Draft(field, *_models(small, field > 0, (field < 0) & far, picked, seed), changed)
 
     rim = torch.zeros_like(guess, dtype=torch.bool)
     rim[..., ::_RIM_STEP, :1] = rim[..., ::_RIM_STEP, -1:] = rim[..., :1, ::_RIM_STEP] = True
-    models = _models(look, guess > 0, (guess < 0) | (rim & (guess == 0)), seed)
+    models = _models(look, guess > 0, (guess < 0) | (rim & (guess == 0)), valid, seed)
     first = Draft(_reduced(guess, step), *models, look.new_ones(len(look)))
     draft, converged, iterations = iterate(
         freezing(refit), first, tol=tol, max_iter=max_iter, name="cutout"
     )
 
-    lean = _lean(look, draft) * _PRIOR
+    lean = gaps.zeroed(_lean(look, draft), valid) * _PRIOR
     enlarged = functional.interpolate(draft.field, look.shape[2:], mode="bilinear")
-    field = Program(marked_graph(look), seeds, (), accuracy).unconstrained(
+    field = Program(marked_graph(look, pieces), seeds, (), accuracy).unconstrained(
         lean.abs(), lean, enlarged
     )
+    field = field if valid is None else field.where(valid, -1)
     mask = field[:, 0] > 0
     if connected and checks.readable(mask):
         mask = anchored(mask, seeds[:, 0] > 0, or_largest=True)
@@ -155,7 +162,10 @@ def cutout(
     )
 
 
-def _models(look: Tensor, inside: Tensor, outside: Tensor, seed: int) -> tuple[Tensor, Tensor]:
+def _models(
+    look: Tensor, inside: Tensor, outside: Tensor, valid: Tensor | None, seed: int
+) -> tuple[Tensor, Tensor]:
+    inside, outside = gaps.zeroed(inside, valid), gaps.zeroed(outside, valid)
     first, second = priors.color_models(look, inside, outside, seed)
     return first.coefficients, second.coefficients
 
@@ -173,14 +183,14 @@ def _reduced(seeds: Tensor, step: int) -> Tensor:
 
 
 def _seeds(
-    like: Tensor, scribbles: ImageLike | None, box: Sequence[float] | None
+    like: Tensor, valid: Tensor | None, scribbles: ImageLike | None, box: Sequence[float] | None
 ) -> tuple[Tensor, Tensor]:
     """The fixed pixels as ±1, and those to learn the first colour models from."""
     if scribbles is None and box is None:
         raise InputError("cutout needs scribbles or a box")
     seeds, frame = torch.zeros_like(like[:, :1]), torch.ones_like(like[:1, :1], dtype=torch.bool)
     if scribbles is not None:
-        marks = as_scribbles(scribbles, like)[:, None]
+        marks = as_scribbles(scribbles, like, valid=valid)[:, None]
         checks.refuse(
             "scribbles",
             marks[:, 0] > BACKGROUND,
@@ -197,14 +207,17 @@ def _seeds(
             "scribbles",
             ~has(seeds > 0).flatten(),
             "a sample with no object stroke",
-            "mark the object with 1, or give a box",
+            "mark valid pixels of the object with 1, or give a box",
         )
     else:
         rows, columns = _as_box(box, like)
         frame[..., rows, columns] = False
-        seeds = seeds.masked_fill(frame & (seeds == 0), -1)
+        seeds = seeds.masked_fill(gaps.zeroed(frame, valid) & (seeds == 0), -1)
     border = torch.ones_like(frame)
     border[..., 1:-1, 1:-1] = False
+    if valid is not None:  # The first and the last valid pixel of each row and column.
+        ranks = [(valid.cumsum(axis), valid.sum(axis, keepdim=True)) for axis in (2, 3)]
+        border = valid & torch.stack([(x == 1) | (x == count) for x, count in ranks]).any(0)
     seeds = seeds.masked_fill(border & (seeds == 0) & ~has(seeds < 0), -1)
     return seeds, seeds if box is None else seeds.masked_fill(seeds == 0, 1)
 

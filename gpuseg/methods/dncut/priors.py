@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from gpuseg.core import gaps
 from gpuseg.core.random import Draws
 from gpuseg.ops import mixture
 from gpuseg.ops.assignment import nearest
@@ -49,10 +50,11 @@ def likeness_to_seeds(look: Tensor, seeds: Tensor) -> Tensor:
     return (-20 * distances / spread).clamp(min=-30).exp().view(seeds.shape)
 
 
-def by_two_colors(look: Tensor, seed: int) -> Tensor:
+def by_two_colors(look: Tensor, seed: int, valid: Tensor | None) -> Tensor:
     """With no marks: towards the brighter of two clusters of colour."""
     points = look.flatten(2)
-    labels, centers = kmeans(points, 2, seed=seed)
+    labels, centers = kmeans(points, 2, seed=seed, valid=valid)
     tones = centers[..., 0] if look.shape[1] == 3 else brightness(centers, 2)
     bright = (labels == tones.argmax(1, keepdim=True)).view(look[:, :1].shape)
-    return by_mixtures(look, bright, ~bright, seed) * (~bright).flatten(1).any(1).view(-1, 1, 1, 1)
+    bright, dark = (gaps.zeroed(side, valid) for side in (bright, ~bright))
+    return by_mixtures(look, bright, dark, seed) * dark.flatten(1).any(1).view(-1, 1, 1, 1)

@@ -6,9 +6,11 @@ import torch
 from torch import Tensor
 
 from gpuseg.core import checks
+from gpuseg.core.arrays import as_float
 from gpuseg.core.errors import InputError
-from gpuseg.core.inputs import ImageLike, alongside, as_batch, as_float, as_tensor, per_sample_view
-from gpuseg.core.scribbles import as_map, channel_values, classes_in
+from gpuseg.core.inputs import alongside, as_batch, per_sample_view
+from gpuseg.core.raster import ImageLike
+from gpuseg.core.scribbles import as_map, channel_values, classes_in, numbers_in
 from gpuseg.graph import eigen
 from gpuseg.graph.inputs import Scene, blank
 from gpuseg.methods.dncut import priors
@@ -18,15 +20,15 @@ Prior = Literal["gmm", "nearest", "none"] | ImageLike | None
 
 def as_prior(value: ImageLike, scene: Scene) -> Tensor:
     """`(B, 1 or K, *shape)`."""
-    like, tensor = scene.graph.degree, as_tensor("prior", value)
+    like, (tensor, _) = scene.graph.degree, numbers_in("prior", value)
     has_channels = tensor.ndim > like.ndim - 2 + (scene.layout.batched and len(tensor) == len(like))
     if not has_channels:
-        prior = as_map("prior", tensor, like)[:, None]
+        prior = as_map("prior", value, like, missing=0.5, valid=scene.valid)[:, None]
     elif like.ndim == 3:
         checks.finite("prior", tensor)
         prior = alongside("prior", (tensor if isinstance(value, Tensor) else tensor.T)[None], like)
     else:
-        prior = alongside("prior", as_batch("prior", value)[0], like)
+        prior = alongside("prior", as_batch("prior", value, within=scene.valid)[0].values, like)
     prior = as_float(prior).to(like)
     advice = "if these are logits, apply softmax or sigmoid first"
     checks.refuse("prior", (prior < -1e-6) | (prior > 1 + 1e-6), "a value outside 0 to 1", advice)
@@ -68,7 +70,7 @@ def modelled(
     scene: Scene, prior: Prior, seeds: Tensor | None, init: str, seed: int
 ) -> tuple[Tensor, Tensor]:
     """p⁺ and p⁻, from 0 to 1, for a prior that is named or left to us."""
-    graph, look, _ = scene
+    graph, look, _, valid = scene
     checks.choice("prior", prior, (None, "gmm", "nearest", "none"))
     if prior is not None and (seeds is None or (look is None and prior != "none")):
         raise InputError(f"prior={prior!r} needs scribbles, and but for 'none' a picture")
@@ -76,7 +78,7 @@ def modelled(
         if init == "paper":
             return blank(graph) + 0.5, blank(graph) + 0.5
         if look is not None:
-            return as_ties(priors.by_two_colors(look, seed))
+            return as_ties(priors.by_two_colors(look, seed, valid))
         return as_ties(
             eigen.smallest(graph, 1, seed=seed, tol=1e-3, max_iter=300, name=None).vectors.tanh()
         )

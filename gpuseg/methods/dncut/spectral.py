@@ -7,18 +7,18 @@ import torch
 from torch import Tensor
 
 from gpuseg import viz
-from gpuseg.core import backend, checks
-from gpuseg.core.inputs import ImageLike, Layout
+from gpuseg.core import backend, checks, gaps
+from gpuseg.core.inputs import Layout
 from gpuseg.core.memory import frugal
+from gpuseg.core.raster import ImageLike
 from gpuseg.core.results import Result
 from gpuseg.graph import eigen
 from gpuseg.graph.affinity import likeness
 from gpuseg.graph.base import Graph
-from gpuseg.graph.inputs import ImageOrGraph, as_graph, as_look, contours_of, varies
+from gpuseg.graph.inputs import ImageOrGraph, Look, as_graph, as_look, contours_of, varies
 from gpuseg.ops import filters
 from gpuseg.ops.assignment import by_first_node, one_hot
 from gpuseg.ops.kmeans import kmeans
-from gpuseg.ops.resampling import guided_enlarge, reduced_shape, shrunk
 
 _THRESHOLDS = 32
 
@@ -29,6 +29,7 @@ class NcutResult(Result):
 
     Attributes:
         labels: Each pixel's or node's region, numbered in the order in which they first occur.
+            It is −1 where data is missing.
         embedding: The eigenvectors after the constant one, channels first.
         eigenvalues: Their eigenvalues, in rising order.
     """
@@ -83,14 +84,14 @@ def ncut(
     dims = max(k - (method == "plain"), 1) if dims is None else checks.integer("dims", dims)
     look = None
     if (graph := as_graph(image_or_graph, features, boundaries)) is not None:
-        layout = Layout(graph.batched)
+        layout, valid = Layout(graph.batched), graph.valid
     else:
-        look, strength, layout = as_look(image_or_graph, features, boundaries)
-        small = shrunk(look, reduced_shape(look.shape[2:], working_pixels))
-        graph = picture_graph(small) if strength is None else contours_of(strength, small.shape[2:])
+        look = as_look(image_or_graph, features, boundaries)
+        small, layout, valid = look.reduced(working_pixels), look.layout, look.valid
+        graph = picture_graph(small) if boundaries is None else contours_of(small)
 
     def enlarged(signal: Tensor) -> Tensor:
-        return signal if look is None else guided_enlarge(signal, small, look)
+        return signal if look is None else look.enlarged(signal, small)
 
     pairs = eigen.smallest(graph, dims, seed=seed, tol=tol, max_iter=max_iter, name="ncut")
     vectors = enlarged(pairs.vectors)
@@ -102,21 +103,21 @@ def ncut(
         else:
             full = replace(pairs, vectors=vectors)
             points = eigen.weighted(full) if method == "weighted" else vectors
-            labels = kmeans(points.flatten(2), k, seed=seed)[0]
+            labels = kmeans(points.flatten(2), k, seed=seed, valid=valid)[0]
         if look is not None and boundaries is None:
-            labels = labels * varies(look)
+            labels = labels * varies(look.features)
     return NcutResult(
-        labels=layout.samples(by_first_node(labels, k).unflatten(1, vectors.shape[2:])),
-        embedding=layout.samples(vectors),
+        labels=layout.samples(by_first_node(labels, k, valid).unflatten(1, vectors.shape[2:])),
+        embedding=layout.samples(gaps.zeroed(vectors, valid)),
         eigenvalues=layout.samples(pairs.values),
         converged=layout.samples(pairs.converged),
         iterations=layout.samples(pairs.iterations),
     )
 
 
-def picture_graph(look: Tensor) -> Graph:
+def picture_graph(look: Look) -> Graph:
     """The graph for cuts with no marks. The blur and the floor keep specks from becoming regions."""
-    return likeness(filters.gaussian(look, 1), 1.5, 2, 1e-3)
+    return likeness(filters.gaussian(look.features, 1), 1.5, 2, 1e-3, pieces=look.pieces)
 
 
 def _recursive(

@@ -42,9 +42,9 @@ def residual(homography: Tensor, points: Tensor, flow: Tensor) -> Tensor:
 
 def robust_fit(points: Tensor, flow: Tensor, model: Model) -> Tensor:
     """Reweighted fits from several parts of the picture. The one with the least median error wins."""
-    x, y = (points / points.abs().amax(-1, keepdim=True).clamp(min=1e-6))[0]
+    x, y = (points / points.abs().amax(-1, keepdim=True).clamp(min=1e-6)).unbind(1)
     parts = [x.abs().maximum(y.abs()) > 0.7, x < 2, x < -0.2, x > 0.2, y < -0.2, y > 0.2]
-    weights, flow = torch.stack(parts).to(flow) + 1e-6, flow[:, None]
+    weights, points, flow = torch.stack(parts, 1).to(flow) + 1e-6, points[:, None], flow[:, None]
     for _ in range(_REWEIGHTINGS):
         tried = fit(points, flow, weights, model)
         errors = residual(tried, points, flow)

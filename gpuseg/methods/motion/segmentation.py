@@ -7,11 +7,13 @@ import torch
 from torch import Tensor
 
 from gpuseg import viz
-from gpuseg.core import backend, checks
+from gpuseg.core import backend, checks, gaps
+from gpuseg.core.arrays import as_float
 from gpuseg.core.errors import InputError
-from gpuseg.core.inputs import ImageLike, alongside, as_batch, as_float, as_picture
+from gpuseg.core.inputs import alongside, as_batch, as_scaled, valid_alongside, valid_of
 from gpuseg.core.loop import freezing, iterate
 from gpuseg.core.memory import frugal
+from gpuseg.core.raster import ImageLike
 from gpuseg.core.results import Result
 from gpuseg.methods.dncut import priors
 from gpuseg.methods.motion import camera
@@ -90,7 +92,12 @@ def motion_segmentation(
     checks.stopping(tol, max_iter)
     checks.choice("model", model, get_args(camera.Model))
     smoothness = checks.number("smoothness", smoothness, least=0) + 1e-6
-    raw, layout = as_batch("flow", flow)
+    batch, layout = as_batch("flow", flow)
+    raw, valid = batch.values, valid_of(batch)
+    picture = None if image is None else as_scaled("image", image, within=valid)
+    if picture and picture.valid is not None:
+        batch = as_batch("flow", flow, within=valid_alongside("image", picture.batch, raw))[0]
+        raw, valid = batch.values, valid_of(batch)
     if raw.shape[1] != 2:
         raise InputError(f"flow must have two channels, x then y; got {raw.shape[1]}")
     shape, frames = tuple(raw.shape[2:]), max(len(raw), 1) if temporal else 1
@@ -101,9 +108,14 @@ def motion_segmentation(
 
     small = shrunk(as_float(raw), size) / unit
     points = _places(size, shape, small)
-    homography = camera.robust_fit(subsampled(points), subsampled(small.flatten(2)), model)
+    known = None if valid is None else shrunk(valid.to(small), size) > 0.5
+    # Where flow is missing, other points take its place.
+    pairs = gaps.only_valid(
+        torch.cat([points.expand(len(small), -1, -1), small.flatten(2)], 1), known
+    )
+    homography = camera.robust_fit(subsampled(pairs[:, :2]), subsampled(pairs[:, 2:]), model)
     if threshold is None:
-        errors = camera.residual(homography, points, small.flatten(2)).detach()
+        errors = camera.residual(homography, pairs[:, :2], pairs[:, 2:]).detach()
         level = _threshold(errors, unit, strict=image is not None)
     else:
         level = small.new_full((len(small),), checks.number("threshold", threshold) / unit)
@@ -111,11 +123,18 @@ def motion_segmentation(
     # So that a small picture keeps objects of the same share of its side.
     smoothness *= (size[0] * size[1] / _WORKING_PIXELS) ** 0.5
     guide, look, weight = raw.to(small), small * unit, torch.full_like(small[:, :1], smoothness)
-    if image is not None:
-        guide = alongside("image", as_picture("image", image).data, raw).to(small).detach()
+    if picture:
+        guide = alongside("image", picture.bounded, raw).to(small).detach()
         look = perceptual(shrunk(guide, size))
         weight = weight * edge_weights(look, Grid.of(look), 1.0)
-    problem = Problem(clips(small), points, clips(level.view(-1, 1, 1, 1)), clips(weight), model)
+    problem = Problem(
+        clips(small),
+        points,
+        clips(level.view(-1, 1, 1, 1)),
+        clips(weight),
+        model,
+        valid=known if known is None else clips(known),
+    )
     homography = homography.unflatten(0, (len(problem.flow), frames))
     mask = (problem.gain(homography) > 0).to(small)
     state = State(mask, 0 * problem.grid.gradient(mask), homography, mask.new_ones(len(mask)))
@@ -128,7 +147,7 @@ def motion_segmentation(
     )  # fmt: skip
     soft = guided_enlarge(state.mask.transpose(1, 2).flatten(0, 1), shrunk(guide, size), guide)
     return MotionResult(
-        mask=layout.samples(soft[:, 0] > 0.5),
+        mask=layout.samples(gaps.zeroed(soft > 0.5, valid)[:, 0]),
         homography=layout.samples(camera.in_pixels(state.homography.flatten(0, 1), shape)),
         converged=layout.samples(converged.repeat_interleave(frames)),
         iterations=layout.samples(iterations.repeat_interleave(frames)),

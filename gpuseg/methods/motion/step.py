@@ -6,6 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from gpuseg.core import gaps
 from gpuseg.methods.motion import camera
 from gpuseg.ops import partition
 from gpuseg.ops.grid import Grid
@@ -35,6 +36,7 @@ class Problem:
     weight: Tensor
     model: camera.Model
     lean: Tensor | float = 0.0
+    valid: Tensor | None = None
 
     @property
     def grid(self) -> Grid:
@@ -42,7 +44,8 @@ class Problem:
 
     def gain(self, homography: Tensor) -> Tensor:
         errors = camera.residual(homography.flatten(0, 1), self.points, _frames(self.flow))
-        return (errors.view(self.flow[:, :1].shape) / self.threshold - 1).clamp(max=1) + self.lean
+        gain = (errors.view(self.flow[:, :1].shape) / self.threshold - 1).clamp(max=1) + self.lean
+        return gaps.zeroed(gain, self.valid)
 
 
 def step(state: State, problem: Problem) -> State:
@@ -56,6 +59,8 @@ def step(state: State, problem: Problem) -> State:
     errors = camera.residual(state.homography.flatten(0, 1), points, flow)
     scale = problem.threshold.expand(-1, -1, mask.shape[2], -1, -1).reshape(-1, 1)
     weights = (1.001 - moving[:, 0]) / (1 + (2 * errors / scale).square()).square()
+    if problem.valid is not None:
+        weights = weights * subsampled(_frames(problem.valid))[:, 0]
     homography = camera.fit(points, flow, weights, problem.model).view(state.homography.shape)
     change = (mask - state.mask).abs().flatten(1).mean(1) / (mask.flatten(1).mean(1) + 0.01)
     return State(mask, flux, homography, change)

@@ -9,13 +9,16 @@ Array: TypeAlias = np.ndarray[Any, Any]
 # Added for each step in rank, so that no two merges tie in float32.
 _TIE = 2e-7
 _SIZE_POWER = 0.15
+# Stronger than any border, whatever its discount.
+_NEVER = 1e3
 
 
 class Arcs(NamedTuple):
     """A watershed's regions and the arcs between them.
 
     A crack lies between two adjacent pixels. `cracks` numbers those on arcs, among the cracks
-    to the right of each pixel followed by those below each.
+    to the right of each pixel followed by those below each. An arc is `closed` if it runs along a
+    gap in the data, across which nothing merges.
     """
 
     regions: Array
@@ -25,9 +28,11 @@ class Arcs(NamedTuple):
     arc: Array
     lengths: Array
     angles: Array
+    closed: Array
 
     @classmethod
-    def of(cls, relief: Array) -> "Arcs":
+    def of(cls, relief: Array, pieces: Array | None = None) -> "Arcs":
+        """`pieces` numbers the parts that gaps leave. All gaps together become region 0."""
         import higra
 
         index = np.arange(relief.size).reshape(relief.shape)
@@ -39,6 +44,11 @@ class Arcs(NamedTuple):
         regions = (
             higra.labelisation_watershed(grid, relief.ravel()[pixels].mean(0)).astype(np.int64) - 1
         )
+        if pieces is not None and pieces.min() < pieces.max():
+            from skimage.measure import label
+
+            codes = (regions.reshape(relief.shape) * pieces.max() + pieces) * (pieces > 0)
+            regions = label(codes, connectivity=1).ravel() - int(pieces.min() > 0)
 
         cracks = np.flatnonzero(regions[pixels[0]] != regions[pixels[1]])
         first, second = regions[pixels[:, cracks]]
@@ -48,9 +58,10 @@ class Arcs(NamedTuple):
         sign, is_down = np.sign(second - first), cracks >= index[:, 1:].size
         angles = np.arctan2(np.bincount(arc, sign * is_down), np.bincount(arc, sign * ~is_down))
         ends = np.stack(np.divmod(keys, relief.size))
-        return cls(
-            regions.reshape(relief.shape), ends, cracks, pixels[:, cracks], arc, lengths, angles
-        )
+        closed, pairs = np.zeros(len(keys), bool), pixels[:, cracks]
+        if pieces is not None:
+            closed[arc] = np.not_equal(*pieces.ravel()[pairs])
+        return cls(regions.reshape(relief.shape), ends, cracks, pairs, arc, lengths, angles, closed)
 
     def means(self, oriented: Array) -> Array:
         """The oriented watershed transform: each arc's mean strength in its own direction."""
@@ -70,6 +81,7 @@ class Arcs(NamedTuple):
 
         if len(strengths) == 0:
             return strengths
+        strengths = np.where(self.closed, _NEVER, strengths)
         areas = np.bincount(self.regions.ravel()).astype(float)
         graph = higra.UndirectedGraph(len(areas))
         graph.add_edges(*self.ends)

@@ -8,19 +8,19 @@ from torch import Tensor
 from torch.nn import functional
 
 from gpuseg import viz
-from gpuseg.core import backend, checks
-from gpuseg.core.inputs import ImageLike, Layout
+from gpuseg.core import backend, checks, gaps
+from gpuseg.core.inputs import Layout
 from gpuseg.core.loop import freezing, iterate
 from gpuseg.core.memory import frugal
+from gpuseg.core.raster import ImageLike
 from gpuseg.core.results import Result
 from gpuseg.graph.affinity import likeness
 from gpuseg.graph.base import Graph
-from gpuseg.graph.inputs import ImageOrGraph, as_graph, as_look, contours_of
+from gpuseg.graph.inputs import ImageOrGraph, Look, as_graph, as_look, contours_of
 from gpuseg.methods.pfe.starts import Start, first_guess
 from gpuseg.methods.pfe.step import Problem, first_stage, second_stage
 from gpuseg.ops.assignment import by_first_node
 from gpuseg.ops.kmeans import kmeans
-from gpuseg.ops.resampling import guided_enlarge, reduced_shape, shrunk
 
 # The paper's λ, and its r for each stage.
 PENALTY, STIFFNESS, RELAXED = 40000.0, 600.0, 10.0
@@ -48,7 +48,7 @@ class PfeResult(Result):
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
 class PfeSegmentResult(PfeResult):
-    """What `pfe_segment` returns: the same, and `labels` numbered as they first occur."""
+    """What `pfe_segment` returns: the same, and `labels` numbered as they first occur, or −1 in gaps."""
 
     labels: Tensor
 
@@ -115,16 +115,27 @@ def pfe(
         torch.Size([2, 12, 12])
     """
     settings = Settings(dims, p, init, weighting, penalty, seed, tol, max_iter)
-    if (graph := as_graph(image_or_graph, features, boundaries)) is not None:
-        found, layout = embed(graph, None, settings), Layout(graph.batched)
-    else:
-        look, strength, layout = as_look(image_or_graph, features, boundaries)
-        small = shrunk(look, reduced_shape(look.shape[2:], working_pixels))
-        found = embed(working_graph(small, strength, radius), small, settings)
-        found = replace(found, embedding=guided_enlarge(found.embedding, small, look))
+    found, layout, _ = _embedded(
+        image_or_graph, features, boundaries, radius, working_pixels, settings
+    )
     return PfeResult(**{name: layout.samples(value) for name, value in vars(found).items()})
 
 
+def _embedded(
+    value: ImageOrGraph, features: ImageLike | None, boundaries: ImageLike | None, radius: float,
+    working_pixels: int | None, settings: Settings,
+) -> tuple[PfeResult, Layout, Tensor | None]:  # fmt: skip
+    """`pfe` of a batch, with its layout and its valid pixels."""
+    if (graph := as_graph(value, features, boundaries)) is not None:
+        return embed(graph, None, settings), Layout(graph.batched), graph.valid
+    look = as_look(value, features, boundaries)
+    small = look.reduced(working_pixels)
+    found = embed(working_graph(small, radius), small.features, settings)
+    embedding = gaps.zeroed(look.enlarged(found.embedding, small), look.valid)
+    return replace(found, embedding=embedding), look.layout, look.valid
+
+
+@frugal("make the picture smaller")
 @backend.full_precision
 def pfe_segment(image: ImageOrGraph, k: int, *, seed: int = 0, **options: Any) -> PfeSegmentResult:
     """Split a photograph or a graph into `k` regions, by k-means on its `pfe`.
@@ -141,20 +152,21 @@ def pfe_segment(image: ImageOrGraph, k: int, *, seed: int = 0, **options: Any) -
         [0, 0, 0, 0, 1, 1, 1, 1, 1, 1]
     """
     k = checks.integer("k", k, most=4096)
-    found = pfe(image, seed=seed, **options)
-    layout = Layout(found.converged.ndim > 0)
-    embedding = found.embedding if layout.batched else found.embedding[None]
-    labels = by_first_node(kmeans(embedding.flatten(2), k, seed=seed)[0], k)
-    return PfeSegmentResult(
-        **vars(found), labels=layout.samples(labels.unflatten(1, embedding.shape[2:]))
+    given = checks.options(pfe, {"seed": seed, **options})
+    settings = Settings(**{name: given.pop(name) for name in Settings._fields})
+    found, layout, valid = _embedded(image, settings=settings, **given)
+    labels = by_first_node(
+        kmeans(found.embedding.flatten(2), k, seed=seed, valid=valid)[0], k, valid
     )
+    fields = vars(found) | {"labels": labels.unflatten(1, found.embedding.shape[2:])}
+    return PfeSegmentResult(**{name: layout.samples(value) for name, value in fields.items()})
 
 
-def working_graph(small: Tensor, strength: Tensor | None, radius: float) -> Graph:
+def working_graph(small: Look, radius: float) -> Graph:
     """The graph of the reduced picture, by colour or by the full-size boundary map."""
-    if strength is None:
-        return likeness(small, radius, _SHARPNESS, 1e-4)
-    return contours_of(strength, small.shape[2:], radius, _CONTOUR_SCALE)
+    if small.strength is None:
+        return likeness(small.features, radius, _SHARPNESS, 1e-4, pieces=small.pieces)
+    return contours_of(small, radius, _CONTOUR_SCALE)
 
 
 def embed(graph: Graph, look: Tensor | None, settings: Settings) -> PfeResult:

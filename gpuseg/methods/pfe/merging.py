@@ -24,15 +24,17 @@ _GREY = 0.005
 class Regions:
     """The largest regions of a first hierarchy, whose arcs have the levels `first`.
 
-    `evidence` has rows of one mean an arc: the local odds, and the embedding's rate.
+    `evidence` has rows of one mean an arc: the local odds, and the embedding's rate. `area` is
+    the number of valid pixels.
     """
 
-    def __init__(self, arcs: Arcs, first: Array, evidence: Array, look: Tensor) -> None:
+    def __init__(self, arcs: Arcs, first: Array, evidence: Array, look: Tensor, area: int) -> None:
         from scipy.sparse import coo_array, csgraph
 
-        levels, count = np.unique(first), arcs.regions.max() + 1
+        levels, count = np.unique(first[~arcs.closed]), arcs.regions.max() + 1
         top = levels[-_REGIONS] if len(levels) >= _REGIONS else 0
         self._fine, self._inner = _FINE * first / max(top, 1e-9), first <= top
+        self._closed, self._area = arcs.closed, area
         joined = coo_array((np.ones(self._inner.sum()), arcs.ends[:, self._inner]), (count, count))
         count, numbers = csgraph.connected_components(joined, directed=False)
         self.labels, self._ends = numbers[arcs.regions], numbers[arcs.ends[:, ~self._inner]]
@@ -40,7 +42,9 @@ class Regions:
         # The length of each border, and its sums of the evidence.
         self._borders = np.zeros((3, count, count))
         for table, values in zip(self._borders, (1, *evidence), strict=True):
-            np.add.at(table, tuple(self._ends), (values * arcs.lengths)[~self._inner])
+            np.add.at(
+                table, tuple(self._ends), (values * arcs.lengths * ~arcs.closed)[~self._inner]
+            )
             table += table.T.copy()
         flat, (colors, textons, tones) = self.labels.ravel().astype(np.int64), _looks(look)
 
@@ -67,6 +71,8 @@ class Regions:
                 state._features(first, second), first, second
             )
             kept, gone = divmod(int(sure.argmin()), len(sure))
+            if sure[kept, gone] == np.inf:  # Gaps part all that is left.
+                break
             level = max(level, sure[kept, gone]) + 1e-6
             found[np.ix_(owner == kept, owner == gone)] = level
             owner[owner == gone] = kept
@@ -80,7 +86,7 @@ class Regions:
                 merged(kept, gone)
         levels = self._fine.copy()
         levels[~self._inner] = _FINE + (0.999 - _FINE) * (found + found.T)[tuple(self._ends)]
-        return levels
+        return np.where(self._closed, 1, levels)
 
     def _features(self, first: Array, second: Array) -> Array:
         """One row a pair, in the order of `fitted.MERGES`."""
@@ -96,8 +102,8 @@ class Regions:
             np.sqrt(unlike[:, : _BINS**2].sum(1)),
             np.sqrt(unlike[:, _BINS**2 :].sum(1)),
             np.sqrt(np.linalg.norm((p - q)[:, histograms:], axis=1)),
-            np.log(small / self.labels.size),
-            np.log(large / self.labels.size),
+            np.log(small / self._area),
+            np.log(large / self._area),
             length / np.minimum(perimeters[first], perimeters[second]),
             np.log(length / np.sqrt(small)),
         )

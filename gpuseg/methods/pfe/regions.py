@@ -9,20 +9,21 @@ from torch import Tensor
 from torch.nn import functional
 
 from gpuseg import viz
-from gpuseg.core import backend, checks
+from gpuseg.core import backend, checks, gaps
 from gpuseg.core.errors import InputError
-from gpuseg.core.inputs import ImageLike, per_sample_view
+from gpuseg.core.inputs import Layout, per_sample_view
 from gpuseg.core.memory import frugal
+from gpuseg.core.raster import ImageLike
 from gpuseg.core.results import Result
 from gpuseg.graph import eigen
-from gpuseg.graph.inputs import as_look
+from gpuseg.graph.inputs import Look, as_look
 from gpuseg.methods.pfe import cues, fitted
 from gpuseg.methods.pfe.contours import Arcs
 from gpuseg.methods.pfe.embedding import WORKING_PIXELS, Settings, embed, working_graph
 from gpuseg.methods.pfe.merging import Regions, by_border, logistic_judge
 from gpuseg.ops import filters
+from gpuseg.ops.assignment import by_first_node
 from gpuseg.ops.noise import contrast
-from gpuseg.ops.resampling import guided_enlarge, reduced_shape, shrunk
 from gpuseg.ops.ucm import regions_of
 
 Embedding: TypeAlias = Literal["pfe", "eigenvectors"] | None
@@ -30,6 +31,8 @@ Embedding: TypeAlias = Literal["pfe", "eigenvectors"] | None
 # The cues' weights were fitted at about this size, so larger pictures are reduced to it.
 _PIXELS = 200_000
 _MOST_REGIONS = 4096
+# Above every merge, and below the walls round gaps.
+_TOP = 0.9995
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -39,13 +42,19 @@ class HierarchyResult(Result):
     Attributes:
         ucm: The ultrametric contour map `(2H + 1, 2W + 1)`. Pixel (y, x) is at (2y + 1, 2x + 1),
             and between pixels stands the level, in 0–1, at which their regions merge.
+            Along a gap in the data it is 1.
     """
 
     ucm: Tensor
     _levels: Tensor = field(repr=False)
+    # Where there is data, and where that is more than a speck.
+    _valid: Tensor | None = field(repr=False)
+    _mainland: Tensor | None = field(repr=False)
 
     def cut(self, *, threshold: float | None = None, regions: int | None = None) -> Tensor:
         """Labels, numbered as they first occur. Each region is in one piece.
+
+        Missing pixels are −1, and no region spans a gap, so there may be more than `regions`.
 
         Args:
             threshold: Keep the borders above this level. With neither argument, it is the level
@@ -63,12 +72,27 @@ class HierarchyResult(Result):
             levels = self._levels[..., rank].reshape(-1).tolist()
         labels = torch.zeros_like(maps[:, 1::2, 1::2], dtype=torch.int64)
         for index, level in enumerate(levels):
-            labels[index] = regions_of(maps[index], level)
-        return labels if self.converged.ndim else labels[0]
+            labels[index] = regions_of(
+                maps[index], level if self._valid is None else min(level, _TOP)
+            )
+        if self._valid is not None and self._mainland is not None:
+            labels = _round_gaps(labels, self._mainland.view(labels.shape), self._valid)
+        return Layout.of(self.converged).samples(labels)
 
     def _panels(self) -> list[Tensor]:
         strongest = functional.max_pool2d(self._first(self.ucm)[None, 1:, 1:], 2)
         return [viz.stretched(-strongest), viz.colorize(self._first(self.cut()))]
+
+
+def _round_gaps(labels: Tensor, mainland: Tensor, valid: Tensor) -> Tensor:
+    """Specks of valid pixels join the nearest region, and the gaps become −1."""
+    from scipy.ndimage import distance_transform_edt
+
+    for sample, land in zip(labels, mainland.cpu().numpy(), strict=True):
+        nearest = distance_transform_edt(~land, return_distances=False, return_indices=True)
+        sample.copy_(sample[tuple(torch.from_numpy(nearest).to(labels))])
+    flat = valid.reshape(len(labels), -1)
+    return by_first_node(labels.flatten(1), int(labels.max()) + 1, flat).view(labels.shape)
 
 
 @backend.full_precision
@@ -77,8 +101,9 @@ def boundaries(image: ImageLike) -> Tensor:
 
     It has one channel, and the picture's batch axis if it had one.
     """
-    look, _, layout = as_look(image, None, None)
-    return layout.samples(cues.thinned(local_odds(look).sigmoid()))
+    look = as_look(image, None, None)
+    strength = cues.thinned(local_odds(look.features).sigmoid())
+    return look.layout.samples(gaps.zeroed(strength, look.valid))
 
 
 @frugal("make the picture smaller")
@@ -114,8 +139,9 @@ def hierarchy(
     checks.stopping(tol, max_iter)
     checks.choice("embedding", embedding, list(fitted.MIXES))
     with torch.no_grad():
-        full, strength, layout = as_look(image, None, boundaries)
-        look = shrunk(full, reduced_shape(full.shape[2:], _PIXELS))
+        full = as_look(image, None, boundaries)
+        small, size = full.reduced(_PIXELS), full.features.shape[2:]
+        look, strength, layout, _, pieces = small
         if strength is None:
             odds = local_odds(look)
             strength = cues.thinned(odds.sigmoid())
@@ -125,36 +151,48 @@ def hierarchy(
             widened = (2 * filters.gaussian(strength, 0.7)).clamp(max=1)
             odds = (7 * widened - 4).expand(-1, cues.DIRECTIONS, -1, -1)
         rates, converged, iterations = global_rates(
-            look, strength, embedding, Settings(seed=seed, tol=tol, max_iter=max_iter)
+            small._replace(strength=strength),
+            embedding,
+            Settings(seed=seed, tol=tol, max_iter=max_iter),
         )
 
-    ucm = look.new_zeros(len(look), *(2 * length + 1 for length in full.shape[2:]))
+    ucm = look.new_zeros(len(look), *(2 * length + 1 for length in size))
     levels = look.new_zeros(len(look), _MOST_REGIONS)
     # A user's own map is not overruled by what the regions look like.
     weights = fitted.MERGES[embedding] if boundaries is None else by_border(fitted.MIXES[embedding])
     for index in range(len(look)):
         at = slice(index, index + 1)
-        arcs, regions = first_regions(look[at], odds[at], rates[at], embedding)
+        arcs, regions = first_regions(
+            look[at], odds[at], rates[at], embedding, gaps.part(pieces, at)
+        )
         saliency = regions.levels(logistic_judge(weights)).astype(np.float32)
-        ucm[index] = torch.from_numpy(arcs.contour_map(saliency, full.shape[2:]))
-        highest = torch.from_numpy(np.unique(saliency)).flip(0)[:_MOST_REGIONS]
+        ucm[index] = torch.from_numpy(arcs.contour_map(saliency, size))
+        highest = torch.from_numpy(np.unique(saliency[~arcs.closed])).flip(0)
+        if pieces is not None:  # No level gives fewer regions than there are pieces.
+            extra = int(pieces[index].unique().count_nonzero()) - 1
+            highest = torch.cat([highest.new_full((extra,), _TOP), highest])
+        highest = highest[:_MOST_REGIONS]
         levels[index, : len(highest)] = highest
     return HierarchyResult(
         ucm=layout.samples(ucm),
         _levels=layout.samples(levels),
+        _valid=None if full.valid is None else layout.samples(full.valid),
+        _mainland=None if full.pieces is None else layout.samples(full.pieces > 0),
         converged=layout.samples(converged),
         iterations=layout.samples(iterations),
     )
 
 
 def first_regions(
-    look: Tensor, odds: Tensor, rates: Tensor, embedding: Embedding
+    look: Tensor, odds: Tensor, rates: Tensor, embedding: Embedding, pieces: Tensor | None = None
 ) -> tuple[Arcs, Regions]:
     """One sample's watershed, merged by its borders alone until few regions are left."""
-    arcs = Arcs.of(relief(look, odds)[0].numpy(force=True))
+    parts = None if pieces is None else pieces[0, 0].numpy(force=True)
+    area = look.shape[2:].numel() if parts is None else int(np.count_nonzero(parts))
+    arcs = Arcs.of(relief(look, odds)[0].numpy(force=True), parts)
     evidence = np.stack([arcs.means(x.expand_as(odds)[0].numpy(force=True)) for x in (odds, rates)])
     strengths = logistic_judge(fitted.MIXES[embedding])(evidence.T, *arcs.ends)
-    return arcs, Regions(arcs, arcs.saliency(strengths), evidence, look)
+    return arcs, Regions(arcs, arcs.saliency(strengths), evidence, look, area)
 
 
 def local_odds(look: Tensor) -> Tensor:
@@ -168,17 +206,20 @@ def relief(look: Tensor, odds: Tensor) -> Tensor:
 
 
 def global_rates(
-    look: Tensor, strength: Tensor, embedding: Embedding, settings: Settings
+    look: Look, embedding: Embedding, settings: Settings
 ) -> tuple[Tensor, Tensor, Tensor]:
     """The embedding's rate of change in each direction, with `converged` and `iterations`."""
+    strength = look.strength
+    assert strength is not None
     if embedding is None:
-        steps = look.new_zeros(len(look), dtype=torch.int64)
+        steps = strength.new_zeros(len(strength), dtype=torch.int64)
         return torch.zeros_like(strength), steps == 0, steps
-    small = shrunk(look, reduced_shape(look.shape[2:], WORKING_PIXELS))
-    graph = working_graph(small, strength / strength.amax((2, 3), keepdim=True).clamp(min=0.5), 3)
+    peak = gaps.zeroed(strength, look.valid).amax((2, 3), keepdim=True).clamp(min=0.5)
+    small = look._replace(strength=strength / peak).reduced(WORKING_PIXELS)
+    graph = working_graph(small, 3)
     found: Result
     if embedding == "pfe":
-        found = embed(graph, small, settings)
+        found = embed(graph, small.features, settings)
         channels = found.embedding
     else:
         found = eigen.smallest(
@@ -186,7 +227,7 @@ def global_rates(
         )
         channels = eigen.weighted(found)
     channels = channels / per_sample_view(
-        contrast(channels) * channels.shape[1] ** 0.5 + 1e-6, channels
+        contrast(channels, graph.valid) * channels.shape[1] ** 0.5 + 1e-6, channels
     )
-    rates = cues.across(cues.tensor_of(guided_enlarge(channels, small, look), 2))
+    rates = cues.across(cues.tensor_of(look.enlarged(channels, small), 2))
     return rates.sqrt(), found.converged, found.iterations

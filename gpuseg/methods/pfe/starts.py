@@ -6,7 +6,7 @@ from typing import Literal, TypeAlias
 import torch
 from torch import Tensor
 
-from gpuseg.core import checks
+from gpuseg.core import checks, gaps
 from gpuseg.core.errors import InputError
 from gpuseg.core.random import Draws
 from gpuseg.graph import eigen, system
@@ -63,21 +63,23 @@ def _guess(
         return _products(look, dims)
 
     bits = min(dims, _MOST_BITS)
-    points, count = look.flatten(2), 2**bits
+    points, count, valid = look.flatten(2), 2**bits, graph.valid
     if init == "gmm":
-        everywhere = torch.ones_like(points[:, 0], dtype=torch.bool)
+        everywhere = gaps.zeroed(torch.ones_like(look[:, :1], dtype=torch.bool), valid).flatten(1)
         model = mixture.fit(mixture.sample(points, everywhere, 2000), count, draws, ridge=_RIDGE)
         labels = model.parts(points).max(1).indices
     elif init == "hierarchical":
         labels = _agglomerated(look, count)
     else:
-        pairs = _spectrum(likeness(look, 3, 0.5, 1e-4), _WSC_DIMS, seed, tol)
-        labels = kmeans(eigen.weighted(pairs).flatten(2), count, seed=seed, restarts=2)[0]
+        pairs = _spectrum(likeness(look, 3, 0.5, 1e-4, pieces=valid), _WSC_DIMS, seed, tol)
+        labels = kmeans(
+            eigen.weighted(pairs).flatten(2), count, seed=seed, restarts=2, valid=valid
+        )[0]
 
     # In order of lightness, so that like clusters share the leading bits of their codes.
-    means, sizes = region_means(points, labels, count)
+    means, sizes = region_means(points, gaps.marked(labels, valid), count)
     labels, _ = renumber(labels, means[..., 0], sizes)
-    members = one_hot(labels, count).to(points)
+    members = one_hot(gaps.marked(labels, valid), count).to(points)
     logs = mixture.from_members(mixture.quadratic(points), members, points.shape[1], _RIDGE).parts(
         points
     )

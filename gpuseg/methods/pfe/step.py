@@ -10,7 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from gpuseg.core import backend
+from gpuseg.core import backend, gaps
 from gpuseg.core.inputs import per_sample_view
 from gpuseg.core.lazy import lazy
 from gpuseg.core.random import Draws
@@ -91,9 +91,10 @@ class Problem:
     def weighted(self, embedding: Tensor) -> tuple[Tensor, Tensor]:
         """Each channel scaled to 0–1, and its weight 1 / η."""
         flat = embedding.flatten(2)
-        low, high = flat.amin(2, keepdim=True), flat.amax(2, keepdim=True)
-        unit = (flat - low) / (high - low).clamp(min=1e-3)
-        return unit.view(embedding.shape), (self.residual_costs(embedding) + 1e-3).rsqrt()
+        known = gaps.only_valid(flat, self.graph.valid)
+        low, high = known.amin(2, keepdim=True), known.amax(2, keepdim=True)
+        unit = ((flat - low) / (high - low).clamp(min=1e-3)).view(embedding.shape)
+        return gaps.zeroed(unit, self.graph.valid), (self.residual_costs(embedding) + 1e-3).rsqrt()
 
 
 def _inverse_root(matrix: Tensor) -> Tensor:
@@ -173,7 +174,8 @@ def second_stage(state: Outer, problem: Problem, p: float, steps: int) -> Outer:
         )
     y = split_bregman(problem, edges, state, problem.relaxed, steps)
     # Only the shapes of the channels are used, so only their change counts.
-    before, after = (problem.orthonormal(signal.detach()) for signal in (state.embedding, y))
+    shapes = (problem.orthonormal(signal.detach()) for signal in (state.embedding, y))
+    before, after = (gaps.zeroed(shape, graph.valid) for shape in shapes)
     error = (prox.energy(after - before) / prox.energy(after).clamp(min=1e-6)).sqrt()
     return state._replace(embedding=y, error=error)
 

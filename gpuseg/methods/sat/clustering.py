@@ -5,8 +5,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from gpuseg.core import gaps
 from gpuseg.core.lazy import lazy
-from gpuseg.methods.sat.lifting import Lift, extent, stretched, with_lift
+from gpuseg.methods.sat.lifting import Lift, drawn_in, extent, stretched, with_lift, without_far
 from gpuseg.ops import tiles
 from gpuseg.ops.assignment import nearest, region_means, renumber
 from gpuseg.ops.color import brightness
@@ -18,6 +19,7 @@ class Features(Points):
     """The lifted pixels. Those of a huge picture are made anew for each pass, a run at a time.
 
     `smoothed` `(B, C, N)` is `black` + `span` · the picture in 0–1, and `extra` has further channels.
+    `at` gives only valid pixels, and `pixels` all.
     """
 
     smoothed: Tensor
@@ -25,6 +27,8 @@ class Features(Points):
     span: Tensor
     extra: Tensor
     lift: Lift
+    valid: Tensor | None
+    reach: Tensor | None
 
     @property
     def count(self) -> int:
@@ -36,27 +40,43 @@ class Features(Points):
         return list(tiles.runs(self.count)) if huge else [slice(0, self.count)]
 
     def at(self, places: slice | Tensor) -> Tensor:
+        return self.pixels(places if self.valid is None else self._places[places])
+
+    def pixels(self, places: slice | Tensor) -> Tensor:
         if len(self.runs) == 1:
-            return self._whole[..., places]
+            return _taken(self._whole, places)
         return stretched(self._unscaled(places), *self._extent)
+
+    @lazy
+    def _places(self) -> gaps.ValidPlaces:
+        assert self.valid is not None
+        return gaps.ValidPlaces(self.valid)
 
     @lazy
     def _whole(self) -> Tensor:
         features = self._unscaled(slice(None))
-        return stretched(features, *extent(features))
+        ends = extent(gaps.only_valid(features, self.valid))
+        return stretched(features, *without_far(ends, self.smoothed.shape[1], self.reach))
 
     @lazy
-    def _extent(self) -> tuple[Tensor, Tensor]:
-        ends = [end for run in self.runs for end in extent(self._unscaled(run))]
-        return extent(torch.cat(ends, 2))
+    def _extent(self) -> tuple[Tensor, ...]:
+        runs = self.runs if self.valid is None else map(self._places.__getitem__, self.runs)
+        ends = [end for run in runs for end in extent(self._unscaled(run))]
+        return without_far(extent(torch.cat(ends, 2)), self.smoothed.shape[1], self.reach)
 
     def _unscaled(self, places: slice | Tensor) -> Tensor:
-        picture = (self.smoothed.detach()[..., places] - self.black.detach()).div_(
-            self.span.detach()
-        )
+        picture = _taken(self.smoothed.detach(), places) - self.black.detach()
+        picture = drawn_in(picture.div_(self.span.detach()), self.reach)
         if self.extra.shape[1]:
-            picture = torch.cat([picture, self.extra.detach()[..., places]], 1)
+            picture = torch.cat([picture, _taken(self.extra.detach(), places)], 1)
         return with_lift(picture, self.smoothed.shape[1], self.lift)
+
+
+def _taken(points: Tensor, places: slice | Tensor) -> Tensor:
+    """`places` may differ from sample to sample."""
+    if isinstance(places, Tensor) and places.ndim == 2:
+        return points.take_along_dim(places[:, None], 2)
+    return points[..., places]
 
 
 def cluster(
@@ -66,9 +86,11 @@ def cluster(
     centers = find_centers(features, k, seed=seed, restarts=restarts, limit=colors)
     labels = colors.new_empty(len(colors), features.count)
     for run in features.runs:
-        labels[:, run] = nearest(features.at(run), centers)[0]
+        found = nearest(features.pixels(run), centers)[0]
+        labels[:, run] = gaps.marked(found, gaps.part(features.valid, (..., run)))
     means, sizes = region_means(features.smoothed, labels, k)
     # The gradient of the means holds its own copy of the labels, so these may change in place.
     for run in features.runs:
-        labels[:, run], order = renumber(labels[:, run], brightness(means, 2), sizes)
+        found, order = renumber(labels[:, run], brightness(means, 2), sizes)
+        labels[:, run] = gaps.marked(found, gaps.part(features.valid, (..., run)))
     return labels, means.take_along_dim(order[..., None], 1)

@@ -6,6 +6,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from gpuseg.core import gaps
+from gpuseg.core.inputs import Scaled
 from gpuseg.methods.sat.step import Noise
 from gpuseg.ops.noise import contrast, noise_level
 
@@ -18,25 +20,39 @@ class Statistics(NamedTuple):
     means: Tensor
 
     @classmethod
-    def of(cls, data: Tensor) -> "Statistics":
-        return cls(noise_level(data), contrast(data), data.flatten(2).mean(2))
+    def of(cls, data: Tensor, valid: Tensor | None = None) -> "Statistics":
+        return cls(
+            noise_level(data, valid), contrast(data, valid), gaps.mean(data, valid).flatten(1)
+        )
 
     @classmethod
-    def pooled(cls, parts: Iterable[Tensor]) -> "Statistics":
-        """Those of the picture that `parts` make up."""
-        sizes, *found = zip(
-            *((part.shape[2:].numel(), *cls.of(part)) for part in parts), strict=True
-        )
-        sigmas, spreads, means = (torch.stack(values, -1) for values in found)
-        shares = sigmas.new_tensor(sizes) / sum(sizes)
-        mean = means @ shares
-        between = (means - mean[..., None]).square().mean(1)
-        return cls(sigmas @ shares, ((spreads.square() + between) @ shares).sqrt(), mean)
+    def pooled(cls, parts: Iterable[tuple[Tensor, Tensor | None]]) -> "Statistics":
+        """Those of the picture that `parts` make up, each with its valid pixels."""
+
+        def size(part: Tensor, valid: Tensor | None) -> Tensor:
+            if valid is None:
+                return part.new_full((len(part),), part.shape[2:].numel())
+            return valid.flatten(1).sum(1).to(part)
+
+        found = zip(*((size(*part), *cls.of(*part)) for part in parts), strict=True)
+        sizes, sigmas, spreads, means = (torch.stack(values, -1) for values in found)
+        shares = sizes / sizes.sum(1, keepdim=True).clamp(min=1)
+        mean = (means * shares[:, None]).sum(2)
+        variances = spreads.square() + (means - mean[..., None]).square().mean(1)
+        return cls((sigmas * shares).sum(1), (variances * shares).sum(1).sqrt(), mean)
 
     @property
     def brightness(self) -> Tensor:
         """Near a fit, the Poisson term is the Gaussian one divided by this."""
         return self.means.mean(1).clamp(min=1e-3)
+
+
+def typical(picture: Scaled, data: Tensor, index: object = ...) -> Tensor | None:
+    """The pixels of `data`, which is `picture.part(index)`, that its statistics are taken from."""
+    valid = gaps.part(picture.valid, index)
+    if picture.reach is None:
+        return valid
+    return gaps.both(valid, ((data - 0.5).abs() < 1).all(1, keepdim=True) | (picture.reach == 0))
 
 
 def fidelity(seen: Statistics, noise: Noise, kernel: Tensor | None) -> Tensor:

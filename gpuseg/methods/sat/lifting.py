@@ -6,6 +6,8 @@ from typing import Literal, TypeAlias
 import torch
 from torch import Tensor
 
+from gpuseg.core import gaps
+from gpuseg.core.scale import softened
 from gpuseg.ops import color
 from gpuseg.ops.convolution import extended_index
 
@@ -17,7 +19,7 @@ _PATCH = 7
 _LEAST_RANGE = 0.2
 
 
-def inhomogeneity_channel(image: Tensor) -> Tensor:
+def inhomogeneity_channel(image: Tensor, valid: Tensor | None) -> Tensor:
     """The share of each 7×7 patch that is unusually far from the patch's mean (section 4.2)."""
     grey = color.brightness(image.detach(), 1)[:, None]
     height, width = grey.shape[-2:]
@@ -31,7 +33,7 @@ def inhomogeneity_channel(image: Tensor) -> Tensor:
     zero = torch.zeros_like(views[0])
     mean = sum(views, zero) / len(views)
     variance = sum(((view - mean).square() for view in views), zero) / len(views)
-    usual = variance.mean(tuple(range(1, grey.ndim)), keepdim=True).clamp(min=1e-12)
+    usual = gaps.mean(variance, valid).clamp(min=1e-12)
     return sum(((view - mean).square() >= usual for view in views), zero) / len(views)
 
 
@@ -46,6 +48,23 @@ def extent(features: Tensor) -> tuple[Tensor, Tensor]:
     """The least and the greatest value of each channel, shaped to broadcast."""
     axes = tuple(range(2, features.ndim))
     return features.amin(axes, keepdim=True), features.amax(axes, keepdim=True)
+
+
+def drawn_in(smoothed: Tensor, reach: Tensor | None) -> Tensor:
+    """With far values at their `reach`: enough to be a cluster, and too close together to be many."""
+    if reach is None:
+        return smoothed
+    return torch.where(reach > 0, softened(smoothed, reach.clamp(min=1)), smoothed)
+
+
+def without_far(
+    ends: tuple[Tensor, Tensor], colors: int, reach: Tensor | None
+) -> tuple[Tensor, ...]:
+    """An `extent` that such values do not widen."""
+    if reach is None:
+        return ends
+    own = (torch.arange(ends[0].shape[1], device=reach.device) < colors)[:, None] & (reach > 0)
+    return tuple(end.clamp(0, 1).where(own, end) for end in ends)
 
 
 def stretched(features: Tensor, low: Tensor, high: Tensor) -> Tensor:

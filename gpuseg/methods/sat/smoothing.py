@@ -2,21 +2,22 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Literal, get_args
+from typing import Any, Literal, get_args
 
 import torch
 from torch import Tensor
 
 from gpuseg import viz
-from gpuseg.core import backend, checks
+from gpuseg.core import backend, checks, gaps
 from gpuseg.core.errors import InputError
-from gpuseg.core.inputs import ImageLike, Picture, as_picture
+from gpuseg.core.inputs import Scaled, as_scaled
 from gpuseg.core.loop import iterate, warn_if_short
 from gpuseg.core.memory import frugal
+from gpuseg.core.raster import ImageLike
 from gpuseg.core.results import Result
 from gpuseg.methods.sat import defaults
 from gpuseg.methods.sat.fused import stepper
-from gpuseg.methods.sat.step import Noise, Problem, Shrinkage, State
+from gpuseg.methods.sat.step import Noise, Problem, Shrinkage, State, round_gaps
 from gpuseg.ops.convolution import Convolution, as_kernel
 from gpuseg.ops.grid import Boundary, Grid
 from gpuseg.ops.spectrum import Spectrum
@@ -33,7 +34,7 @@ class SmoothResult(Result):
     """What `smooth` returns.
 
     Attributes:
-        image: The smoothed picture, channels first.
+        image: The smoothed picture, channels first. Gaps are filled in from round them.
         fidelity: The λ that was used, one value a sample. Start from it to set your own.
     """
 
@@ -63,9 +64,9 @@ class Settings:
     tol: float
     max_iter: int
 
-    def picture(self, image: ImageLike) -> Picture:
+    def picture(self, image: ImageLike) -> Scaled:
         checks.choice("noise", self.noise, get_args(Noise))
-        return as_picture("image", image, volumes=True, keep_zero=self.noise == "poisson")
+        return as_scaled("image", image, volumes=True, keep_zero=self.noise == "poisson")
 
     @property
     def shrinkage(self) -> Shrinkage:
@@ -78,10 +79,15 @@ class Settings:
         return "half" if p == 0.5 else "two_thirds"
 
     def problem(
-        self, data: Tensor, seen: defaults.Statistics, kernel: Tensor | None
+        self,
+        picture: Scaled,
+        data: Tensor,
+        seen: defaults.Statistics,
+        kernel: Tensor | None,
     ) -> tuple[Problem, State]:
-        """The problem for a batch in 0–1, and its start. Defaults follow what was `seen`."""
-        spectrum, noise = Spectrum(Grid.of(data, self.boundary, self.spacing), data), self.noise
+        """The problem for `data`, a part of `picture`, and its start. Defaults follow what was `seen`."""
+        grid = Grid.of(data, self.boundary, picture.spacing(self.spacing))
+        spectrum, noise = Spectrum(grid, data), self.noise
         if self.fidelity is None:
             fidelity = defaults.fidelity(seen, noise, kernel)
         else:
@@ -143,7 +149,7 @@ def smooth(
             for λ Σ (Au − f log Au).
         blur: The kernel that blurred the picture, such as `gpuseg.blur.box(15)`.
         boundary: `"reflect"`, or `"periodic"` as in the paper.
-        spacing: The size of a pixel or voxel along each axis, in any unit.
+        spacing: The size of a pixel or voxel along each axis, in any unit. None is a `Raster`'s.
         penalty: The first ADMM penalty δ₀. None is the paper's: 1 for one channel, else 2.
         growth: σ, by which the penalty grows each step. Nearer 1 is slower and ends nearer the
             minimum. None is 1.25, or 1.1 for other noise than Gaussian.
@@ -176,11 +182,11 @@ def smooth(
 
 
 def solve(
-    picture: Picture, settings: Settings, name: str, extra: Tensor | None = None
+    picture: Scaled, settings: Settings, name: str, extra: Tensor | None = None
 ) -> tuple[SmoothResult, Tensor]:
     """Smooth a batch, into its own units. Also smooths `extra` channels, which are in 0–1."""
     checks.stopping(settings.tol, settings.max_iter)
-    raw, like = picture.raw, picture.low.expand(-1, -1, *picture.raw.shape[2:])
+    raw, like = picture.raw, picture.low[:, :1].expand(-1, -1, *picture.raw.shape[2:])
     extra = like[:, :0] if extra is None else extra
     channels = [raw.shape[1], extra.shape[1]]
     kernel = None if settings.blur is None else as_kernel("blur", settings.blur, like)
@@ -188,25 +194,26 @@ def solve(
     wraps = settings.boundary == "periodic"
     tiles = tiling(raw.shape[2:], raw.shape[1], settings.tile, margin, wraps=wraps)
     if len(tiles) == 1:
-        seen = defaults.Statistics.of(picture.data)
+        seen = defaults.Statistics.of(picture.data, defaults.typical(picture, picture.data))
     else:
-        seen = defaults.Statistics.pooled(picture.part(tile.core) for tile in tiles)
+        cores = ((picture.part(tile.core), tile.core) for tile in tiles)
+        seen = defaults.Statistics.pooled((x, defaults.typical(picture, x, at)) for x, at in cores)
 
-    def smoothed(data: Tensor, more: Tensor) -> tuple[Tensor, ...]:
-        data = torch.cat([data, more], 1) if more.shape[1] else data
-        problem, start = settings.problem(data, seen, kernel)
-        state, *stopped = iterate(
-            stepper(problem, start, kernel), start, tol=settings.tol, max_iter=settings.max_iter
-        )
+    def smoothed(data: Tensor, index: Any) -> tuple[Tensor, ...]:
+        data = torch.cat([data, extra[index]], 1) if extra.shape[1] else data
+        problem, start = settings.problem(picture, data, seen, kernel)
+        advance = stepper(problem, start, kernel)
+        advance, start = round_gaps(advance, start, problem, gaps.part(picture.valid, index))
+        state, *stopped = iterate(advance, start, tol=settings.tol, max_iter=settings.max_iter)
         image, more = state.image.split(channels, 1)
         return picture.in_units(image), more, problem.fidelity, *stopped
 
     if len(tiles) == 1:
-        image, others, fidelity, converged, iterations = smoothed(picture.data, extra)
+        image, others, fidelity, converged, iterations = smoothed(picture.data, ...)
     else:
         image, others, stops = like.new_empty(raw.shape), like.new_empty(extra.shape), []
         for tile in tiles:
-            part, more, fidelity, *stopped = smoothed(picture.part(tile.wide), extra[tile.wide])
+            part, more, fidelity, *stopped = smoothed(picture.part(tile.wide), tile.wide)
             image[tile.core], others[tile.core] = part[tile.kept], more[tile.kept]
             stops.append(stopped)
         flags, counts = map(torch.stack, zip(*stops, strict=True))

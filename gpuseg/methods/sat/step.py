@@ -8,6 +8,7 @@ from torch import Tensor
 
 from gpuseg.core.inputs import per_sample_view
 from gpuseg.core.lazy import lazy
+from gpuseg.core.loop import Advance
 from gpuseg.ops import prox
 from gpuseg.ops.cg import conjugate_gradients
 from gpuseg.ops.convolution import Convolution
@@ -149,6 +150,27 @@ def step(state: State, problem: Problem) -> State:
 
     error = _relative_error(prox.energy(image - state.image), unmet, prox.energy(image))
     return State(image, split, dual, problem.grown(state.penalty), fit, fit_dual, error)
+
+
+def round_gaps(
+    advance: Advance[State], start: State, problem: Problem, valid: Tensor | None
+) -> tuple[Advance[State], State]:
+    """The step and the start of the problem that has no terms between valid and missing pixels.
+
+    On such an edge w = ∇u and z = −μ∇u. Its part of the u-update is then (μ + δ)/2 ‖∇u − ∇u_old‖²,
+    which vanishes as the iterates settle, and the transform still solves that update.
+    """
+    if valid is None:
+        return advance, start
+    cut = problem.grid.gradient(valid.to(problem.data)) != 0
+    slope = per_sample_view(-problem.smoothness, start.split)
+
+    def released(state: State) -> State:
+        edges = problem.grid.gradient(state.image)
+        split, dual = edges.where(cut, state.split), (slope * edges).where(cut, state.dual)
+        return state._replace(split=split.contiguous(), dual=dual.contiguous())
+
+    return lambda state, running: released(advance(state, running)), released(start)
 
 
 def _relative_error(change: Tensor, unmet: Tensor, size: Tensor) -> Tensor:

@@ -7,10 +7,11 @@ import torch
 from torch import Tensor
 
 from gpuseg import viz
-from gpuseg.core import backend, checks
-from gpuseg.core.inputs import ImageLike, Layout
+from gpuseg.core import backend, checks, gaps
+from gpuseg.core.inputs import Layout, Scaled
 from gpuseg.core.lazy import lazy
 from gpuseg.core.memory import frugal
+from gpuseg.core.raster import ImageLike
 from gpuseg.core.results import Result
 from gpuseg.methods.sat.clustering import Features, cluster
 from gpuseg.methods.sat.lifting import Lift, inhomogeneity_channel
@@ -24,8 +25,9 @@ MOST_REGIONS = 4096
 
 def _piecewise(result: "SatResult") -> Tensor:
     centers = result.centers.reshape(-1, *result.centers.shape[-2:]).mT
-    labels = result.labels.flatten(result.converged.ndim)[..., None, :]
-    return centers.gather(2, labels.expand(*centers.shape[:2], -1)).view(result.smoothed.shape)
+    labels = result.labels.reshape(len(centers), 1, result._size.numel())
+    filled = centers.gather(2, labels.clamp(min=0).expand(*centers.shape[:2], -1))
+    return (filled * (labels >= 0)).view(result.smoothed.shape)
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -33,11 +35,11 @@ class SatResult(Result):
     """What `sat` returns.
 
     Attributes:
-        labels: Each pixel's region, from 0 for the darkest.
+        labels: Each pixel's region, from 0 for the darkest. It is −1 where data is missing.
         smoothed: The smoothed picture, channels first.
         centers: Each region's mean in `smoothed`, `(k, C)`. Where there are fewer than `k`
             regions, the last row repeats.
-        piecewise: The picture with each region filled by its mean. It is made on first use.
+        piecewise: The picture with each region filled by its mean, and gaps by 0. It is made on first use.
         fidelity: The λ that was used, one value a sample.
     """
 
@@ -46,17 +48,18 @@ class SatResult(Result):
     centers: Tensor
     piecewise: Tensor = field(init=False, default=lazy(_piecewise))  # type: ignore[assignment]
     fidelity: Tensor
-    # What `recluster` needs: the number of colours, black and span, and any further channel.
+    # What `recluster` needs: the number of colours, and the other fields of `Features`.
     _colors: Tensor = field(repr=False)
     _units: Tensor = field(repr=False)
     _extra: Tensor = field(repr=False)
     _lift: Lift = field(repr=False)
+    _valid: Tensor | None = field(repr=False)
+    _reach: Tensor | None = field(repr=False)
 
     @property
     def features(self) -> Tensor:
         """What was clustered, channels first, each in 0–1."""
-        shape = self.labels.shape[self.converged.ndim :]
-        return self._layout.samples(self._features().at(slice(None)).unflatten(2, shape))
+        return self._layout.samples(self._features().pixels(slice(None)).unflatten(2, self._size))
 
     @backend.full_precision
     def recluster(self, k: int, *, seed: int = 0, restarts: int = 8) -> "SatResult":
@@ -69,14 +72,22 @@ class SatResult(Result):
 
     @property
     def _layout(self) -> Layout:
-        return Layout(self.converged.ndim > 0)
+        return Layout.of(self.converged)
+
+    @property
+    def _size(self) -> torch.Size:
+        return self.labels.shape[self.converged.ndim :]
 
     def _features(self) -> Features:
-        batch, count = self.converged.numel(), self.labels.shape[self.converged.ndim :].numel()
-        black, span = self._units.view(batch, 2, 1).split(1, 1)
-        smoothed = self.smoothed.reshape(batch, self.centers.shape[-1], count)
-        extra = self._extra.view(batch, *self._extra.shape[-2:])
-        return Features(smoothed, black, span, extra, self._lift)
+        batch, count = self.converged.numel(), self._size.numel()
+        channels = self.centers.shape[-1]
+        black, span = self._units.reshape(batch, channels, 2).split(1, 2)
+        return Features(
+            self.smoothed.reshape(batch, channels, count), black, span,
+            self._extra.view(batch, *self._extra.shape[-2:]), self._lift,
+            None if self._valid is None else self._valid.reshape(batch, count),
+            None if self._reach is None else self._reach.view(batch, 1, 1),
+        )  # fmt: skip
 
     def _panels(self) -> list[Tensor]:
         smoothed, labels = self._first(self.smoothed), self._first(self.labels)
@@ -136,12 +147,15 @@ def sat(
         tile=tile, tol=tol, max_iter=max_iter,
     )  # fmt: skip
     picture = settings.picture(image)
-    extra = inhomogeneity_channel(picture.data) if inhomogeneity else None
+    extra = inhomogeneity_channel(picture.bounded, picture.valid) if inhomogeneity else None
     solved, extra = solve(picture, settings, "sat", extra)
     # Smoothing makes new shades along the edges, which must not become regions of their own.
-    colors = count_colors(picture.raw, MOST_REGIONS)
-    black, span, extra = (part.flatten(2) for part in (picture.black, picture.span, extra))
-    features = Features(solved.image.flatten(2), black, span, extra, lift)
+    colors = count_colors(picture.raw, MOST_REGIONS, picture.valid)
+    units, extra = units_of(picture), extra.flatten(2)
+    valid, reach = (x if x is None else x.flatten(1) for x in (picture.valid, picture.reach))
+    black, span = units.split(1, 2)
+    far = gaps.part(reach, (..., None))
+    features = Features(solved.image.flatten(2), black, span, extra, lift, valid, far)
     labels, centers = cluster(features, k, colors, seed, restarts)
     samples = picture.layout.samples
     return SatResult(
@@ -152,10 +166,18 @@ def sat(
         converged=samples(solved.converged),
         iterations=samples(solved.iterations),
         _colors=samples(colors),
-        _units=samples(torch.cat([black, span], 1).detach()),
+        _units=samples(units),
         _extra=samples(extra.detach().contiguous()),
         _lift=lift,
+        _valid=valid if valid is None else samples(valid),
+        _reach=reach if reach is None else samples(reach),
     )
+
+
+def units_of(picture: Scaled) -> Tensor:
+    """The black and the span of each channel, `(B, C, 2)`."""
+    units = torch.cat([picture.black.flatten(2), picture.span.flatten(2)], 2).detach()
+    return units.expand(*picture.raw.shape[:2], 2).contiguous()
 
 
 def check_clustering(k: int, seed: int, restarts: int) -> None:

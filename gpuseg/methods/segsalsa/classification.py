@@ -7,11 +7,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from gpuseg.core import backend, checks
+from gpuseg.core import backend, checks, gaps
+from gpuseg.core.arrays import as_float
 from gpuseg.core.errors import InputError
-from gpuseg.core.inputs import ImageLike, alongside, as_batch, as_float
+from gpuseg.core.inputs import alongside, as_batch, as_scaled, valid_alongside
 from gpuseg.core.loop import warn_if_short
 from gpuseg.core.memory import frugal
+from gpuseg.core.raster import ImageLike
 from gpuseg.core.scribbles import as_scribbles, classes_in, require_marks
 from gpuseg.methods.segsalsa import hidden_field
 from gpuseg.methods.segsalsa.classifier import PixelClassifier
@@ -32,7 +34,7 @@ class ClassifyResult(hidden_field.SegsalsaResult):
     """What `classify` returns.
 
     Attributes:
-        labels: Each pixel's class value.
+        labels: Each pixel's class value, or −1 where data is missing.
         field: The hidden field, with one channel for each of `classes`.
         probabilities: What the classifier said of each pixel alone, likewise.
         classes: The class values of the whole batch, in rising order.
@@ -114,12 +116,17 @@ def label_batch(
     checks.stopping(tol, max_iter)
     locality = checks.number("locality", locality, least=0)
     checks.integer("em_steps", em_steps, least=0)
-    raw, layout = as_batch("image", image, volumes=True)
-    like, grid = as_float(raw[:, :0]), Grid.of(raw, boundary, spacing)
+    is_first_version = isinstance(model, PixelClassifier) and model._recipe.bounds is None
+    picture = as_scaled("image", image, volumes=True, guess="flaws" if is_first_version else "all")
+    raw, layout, valid = picture.raw, picture.layout, picture.valid
+    like, grid = as_float(raw[:, :0]), Grid.of(raw, boundary, picture.spacing(spacing))
     own = None
     if features is not None:
-        own = alongside("features", as_batch("features", features, volumes=True)[0], raw)
-    marks = None if scribbles is None else as_scribbles(scribbles, raw)
+        given = as_batch("features", features, volumes=True, within=valid)[0]
+        own = alongside("features", given.values, raw)
+        valid = gaps.both(valid, valid_alongside("features", given, raw))
+    marks = None if scribbles is None else as_scribbles(scribbles, raw, valid=valid)
+    peaks = (picture.low + picture.width).detach().amax(1, keepdim=True)
     classes = _classes(raw, own, marks, model, em_steps)
     learner = classifier or replace(_LEARNER, standardize=own is not None, seed=seed)
     if weight is not None:
@@ -142,8 +149,8 @@ def label_batch(
             for numbers in (present, [classes.index(value) for value in present])
         )
         sample = Sample(
-            raw[at], None if own is None else own[at], None if marks is None else marks[at], values,
-            model._recipe if model else Recipe.of(raw[at]), grid, tiles, 0 if model else locality,
+            raw[at], gaps.part(valid, at), peaks[at], gaps.part(own, at), gaps.part(marks, at), values,
+            model._recipe if model else Recipe.of(picture, at), grid, tiles, 0 if model else locality,
         )  # fmt: skip
         parts = None
         for _ in range(em_steps + 1):
@@ -160,7 +167,7 @@ def label_batch(
 
     warn_if_short("classify", converged, tol, max_iter)
     return ClassifyResult(
-        labels=layout.samples(labels),
+        labels=layout.samples(gaps.marked(labels, valid)),
         field=layout.samples(fields),
         probabilities=layout.samples(pixelwise),
         classes=classes,

@@ -11,7 +11,7 @@ from gpuseg.methods.segsalsa.features import Recipe
 from gpuseg.methods.segsalsa.lorsal import Fitted
 
 # The version covers the features too: a change to `Recipe.features` needs a new one.
-_KIND, _VERSION = "a pixel classifier", 1
+_KIND, _VERSION = "a pixel classifier", 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,7 +46,7 @@ class PixelClassifier:
         """Read one that `save` wrote."""
         with reading(path):
             tensors, facts = stored.load(path, _KIND, _VERSION)
-            recipe = Recipe(tensors.pop("levels"), tensors.pop("projection", None))
+            recipe = Recipe(**{x: tensors.pop(x) for x in Recipe._fields if x in tensors})
             return cls(
                 tuple(facts["classes"]),
                 facts["channels"],

@@ -5,8 +5,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from gpuseg.core.inputs import as_float, extremes, nominal_white
+from gpuseg.core import gaps
+from gpuseg.core.arrays import as_float
+from gpuseg.core.inputs import Scaled
 from gpuseg.core.random import Draws
+from gpuseg.core.scale import nominal_white, softened
+from gpuseg.core.survey import extremes
 from gpuseg.ops import color, filters, prox
 
 _COMPONENTS = 24
@@ -21,21 +25,29 @@ _SAMPLE = 20_000
 class Recipe(NamedTuple):
     """What was learned from the first picture, so that later ones get like features.
 
+    `levels` has the low and the high of all channels, or of each. Values beyond those are drawn in,
+    to within the `bounds` that the first picture reached; a model of format 1 has none, and leaves them.
     A picture that is neither grey nor RGB is reduced by `projection` `(C, components)`.
     """
 
     levels: Tensor
     projection: Tensor | None = None
+    bounds: Tensor | None = None
 
     @classmethod
-    def of(cls, raw: Tensor) -> "Recipe":
-        """For one sample `(1, C, *space)`."""
-        recipe = cls(torch.cat(extremes(raw.detach())).flatten())
+    def of(cls, picture: Scaled, at: slice) -> "Recipe":
+        """For the one sample `at`."""
+        raw, low, width = (x[at].detach() for x in (picture.raw, picture.low, picture.width))
+        ends = softened((torch.cat(extremes(raw)) - low) / width)
+        bounds = torch.stack([ends.amin().clamp(max=0), ends.amax().clamp(min=1)])
+        recipe = cls(torch.cat([low, low + width]).flatten(1), None, bounds)
         if raw.shape[1] in (1, 3):
             return recipe
-        pixels = raw.detach()[0].flatten(1)
-        chosen = Draws(0, recipe.levels).spread(min(_SAMPLE, pixels.shape[1]), pixels.shape[1])
-        sample = recipe._scaled(as_float(pixels[None, :, chosen]), recipe.levels[1])[0]
+        pixels = raw[0].flatten(1)
+        chosen = Draws(0, low).spread(min(_SAMPLE, pixels.shape[1]), pixels.shape[1])
+        if picture.valid is not None:
+            chosen = gaps.ValidPlaces(picture.valid[at])[chosen][0]
+        sample = recipe._scaled(as_float(pixels[None, :, chosen]), recipe.levels.amax())[0]
         sample = sample - sample.mean(1, keepdim=True)
         spread = sample.square().mean(1, keepdim=True).sqrt()
         # Bands differ in gain, but a dead one must not have its noise blown up.
@@ -48,16 +60,21 @@ class Recipe(NamedTuple):
         return recipe._replace(projection=axes * gains / spread)
 
     def _scaled(self, raw: Tensor, peak: Tensor) -> Tensor:
-        low, high = self.levels.to(raw)
+        low, high = self.levels.to(raw).view(2, -1, *[1] * (raw.ndim - 2))
         # A picture of quite another range is taken to be stored at another bit depth.
-        alike = (peak < 8 * high) & (8 * peak > high)
-        unit = torch.where(alike, 1, nominal_white(high) / nominal_white(peak))
-        return torch.addcmul(-low, raw, unit).div_((high - low).where(high > low, 1))
+        top = high.amax()
+        alike = (peak < 8 * top) & (8 * peak > top)
+        unit = torch.where(alike, 1, nominal_white(top) / nominal_white(peak))
+        scaled = torch.addcmul(-low, raw, unit).div_((high - low).where(high > low, 1))
+        if self.bounds is None:
+            return scaled
+        least, most = self.bounds.to(raw)
+        return (softened(scaled) - least) / (most - least)
 
     def base(self, raw: Tensor, peak: Tensor) -> Tensor:
         """Grey, Lab or leading components: the picture whose edges borders should follow.
 
-        `raw` may be a tile of a picture whose greatest value is `peak`.
+        `raw` may be a tile of a picture whose scale ends at `peak`.
         """
         scaled = self._scaled(raw, peak)
         if self.projection is not None:

@@ -7,21 +7,23 @@ import torch
 from torch import Tensor
 
 from gpuseg import viz
-from gpuseg.core import backend, checks
+from gpuseg.core import backend, checks, gaps
+from gpuseg.core.arrays import as_float
 from gpuseg.core.errors import InputError
 from gpuseg.core.inputs import (
-    ImageLike,
     Layout,
     alongside,
     as_batch,
-    as_float,
-    as_picture,
+    as_scaled,
     per_sample_view,
-    white_level,
+    valid_alongside,
+    valid_of,
 )
-from gpuseg.core.loop import Outcome, iterate
+from gpuseg.core.loop import Advance, Outcome, iterate
 from gpuseg.core.memory import frugal
+from gpuseg.core.raster import ImageLike, Raster
 from gpuseg.core.results import Result
+from gpuseg.core.scale import white_level
 from gpuseg.core.scribbles import as_scribbles, channel_values
 from gpuseg.methods.segsalsa.fused import stepper
 from gpuseg.methods.segsalsa.step import Problem, State
@@ -42,6 +44,7 @@ class SegsalsaResult(Result):
 
     Attributes:
         labels: Each pixel's class: its channel, from 0, or with scribbles their class value.
+            It is −1 where data is missing.
         field: The hidden field, with one channel a class. It is at least 0 and sums to 1.
     """
 
@@ -82,7 +85,7 @@ def segsalsa(
         temperature: T, from 1 to 10, which makes the data term −T log(zᵀp^(1/T)). 1 is the paper's.
             Higher nears the Potts model of graph cuts, and keeps more regions under a high weight.
         boundary: `"reflect"`, or `"periodic"` as in the paper.
-        spacing: The size of a pixel or voxel along each axis, in any unit.
+        spacing: The size of a pixel or voxel along each axis, in any unit. None is a `Raster`'s.
         tol: Stop when the primal and dual residuals, as root mean squares a pixel, are below this.
         max_iter: The most steps to take.
 
@@ -93,17 +96,19 @@ def segsalsa(
         [0, 0, 0, 0, 0, 0, 1, 1, 1, 1, 1, 1]
     """
     checks.stopping(tol, max_iter)
-    data, layout = _as_probabilities(probabilities)
-    grid = Grid.of(data, boundary, spacing)
+    data, batch, layout = _as_probabilities(probabilities)
+    spacing, valid = batch.spacing if spacing is None else spacing, valid_of(batch)
+    picture = None if guide is None else as_scaled("guide", guide, volumes=True, within=valid)
+    grid, edges = Grid.of(data, boundary, picture.spacing(spacing) if picture else spacing), None
+    if picture:
+        guide = alongside("guide", picture.bounded, data).to(data)
+        valid = gaps.both(valid, valid_alongside("guide", picture.batch, data))
+        edges = edge_weights(guide, grid, SENSITIVITY, valid=valid)
     values, fixed = torch.arange(data.shape[1], device=data.device), None
     if scribbles is not None:
-        marks = as_scribbles(scribbles, data)
+        marks = as_scribbles(scribbles, data, valid=valid)
         values = channel_values(marks, "probabilities", len(values))
         fixed = class_numbers(marks, values)
-    edges = None
-    if guide is not None:
-        guide = alongside("guide", as_picture("guide", guide, volumes=True).data, data).to(data)
-        edges = edge_weights(guide, grid, SENSITIVITY)
     heat = checks.number("temperature", temperature, least=1, most=10)
     field, outcome = solve(
         data,
@@ -111,13 +116,14 @@ def segsalsa(
         weight,
         edges,
         fixed,
+        valid=valid,
         temperature=heat,
         tol=tol,
         max_iter=max_iter,
         name="segsalsa",
     )
     return SegsalsaResult(
-        labels=layout.samples(values[field.max(1).indices]),
+        labels=layout.samples(gaps.marked(values[field.max(1).indices], valid)),
         field=layout.samples(field),
         converged=layout.samples(outcome.converged),
         iterations=layout.samples(outcome.iterations),
@@ -131,6 +137,7 @@ def solve(
     edges: Tensor | None,
     fixed: Tensor | None,
     *,
+    valid: Tensor | None = None,
     temperature: float = 1.0,
     tol: float,
     max_iter: int,
@@ -149,10 +156,28 @@ def solve(
     if fixed is not None:
         # Or a class of probability 0 at a marked pixel would make the objective infinite.
         data = torch.where(fixed < 0, data, 1 / data.shape[1])
+    if valid is not None:
+        # A missing pixel says nothing, and passes nothing on.
+        data, weights = data.where(valid, 1 / data.shape[1]), weights * valid
     problem = Problem(data, weights, Spectrum(grid, data), fixed)
     start = first_state(problem)
-    outcome = iterate(stepper(problem, start), start, tol=tol, max_iter=max_iter, name=name)
-    return problem.feasible(outcome.state.field), outcome
+    advance = stepper(problem, start)
+    if valid is not None:
+        advance = _per_valid_pixel(advance, valid.flatten(1).to(data).mean(1))
+    outcome = iterate(advance, start, tol=tol, max_iter=max_iter, name=name)
+    field = problem.feasible(outcome.state.field)
+    return field if valid is None else field.where(valid, data), outcome
+
+
+def _per_valid_pixel(advance: Advance[State], share: Tensor) -> Advance[State]:
+    """Or a small region of interest would stop early, on residuals averaged over the whole."""
+    gain = share.clamp(min=1e-2).rsqrt()
+
+    def following(state: State, running: Tensor | None) -> State:
+        state = advance(state, running)
+        return state._replace(error=state.error * gain)
+
+    return following
 
 
 def first_state(problem: Problem, stiffer: Tensor | float = 1.0) -> State:
@@ -171,11 +196,16 @@ def edge_strength(guide: Tensor, grid: Grid) -> Tensor:
 
 
 def edge_weights(
-    guide: Tensor, grid: Grid, sensitivity: float | Tensor, usual: Tensor | None = None
+    guide: Tensor,
+    grid: Grid,
+    sensitivity: float | Tensor,
+    usual: Tensor | None = None,
+    *,
+    valid: Tensor | None = None,
 ) -> Tensor:
     """1 where `guide` is flat, falling where its `edge_strength` is above the `usual`, or its mean."""
     change = edge_strength(guide, grid)
-    usual = change.mean(grid.axes, keepdim=True) if usual is None else usual
+    usual = gaps.mean(change, valid) if usual is None else usual
     relative = change / usual.clamp(min=1e-10)
     return _LEAST_WEIGHT + (1 - _LEAST_WEIGHT) * torch.exp(-sensitivity * relative)
 
@@ -185,14 +215,15 @@ def class_numbers(marks: Tensor, values: Tensor) -> Tensor:
     return torch.where(marks > 0, torch.bucketize(marks.contiguous(), values), -1)[:, None]
 
 
-def _as_probabilities(value: ImageLike) -> tuple[Tensor, Layout]:
-    raw, layout = as_batch("probabilities", value, volumes=True)
+def _as_probabilities(value: ImageLike) -> tuple[Tensor, Raster, Layout]:
+    batch, layout = as_batch("probabilities", value, volumes=True)
+    raw = batch.values
     data = as_float(raw).contiguous()
     advice = "if these are logits or log-probabilities, apply softmax or sigmoid first"
     checks.refuse("probabilities", layout.picture(data < -1e-6), "a negative value", advice)
     if not layout.has_channels:
         data = data if raw.is_floating_point() else data / white_level(data.amax())
-        checks.refuse("probabilities", data[0, 0] > 1 + 1e-6, "a value above 1", advice)
+        checks.refuse("probabilities", layout.picture(data > 1 + 1e-6), "a value above 1", advice)
         data = torch.cat([1 - data, data], 1)
     elif data.shape[1] == 1:
         raise InputError(
@@ -203,4 +234,4 @@ def _as_probabilities(value: ImageLike) -> tuple[Tensor, Layout]:
     peak = data.detach().amax(1, keepdim=True)
     # A pixel where all are 0 says nothing, and takes after its neighbours.
     data = torch.where(peak > 0, data / peak.where(peak > 0, 1), 1)
-    return data / data.sum(1, keepdim=True), layout
+    return data / data.sum(1, keepdim=True), batch, layout

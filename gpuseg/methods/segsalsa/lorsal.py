@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 
 from gpuseg.core import backend, checks, stored
+from gpuseg.core.arrays import as_float, as_tensor
 from gpuseg.core.errors import InputError
 from gpuseg.core.files import PathLike, reading
-from gpuseg.core.inputs import as_float, as_tensor
 from gpuseg.core.random import Draws
 from gpuseg.methods.segsalsa import logistic
 

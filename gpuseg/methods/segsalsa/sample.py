@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from gpuseg.core.inputs import as_float, extremes
+from gpuseg.core import gaps
+from gpuseg.core.arrays import as_float
 from gpuseg.core.lazy import lazy
 from gpuseg.core.random import Draws
 from gpuseg.methods.segsalsa import hidden_field
@@ -42,6 +43,8 @@ class Sample:
     """A batch of one, with its own features and marks if it has any, and its class `values`."""
 
     raw: Tensor
+    valid: Tensor | None
+    peak: Tensor
     own: Tensor | None
     marks: Tensor | None
     values: Tensor
@@ -53,16 +56,17 @@ class Sample:
     def learn(self, learner: Lorsal, seed: int, last: Iterator[Part] | None) -> Fitted:
         """Fit the marked pixels. In EM others join them, with their posterior in `last` as the target."""
         assert self.marks is not None
-        draws, marks, rows = Draws(seed, self._peak), self.marks.flatten(), []
+        draws, marks, rows = Draws(seed, self.peak), self.marks.flatten(), []
         for value in self.values:
             marked = (marks == value).nonzero()[:, 0]
             rows.append(marked[draws.spread(min(_SAMPLES, len(marked)), len(marked))])
         chosen = torch.cat(rows)
-        targets = (marks[chosen, None] == self.values).to(self._peak)
+        targets = (marks[chosen, None] == self.values).to(self.peak)
         # Each class weighs the same, however much of it was marked.
         targets = targets * (len(targets) / len(self.values) / targets.sum(0))
         if last is not None:
             others = draws.spread(min(max(4 * len(chosen), 1000), len(marks)), len(marks))
+            others = others if self.valid is None else gaps.ValidPlaces(self.valid)[others][0]
             posterior = self._picked(others, ((x.core, x.hidden * x.believed) for x in last))
             chosen = torch.cat([chosen, others])
             targets = torch.cat([targets, posterior / posterior.sum(1, keepdim=True)])
@@ -82,23 +86,28 @@ class Sample:
             fixed = None
             if self.marks is not None:
                 fixed = hidden_field.class_numbers(self.marks[tile.wide], self.values)
+            valid = gaps.part(self.valid, tile.wide)
             edges = hidden_field.edge_weights(
-                base, grid, hidden_field.SENSITIVITY, self._usual_edge
+                base, grid, hidden_field.SENSITIVITY, self._usual_edge, valid=valid
             )
             hidden, (_, *stopped) = hidden_field.solve(
-                believed, grid, weight, edges, fixed, tol=tol, max_iter=max_iter, name=None
+                believed,
+                grid,
+                weight,
+                edges,
+                fixed,
+                valid=valid,
+                tol=tol,
+                max_iter=max_iter,
+                name=None,
             )
             yield Part(tile.core, hidden[tile.kept], said[tile.kept], believed[tile.kept], *stopped)
-
-    @lazy
-    def _peak(self) -> Tensor:
-        return extremes(self.raw.detach())[1]
 
     def _grid_of(self, part: Tensor) -> Grid:
         return Grid(tuple(part.shape[2:]), self.grid.periodic, self.grid.scales)
 
     def _base(self, tile: Tile) -> Tensor:
-        return self.recipe.base(as_float(self.raw[tile.wide]).contiguous(), self._peak)
+        return self.recipe.base(as_float(self.raw[tile.wide]).contiguous(), self.peak)
 
     def _view(self, tile: Tile) -> tuple[Tensor, Tensor]:
         """The picture whose edges borders follow, and the features."""
@@ -119,11 +128,13 @@ class Sample:
         """The mean of `edge_strength` over all tiles. One tile finds its own."""
         if len(self.tiles) == 1:
             return None
-        bases = ((tile, self._base(tile)) for tile in self.tiles)
-        sums = [
-            hidden_field.edge_strength(x, self._grid_of(x))[tile.kept].sum() for tile, x in bases
-        ]
-        return torch.stack(sums).sum() / self.raw.shape[2:].numel()
+        sums = []
+        for tile in self.tiles:
+            base = self._base(tile)
+            strength = hidden_field.edge_strength(base, self._grid_of(base))[tile.kept]
+            sums.append(gaps.zeroed(strength, gaps.part(self.valid, tile.core)).sum())
+        count = self.raw.shape[2:].numel() if self.valid is None else self.valid.sum()
+        return torch.stack(sums).sum() / count
 
     @lazy
     def _distances(self) -> Tensor:

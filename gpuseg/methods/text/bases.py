@@ -11,9 +11,10 @@ from torch.nn import functional
 
 from gpuseg import viz
 from gpuseg.core import checks, stored
+from gpuseg.core.arrays import as_tensor
 from gpuseg.core.errors import InputError
 from gpuseg.core.files import PathLike, reading
-from gpuseg.core.inputs import ImageLike, as_tensor
+from gpuseg.core.raster import ImageLike
 from gpuseg.core.results import Result
 
 _KIND, _VERSION = "a subspace", 1

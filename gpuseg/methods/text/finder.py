@@ -7,9 +7,9 @@ from typing import Literal, NamedTuple, Self, TypeAlias, get_args
 import torch
 from torch import Tensor
 
-from gpuseg.core import checks
+from gpuseg.core import checks, gaps
 from gpuseg.core.errors import InputError
-from gpuseg.core.inputs import Picture
+from gpuseg.core.inputs import Scaled
 from gpuseg.methods.text import bases, documents, quadtree, screens
 from gpuseg.methods.text.fits import Method
 from gpuseg.ops.morphology import dilated
@@ -80,21 +80,23 @@ class Finder:
         """How far round a tile must be seen."""
         return self.unit * math.ceil(max(self.fitting.block, 2 * self.stroke) / self.unit)
 
-    def run(self, picture: Picture) -> Found:
+    def run(self, picture: Scaled) -> Found:
         batch, channels, *shape = picture.raw.shape
         tiles = tiling(shape, channels, self.tile, self.margin, multiple=self.unit)
         if len(tiles) == 1:
-            return self._part(picture, picture.data, None)
+            return self._part(picture, picture.data, picture.valid, None)
         mask = picture.low.new_empty(batch, *shape, dtype=torch.bool)
         return self.fill(picture, tiles, mask, picture.low.new_empty(picture.raw.shape))
 
-    def fill(self, picture: Picture, tiles: list[Tile], mask: Tensor, background: Tensor) -> Found:
+    def fill(self, picture: Scaled, tiles: list[Tile], mask: Tensor, background: Tensor) -> Found:
         """Solve `tiles` into `mask` and `background`."""
         converged = mask.new_ones(len(mask))
         iterations = torch.zeros_like(converged, dtype=torch.int64)
         page = self._page(picture, tiles) if self.preset == "document" and tiles else None
         for tile in tiles:
-            found = self._part(picture, picture.part(tile.wide), page)
+            found = self._part(
+                picture, picture.part(tile.wide), gaps.part(picture.valid, tile.wide), page
+            )
             mask[tile.core], background[tile.core] = (
                 found.mask[tile.kept],
                 found.background[tile.kept],
@@ -105,20 +107,28 @@ class Finder:
             )
         return Found(mask, background, converged, iterations)
 
-    def _page(self, picture: Picture, tiles: list[Tile]) -> documents.Page:
+    def _page(self, picture: Scaled, tiles: list[Tile]) -> documents.Page:
         """One set of thresholds for all tiles."""
-        samples = []
+        samples, known = [], []
         for tile in tiles:
             levels = picture.part(tile.wide) * 255
             paper = documents.paper_model(levels, self.fitting).background
             samples.append(documents.tones(levels[tile.kept], paper[tile.kept], 4))
-        return documents.Page.of(torch.cat(samples, 2), self.ink)
+            if picture.valid is not None:
+                known.append(picture.valid[tile.core][..., ::4, ::4].flatten(1))
+        valid = torch.cat(known, 1) if known else None
+        return documents.Page.of(gaps.only_valid(torch.cat(samples, 2), valid), self.ink)
 
-    def _part(self, picture: Picture, data: Tensor, page: documents.Page | None) -> Found:
+    def _part(
+        self, picture: Scaled, data: Tensor, valid: Tensor | None, page: documents.Page | None
+    ) -> Found:
         levels, limit = data * 255, self.fitting.threshold
         if self.preset == "document":
             model = documents.paper_model(levels, self.fitting)
-            page = page or documents.Page.of(documents.tones(levels, model.background, 2), self.ink)
+            if page is None:
+                known = None if valid is None else valid[..., ::2, ::2]
+                tones = gaps.only_valid(documents.tones(levels, model.background, 2), known)
+                page = documents.Page.of(tones, self.ink)
             mask = documents.ink(levels, model.background, page)
             behind = documents.local_paper(levels, model.background, dilated(mask, 1))
         elif self.preset == "screen":
@@ -130,5 +140,6 @@ class Finder:
             model = quadtree.smooth_model(levels, self.fitting, antialiased=False)
             behind = model.background
             mask = (quadtree.luma_and_chroma(levels - behind)[:, None] >= limit) & ~model.plain
+        mask = gaps.zeroed(mask, valid)
         background = torch.where(dilated(mask, 1), behind.clamp(0, 255) / 255, data)
         return Found(mask[:, 0], picture.in_units(background), model.converged, model.iterations)

@@ -6,9 +6,10 @@ from torch import Tensor
 
 from gpuseg import viz
 from gpuseg.core import backend
-from gpuseg.core.inputs import ImageLike, as_picture
+from gpuseg.core.inputs import as_scaled
 from gpuseg.core.loop import warn_if_short
 from gpuseg.core.memory import frugal
+from gpuseg.core.raster import ImageLike
 from gpuseg.core.results import Result
 from gpuseg.methods.text import bases
 from gpuseg.methods.text.finder import Finder, Ink, Preset
@@ -82,7 +83,7 @@ def foreground(
         preset=preset, method=method, basis=basis, atoms=atoms, block=block, threshold=threshold,
         stroke=stroke, ink=ink, tile=tile, seed=seed, tol=tol, max_iter=max_iter,
     )  # fmt: skip
-    picture = as_picture("image", image, black_and_white=True)
+    picture = as_scaled("image", image, guess="flaws", black_and_white=True)
     found, samples = finder.run(picture), picture.layout.samples
     warn_if_short("foreground", found.converged, tol, max_iter)
     return ForegroundResult(

@@ -7,8 +7,10 @@ from torch import Tensor
 
 from gpuseg.core import backend, checks
 from gpuseg.core.errors import InputError
-from gpuseg.core.inputs import ImageLike, as_picture, as_tensor
+from gpuseg.core.inputs import as_scaled
 from gpuseg.core.loop import freezing, iterate
+from gpuseg.core.raster import ImageLike
+from gpuseg.core.scribbles import numbers_in
 from gpuseg.methods.text import bases, fits
 from gpuseg.ops import prox
 from gpuseg.ops.grid import Grid
@@ -44,7 +46,7 @@ def learn_subspace(
     Parameters refer to patches whose black is 0 and whose white is 1.
 
     Args:
-        patches: `(N, h, w)` or `(N, 1, h, w)`, or signals `(N, n)`.
+        patches: `(N, h, w)` or `(N, 1, h, w)`, or signals `(N, n)`. Those with masked values are left out.
         atoms: The dimension of the subspace.
         smoothness: λ₁. Higher gives smoother atoms. The thesis has 0.5.
         sparsity: λ₂. Set it near the noise: what is further from the subspace is an outlier.
@@ -61,13 +63,15 @@ def learn_subspace(
     checks.stopping(tol, max_iter)
     for name, value in (("smoothness", smoothness), ("sparsity", sparsity), ("grouping", grouping)):
         checks.number(name, value, least=0)
-    raw = as_tensor("patches", patches)
+    raw, missing = numbers_in("patches", patches)
+    if missing is not None:  # A patch with a gap is left out.
+        raw = raw[~missing.flatten(1).any(1)]
     raw = raw[:, 0] if raw.ndim == 4 and raw.shape[1] == 1 else raw
     if raw.ndim not in (2, 3):
         raise InputError(
             f"patches must be grey, (N, h, w), or signals (N, n); got {tuple(raw.shape)}"
         )
-    data = as_picture("patches", raw.flatten(1), black_and_white=True)
+    data = as_scaled("patches", raw.flatten(1), guess="nothing", black_and_white=True)
     # A subspace passes through 0, so negative values must not be shifted.
     x = data.in_units(data.data)[0].detach() / data.span[0]
     count = checks.integer("atoms", atoms, most=min(x.shape[1:]))

@@ -5,17 +5,18 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Literal, get_args
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from gpuseg import viz
-from gpuseg.core import backend, checks
+from gpuseg.core import backend, checks, gaps
+from gpuseg.core.arrays import tensor_and_mask
 from gpuseg.core.errors import InputError
-from gpuseg.core.inputs import ImageLike, as_picture, as_tensor
+from gpuseg.core.inputs import as_scaled
 from gpuseg.core.loop import freezing, iterate, warn_if_short
 from gpuseg.core.memory import frugal
 from gpuseg.core.random import Draws
+from gpuseg.core.raster import ImageLike, Raster
 from gpuseg.core.results import Result
 from gpuseg.methods.text import bases, blocks, fits, step
 from gpuseg.methods.text.inks import flat_ink
@@ -101,8 +102,10 @@ def masked_decomposition(
     checks.stopping(tol, max_iter)
     checks.choice("init", init, get_args(Start))
     checks.choice("binarize", binarize, ("end", "each"))
-    is_line = isinstance(signal, Tensor | np.ndarray) and signal.ndim == 1
-    picture = as_picture("signal", as_tensor("signal", signal)[None] if is_line else signal)
+    if is_line := getattr(signal, "ndim", None) == 1:
+        line, masked = tensor_and_mask("signal", signal)
+        signal = Raster(line[None], valid=None if masked is None else ~masked[None])
+    picture = as_scaled("signal", signal, guess="nothing" if is_line else "flaws")
     height, width = picture.data.shape[2:]
     sparsity = checks.number(
         "sparsity", (2e-4 if is_line else 4e-3) if sparsity is None else sparsity, least=0
@@ -168,8 +171,8 @@ def masked_decomposition(
         for part in (state.under, state.over)
     ]
     components, coverage = (
-        torch.stack(layers, int(layout.batched)),
-        layout.samples(whole(state.mask)[:, 0]),
+        torch.stack(layers, len(layout.lead) or int(layout.batched)),
+        layout.samples(gaps.zeroed(whole(state.mask), picture.valid)[:, 0]),
     )
     if is_line:
         components, coverage = components[:, 0], coverage[0]
