@@ -18,7 +18,7 @@ from benchmarks.measure import Table, load, ms, peak_bytes, race, times
 from gpuseg import io, metrics
 from gpuseg.graph import eigen
 from gpuseg.graph.inputs import as_look
-from gpuseg.io.bsds import read_prediction
+from gpuseg.io.truths import read_prediction
 from gpuseg.methods.pfe.embedding import WORKING_PIXELS, working_graph
 from gpuseg.ops.kmeans import kmeans
 
@@ -27,7 +27,7 @@ def measures(data: Path) -> Table:
     """Our measures against the official outputs: the largest difference over 5 scales, ODS and OIS"""
     bench = data / "bsds500_bench"
     scores = metrics.evaluate(
-        (read_prediction(path), io.read_truths(bench / "groundTruth" / path.name))
+        (read_prediction(path)[0], io.read_truths(bench / "groundTruth" / path.name))
         for path in sorted((bench / "segs").iterdir())
     )
     table = Table("measure", "difference", digits=5)

@@ -6,9 +6,12 @@ from typing import Annotated
 import typer
 
 from gpuseg.cli import options
-from gpuseg.cli.job import run_job
+from gpuseg.cli.job import Job, job_command
+
+_LOCALITY = 2.0
 
 
+@job_command(without=("dpi",))
 def classify(
     inputs: Annotated[
         list[Path],
@@ -30,37 +33,30 @@ def classify(
     ] = None,
     locality: Annotated[
         float, typer.Option(min=0, help="How much a class is favoured near its marks.")
-    ] = 2.0,
+    ] = _LOCALITY,
     em_steps: Annotated[
         int, typer.Option(min=0, help="Rounds of learning again from the result.")
     ] = 0,
     seed: options.Seed = 0,
-    preview: options.Preview = False,
-    regions: options.Regions = False,
-    pages: options.Pages = None,
-    max_values: options.MaxValues = None,
-    force: options.Force = False,
-    workers: options.Workers = 0,
-    scheduler: options.Scheduler = None,
-    as_json: options.Json = False,
-    device: options.Device = None,
-) -> None:
+    unmarked: options.Unmarked = None,
+) -> Job:
     """Label every pixel from a few marked ones, or with a saved model."""
-    if model and (save_model or em_steps):
-        raise typer.BadParameter(
-            "it cannot go with --save-model or --em-steps", param_hint="--model"
+    if model:
+        options.refuse(
+            "it goes with scribbles, and not with --model",
+            save_model=save_model,
+            em_steps=em_steps,
+            locality=locality != _LOCALITY,
+            seed=seed,
+            unmarked=unmarked is not None,
         )
-    if not model and (len(inputs) != 2 or inputs[0].is_dir()):
+    elif len(inputs) != 2:
         raise typer.BadParameter("give one picture and its scribbles, or --model")
-    from gpuseg.cli.marked import Learn
-    from gpuseg.jobs import Classify
+    from gpuseg.jobs.tasks.classify import Classify, Learn
+    from gpuseg.jobs.tasks.marks import MarksFile
 
     settings = {"weight": weight, "locality": locality, "em_steps": em_steps, "seed": seed}
-    task = (
-        Classify(model, **settings) if model else Learn(inputs[1], max_values, save_model, settings)
-    )
-    pictures = inputs if model else inputs[:1]
-    run_job(
-        task, pictures, output, preview=preview, regions=regions, pages=pages, max_values=max_values,
-        force=force, workers=workers, scheduler=scheduler, as_json=as_json, device=device,
-    )  # fmt: skip
+    if model:
+        return Job(Classify(model, **settings), inputs, output)
+    marks = MarksFile.named(inputs[1], unmarked)
+    return Job(Learn(marks, save_model and save_model.absolute(), settings), inputs[:1], output)

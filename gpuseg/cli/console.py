@@ -14,15 +14,20 @@ T = TypeVar("T")
 
 
 def say(message: str) -> None:
-    print(message, file=sys.stderr)
+    """Control codes, as a file's name may hold, are shown and not obeyed."""
+    print("".join(x if x.isprintable() else ascii(x)[1:-1] for x in message), file=sys.stderr)
 
 
 def complain(message: str) -> None:
-    say("gpuseg: " + " ".join(message.splitlines()))
+    say("gpuseg: " + message.replace("\n", " "))
 
 
 def print_facts(facts: dict[str, object]) -> None:
-    print(json.dumps(facts), flush=True)
+    """Past the progress bar, which would wrap the line."""
+    stream = getattr(sys.stdout, "rich_proxied_file", sys.stdout)
+    if stream is not sys.stdout:
+        print("\r\x1b[K", end="", file=sys.__stderr__, flush=True)
+    print(json.dumps(facts), file=stream, flush=True)
 
 
 class _Saying(logging.Handler):

@@ -6,9 +6,10 @@ from typing import Annotated
 import typer
 
 from gpuseg.cli import options
-from gpuseg.cli.job import run_job
+from gpuseg.cli.job import Job, job_command
 
 
+@job_command(without=("dpi", "workers", "scheduler"))
 def cutout(
     image: Annotated[Path, typer.Argument(metavar="IMAGE", help="The picture.")],
     output: options.Output,
@@ -30,33 +31,30 @@ def cutout(
         ),
     ] = None,
     seed: options.Seed = 0,
-    preview: options.Preview = False,
-    regions: options.Regions = False,
-    pages: options.Pages = None,
-    max_values: options.MaxValues = None,
-    force: options.Force = False,
-    as_json: options.Json = False,
-    device: options.Device = None,
-) -> None:
+    unmarked: options.Unmarked = None,
+) -> Job:
     """Cut an object out of a picture, from strokes or a box."""
     if image.is_dir() or (scribbles is None and box is None):
         raise typer.BadParameter("give one picture, with scribbles or --box")
     if transparent and output.name.lower().endswith((".tif", ".tiff", ".npy", ".nii", ".nii.gz")):
         raise typer.BadParameter("it needs an output that ends in .png", param_hint="--transparent")
+    if scribbles is None:
+        options.refuse(
+            "it goes with scribbles", object_color=object_color, unmarked=unmarked is not None
+        )
     wanted = _as_color(object_color) if object_color else None
-    from gpuseg.cli.marked import Cutout
+    from gpuseg.jobs.tasks.cutout import Cutout
+    from gpuseg.jobs.tasks.marks import MarksFile
 
-    task = Cutout(scribbles, max_values, wanted, transparent, {"box": box, "seed": seed})
-    run_job(
-        task, [image], output, preview=preview, regions=regions, pages=pages, max_values=max_values,
-        force=force, as_json=as_json, device=device,
-    )  # fmt: skip
+    marks = None if scribbles is None else MarksFile.named(scribbles, unmarked)
+    return Job(Cutout(marks, wanted, transparent, {"box": box, "seed": seed}), [image], output)
 
 
-def _as_color(name: str) -> tuple[int, ...]:
+def _as_color(name: str) -> tuple[int, int, int]:
     from PIL import ImageColor
 
     try:
-        return ImageColor.getrgb(name)[:3]
+        red, green, blue, *_ = ImageColor.getrgb(name)
     except ValueError:
         raise typer.BadParameter(f"{name} is no colour", param_hint="--object-color") from None
+    return red, green, blue

@@ -18,6 +18,9 @@ _PACKAGES = ("torch", "triton", "numba", "numpy", "av")
 _EXTRAS = {
     "flow": ("cv2",),
     "formats": ("h5py", "nibabel", "spectral"),
+    "dicom": ("pydicom", "nibabel"),
+    "heic": ("pillow_heif",),
+    "pdf": ("pypdfium2",),
     "cluster": ("distributed",),
 }
 

@@ -12,7 +12,21 @@ from gpuseg.core.errors import InputError
 if TYPE_CHECKING:
     from torch import Tensor
 
-_SUFFIXES = (".png", ".tif", ".tiff", ".npy", ".mat", ".npz", ".bmp", ".gif", ".nii", ".gz")
+_SUFFIXES = (
+    ".png",
+    ".tif",
+    ".tiff",
+    ".npy",
+    ".mat",
+    ".npz",
+    ".bmp",
+    ".gif",
+    ".nii",
+    ".gz",
+    ".jpg",
+    ".jpeg",
+    ".webp",
+)
 
 
 def evaluate(
@@ -30,13 +44,21 @@ def evaluate(
         int, typer.Option(min=1, help="How many levels to cut a contour map at.")
     ] = 25,
     boundaries: Annotated[bool, typer.Option(help="Include boundary F, the slow measure.")] = True,
+    ignore: Annotated[
+        int | None,
+        typer.Option(
+            metavar="VALUE",
+            help="The truth's value for pixels that do not count; -1 for none.  "
+            "[default: 255, where the other labels are a few small numbers]",
+        ),
+    ] = None,
     as_json: Annotated[
         bool, typer.Option("--json", help="Print the scores as one line of JSON.")
     ] = False,
 ) -> None:
     """Score segmentations as the Berkeley benchmark does."""
     pairs = _pairs(prediction, truth)
-    from gpuseg import io, metrics
+    from gpuseg import metrics
 
     failed = []
 
@@ -45,8 +67,7 @@ def evaluate(
             try:
                 if wanted is None:
                     raise InputError(f"{found} has no truth of the same stem in {truth}")
-                truths = io.read_truths(wanted)
-                yield _scales(found, truths[0], thresholds), truths
+                yield _read(found, wanted, thresholds, ignore)
             except InputError as error:
                 failed.append(found)
                 console.complain(str(error))
@@ -63,29 +84,38 @@ def evaluate(
         raise typer.Exit(1)
 
 
-def _scales(path: Path, truth: "Tensor", count: int) -> list["Tensor"]:
-    from gpuseg.io.bsds import read_prediction
+def _read(
+    path: Path, truth_path: Path, count: int, ignore: int | None
+) -> tuple[list["Tensor"], list["Tensor"]]:
+    """The prediction at each scale, and each person's truth."""
+    from gpuseg.io.truths import read_prediction, read_truths, without_void
     from gpuseg.ops.ucm import regions_of
 
-    found, (height, width) = read_prediction(path), truth.shape
+    found, raster = read_prediction(path)
+    truths = [without_void(x, ignore, truth_path) for x in read_truths(truth_path, like=raster)]
+    size = tuple(truths[0].shape)
     levels = [step / (count + 1) for step in range(1, count + 1)]
     if isinstance(found, list):
         scales = found
-    elif found.shape == (2 * height + 1, 2 * width + 1):
+    elif found.shape == tuple(2 * side + 1 for side in size):
         scales = [regions_of(found, level) for level in levels]
     else:
         scales = [found >= level for level in levels]
-    if any(labels.shape != truth.shape for labels in scales):
-        raise InputError(
-            f"{path} has size {tuple(scales[0].shape)}, and its truth {(height, width)}"
-        )
-    return scales
+    if any(labels.shape != size for labels in scales):
+        raise InputError(f"{path} has size {tuple(scales[0].shape)}, and its truth {size}")
+    if not ((scales[0] != -1) & (truths[0] != -1)).any():
+        raise InputError(f"{path} and its truth have no valid pixel in common")
+    return scales, truths
+
+
+def _stem(path: Path) -> Path:
+    return (path.with_suffix("") if path.suffix.lower() == ".gz" else path).with_suffix("")
 
 
 def _pairs(prediction: Path, truth: Path) -> list[tuple[Path, Path | None]]:
     def by_stem(folder: Path) -> list[tuple[Path, Path]]:
         files = (path for path in sorted(folder.rglob("*")) if path.suffix.lower() in _SUFFIXES)
-        return [(path.relative_to(folder).with_suffix(""), path) for path in files]
+        return [(_stem(path.relative_to(folder)), path) for path in files]
 
     if not truth.is_dir():
         if prediction.is_dir():
@@ -93,7 +123,7 @@ def _pairs(prediction: Path, truth: Path) -> list[tuple[Path, Path | None]]:
         return [(prediction, truth)]
     truths = dict(by_stem(truth))
     if not prediction.is_dir():
-        return [(prediction, truths.get(Path(prediction.stem)))]
+        return [(prediction, truths.get(_stem(Path(prediction.name))))]
     found = dict(by_stem(prediction))
     # What `segment` writes beside the labels is no prediction of its own, but its map is the fuller one.
     pairs = [

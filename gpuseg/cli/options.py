@@ -30,6 +30,28 @@ MaxValues = Annotated[
     int | None,
     typer.Option(min=1, help="The most pixels times channels in a file.  [default: 1000000000]"),
 ]
+Roi = Annotated[
+    Path | None,
+    typer.Option(metavar="MASK", help="Work only where this picture is not 0."),
+]
+Nodata = Annotated[
+    float | None,
+    typer.Option(metavar="VALUE", help="Pixels of this value are missing. It may be nan."),
+]
+ValueRange = Annotated[
+    tuple[float, float] | None,
+    typer.Option(metavar="LOW HIGH", help="The values' range.  [default: from the picture]"),
+]
+Dpi = Annotated[
+    float | None,
+    typer.Option(help="The resolution for a PDF.  [default: a scan's own, or else 300]"),
+]
+Unmarked = Annotated[
+    int | None,
+    typer.Option(
+        help="The number in the scribbles that marks nothing.  [default: 0, or 255 if it is most]"
+    ),
+]
 Workers = Annotated[
     int, typer.Option(min=0, help="Start a Dask cluster of this many processes, at most one a GPU.")
 ]
@@ -58,6 +80,14 @@ def positive(value: float | None) -> float | None:
     if value is not None and not 0 < value < math.inf:
         raise typer.BadParameter(f"{value} is not a finite number above 0")
     return value
+
+
+def refuse(reason: str, **is_given: object) -> None:
+    """Stop at the first of these options that was given, since it does not apply."""
+    for name, given in is_given.items():
+        if given:
+            flag = "-" * min(len(name), 2) + name.replace("_", "-")
+            raise typer.BadParameter(reason, param_hint=flag)
 
 
 def open_device(name: str | None) -> "torch.device":

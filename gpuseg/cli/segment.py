@@ -7,7 +7,7 @@ import typer
 
 import gpuseg
 from gpuseg.cli import options
-from gpuseg.cli.job import run_job
+from gpuseg.cli.job import Job, job_command
 
 
 class Method(StrEnum):
@@ -23,6 +23,7 @@ class Noise(StrEnum):
     poisson = "poisson"
 
 
+@job_command(without=("dpi",))
 def segment(
     inputs: options.Inputs,
     output: options.Output,
@@ -52,16 +53,7 @@ def segment(
         bool, typer.Option("--ucm", help="hierarchy: also write its contour map as NAME.ucm.npy.")
     ] = False,
     seed: options.Seed = 0,
-    preview: options.Preview = False,
-    regions: options.Regions = False,
-    pages: options.Pages = None,
-    max_values: options.MaxValues = None,
-    force: options.Force = False,
-    workers: options.Workers = 0,
-    scheduler: options.Scheduler = None,
-    as_json: options.Json = False,
-    device: options.Device = None,
-) -> None:
+) -> Job:
     """Split pictures into regions, and write their labels."""
     if method != Method.sat and (fidelity or blur or noise != Noise.gaussian):
         raise typer.BadParameter(
@@ -75,8 +67,4 @@ def segment(
     if method == Method.sat:
         kernel = gpuseg.blur.gaussian(blur) if blur else None
         settings |= {"fidelity": fidelity, "noise": noise.value, "blur": kernel}
-    task = Segment(k, **settings)
-    run_job(
-        task, inputs, output, preview=preview, regions=regions, pages=pages, max_values=max_values,
-        force=force, workers=workers, scheduler=scheduler, as_json=as_json, device=device,
-    )  # fmt: skip
+    return Job(Segment(k, **settings), inputs, output)

@@ -6,7 +6,9 @@ from typing import Annotated
 import typer
 
 from gpuseg.cli import options
-from gpuseg.cli.job import run_job
+from gpuseg.cli.job import Job, job_command
+
+_STROKE = 25
 
 
 class Preset(StrEnum):
@@ -14,6 +16,7 @@ class Preset(StrEnum):
     document = "document"
 
 
+@job_command()
 def text(
     inputs: options.Inputs,
     output: options.Output,
@@ -24,22 +27,13 @@ def text(
         bool,
         typer.Option("--layers", help="Also write NAME.background.png and NAME.foreground.png."),
     ] = False,
-    stroke: Annotated[int, typer.Option(min=1, help="screen: the widest stroke, in pixels.")] = 25,
-    preview: options.Preview = False,
-    regions: options.Regions = False,
-    pages: options.Pages = None,
-    max_values: options.MaxValues = None,
-    force: options.Force = False,
-    workers: options.Workers = 0,
-    scheduler: options.Scheduler = None,
-    as_json: options.Json = False,
-    device: options.Device = None,
-) -> None:
+    stroke: Annotated[
+        int, typer.Option(min=1, help="screen: the widest stroke, in pixels.")
+    ] = _STROKE,
+) -> Job:
     """Find text and line graphics, and write their mask: 255 on them, and else 0."""
+    if preset != Preset.screen:
+        options.refuse("it goes with --preset screen", stroke=stroke != _STROKE)
     from gpuseg.jobs import Text
 
-    task = Text(layers=layers, preset=preset.value, stroke=stroke)
-    run_job(
-        task, inputs, output, preview=preview, regions=regions, pages=pages, max_values=max_values,
-        force=force, workers=workers, scheduler=scheduler, as_json=as_json, device=device,
-    )  # fmt: skip
+    return Job(Text(layers=layers, preset=preset.value, stroke=stroke), inputs, output)

@@ -7,7 +7,10 @@ from typing import Annotated, Any
 import typer
 
 from gpuseg.cli import options
-from gpuseg.cli.job import run_job
+from gpuseg.cli.job import Job, job_command
+
+_REGIONS = 4
+_Preview = Annotated[bool, typer.Option("--preview", help="Also write preview.mp4 to watch.")]
 
 
 class Task(StrEnum):
@@ -21,6 +24,7 @@ class Camera(StrEnum):
     moving = "moving"
 
 
+@job_command(without=("regions", "pages", "dpi"), preview=(_Preview, False))
 def video(
     inputs: Annotated[
         list[Path],
@@ -35,27 +39,20 @@ def video(
     task: Annotated[
         Task | None, typer.Option(help="What to find.  [default: regions, or moving with --camera]")
     ] = None,
-    k: Annotated[int, typer.Option("-k", min=1, max=4096, help="regions: how many.")] = 4,
+    k: Annotated[int, typer.Option("-k", min=1, max=4096, help="regions: how many.")] = _REGIONS,
     temporal: Annotated[
         float, typer.Option(min=0, max=0.99, help="regions: how much to smooth across time.")
     ] = 0.0,
     camera: Annotated[
         Camera | None, typer.Option(help="moving: the camera.  [default: static]")
     ] = None,
-    preview: Annotated[
-        bool, typer.Option("--preview", help="Also write preview.mp4 to watch.")
-    ] = False,
-    force: options.Force = False,
-    max_values: options.MaxValues = None,
-    workers: options.Workers = 0,
-    scheduler: options.Scheduler = None,
-    as_json: options.Json = False,
-    device: options.Device = None,
-) -> None:
+) -> Job:
     """Find regions, moving objects or text in each frame."""
     task = task or (Task.moving if camera else Task.regions)
-    if temporal and task != Task.regions:
-        raise typer.BadParameter("it goes with --task regions", param_hint="--temporal")
+    if task != Task.regions:
+        options.refuse("it goes with --task regions", temporal=temporal, k=k != _REGIONS)
+    if task != Task.moving:
+        options.refuse("it goes with --task moving", camera=camera)
     from gpuseg.jobs import Video
 
     settings: dict[Task, dict[str, Any]] = {
@@ -63,7 +60,4 @@ def video(
         Task.moving: {"camera": (camera or Camera.static).value},
         Task.text: {},
     }
-    run_job(
-        Video(task.value, **settings[task]), inputs, output, preview=preview, force=force,
-        max_values=max_values, workers=workers, scheduler=scheduler, as_json=as_json, device=device,
-    )  # fmt: skip
+    return Job(Video(task.value, **settings[task]), inputs, output)

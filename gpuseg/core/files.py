@@ -4,7 +4,8 @@ import hashlib
 import os
 import secrets
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from contextvars import ContextVar
 from pathlib import Path
 from typing import BinaryIO, TypeAlias
 
@@ -12,13 +13,15 @@ from gpuseg.core.errors import InputError
 
 PathLike: TypeAlias = str | os.PathLike[str]
 
+_ledger: ContextVar[dict[Path, str] | None] = ContextVar("ledger", default=None)
+
 
 @contextmanager
 def reading(path: PathLike) -> Iterator[None]:
     """Turn whatever a decoder raises for a missing or damaged file into an `InputError`."""
     try:
         yield
-    except MemoryError:
+    except (MemoryError, ImportError):
         raise
     except Exception as error:
         cause = getattr(error, "strerror", None) or str(error) or type(error).__name__
@@ -36,23 +39,41 @@ def writing(path: PathLike) -> Iterator[BinaryIO]:
             yield stream
             stream.flush()
             os.fsync(stream.fileno())
+        if (ledger := _ledger.get()) is not None:
+            ledger[final] = checksum(partial)
         partial.replace(final)
     finally:
         partial.unlink(missing_ok=True)
+
+
+@contextmanager
+def logging_writes(ledger: dict[Path, str]) -> Iterator[None]:
+    """Enter the checksum of each file that this thread writes, before anyone else can replace it."""
+    token = _ledger.set(ledger)
+    try:
+        yield
+    finally:
+        _ledger.reset(token)
+
+
+def checksum(path: Path) -> str:
+    with path.open("rb") as stream:
+        return hashlib.file_digest(stream, "sha256").hexdigest()[:32]
 
 
 def sweep(finals: Iterable[Path]) -> None:
     """Remove what killed writers have left of these files, and anywhere in those that are folders."""
     marks: dict[Path, set[str] | None] = {}
     for final in finals:
-        if final.is_dir():
+        if os.path.isdir(final):
             marks[final] = None
         elif (own := marks.setdefault(final.parent, set())) is not None:
             own.add(_mark(final))
     for folder, own in marks.items():
-        for partial in folder.glob(f".{'?' * 16}-{'?' * 8}.partial"):
-            if own is None or partial.name[1:17] in own:
-                partial.unlink(missing_ok=True)
+        with suppress(OSError):
+            for partial in folder.glob(f".{'?' * 16}-{'?' * 8}.partial"):
+                if own is None or partial.name[1:17] in own:
+                    partial.unlink(missing_ok=True)
 
 
 def _mark(final: Path) -> str:

@@ -1,19 +1,43 @@
-"""PIL images as the pixels that a viewer shows."""
+"""PIL images as upright arrays: what a viewer shows, or what is stored."""
 
 from typing import Any
 
 import numpy as np
 from PIL import ExifTags, Image, ImageOps
 
+_GREY = ("1", "L", "LA", "La")
+
+
+def _upright(image: Image.Image) -> Image.Image:
+    is_turned = image.getexif().get(ExifTags.Base.Orientation, 1) != 1
+    return ImageOps.exif_transpose(image) if is_turned else image
+
+
+def _as(image: Image.Image, mode: str) -> np.ndarray[Any, Any]:
+    is_kept = image.mode == mode or image.mode.startswith(("I", "F"))
+    return np.asarray(image if is_kept else image.convert(mode))
+
 
 def visible_pixels(image: Image.Image) -> np.ndarray[Any, Any]:
-    """`(H,W)` or `(H,W,3)`: upright, with palettes looked up and transparency laid over white."""
-    if image.getexif().get(ExifTags.Base.Orientation, 1) != 1:
-        image = ImageOps.exif_transpose(image)
-    if image.mode.startswith(("I", "F")):
-        return np.asarray(image)
-    grey = image.mode in ("1", "L", "LA", "La")
-    if image.has_transparency_data:
+    """`(H,W)` or `(H,W,3)`, with palettes looked up and transparency laid over white."""
+    image, mode = _upright(image), "L" if image.mode in _GREY else "RGB"
+    if image.has_transparency_data and not image.mode.startswith(("I", "F")):
         image = Image.alpha_composite(Image.new("RGBA", image.size, "white"), image.convert("RGBA"))
-    mode = "L" if grey else "RGB"
-    return np.asarray(image if image.mode == mode else image.convert(mode))
+    return _as(image, mode)
+
+
+def paint_pixels(image: Image.Image) -> np.ndarray[Any, Any]:
+    """The same, but with any opacity as the last channel."""
+    mode = ("L" if image.mode in _GREY else "RGB") + "A" * image.has_transparency_data
+    return _as(_upright(image), mode)
+
+
+def stored_pixels(image: Image.Image) -> np.ndarray[Any, Any]:
+    """As `paint_pixels`, but a palette picture gives its indices."""
+    is_plain = image.mode in ("1", "L", "P")
+    return np.asarray(_upright(image)) if is_plain else paint_pixels(image)
+
+
+def is_lossy(image: Image.Image) -> bool:
+    """Whether it came from a kind of file that may not keep values exactly."""
+    return image.format in ("JPEG", "MPO", "WEBP", "AVIF", "HEIF")

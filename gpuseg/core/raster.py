@@ -88,7 +88,7 @@ class Raster:
             own["valid"] = self.valid if given is None else self._narrowed("valid", given)
         own["spacing"] = None if spacing is None else as_spacing(spacing, self.sizes("ZYX"))
         channels = self.sizes("C") or (1,)
-        own["value_range"] = None if value_range is None else _as_range(value_range, channels[0])
+        own["value_range"] = None if value_range is None else as_range(value_range, channels[0])
 
     def sizes(self, letters: str) -> tuple[int, ...]:
         """The lengths of those of its axes that are among `letters`, in its own order."""
@@ -165,6 +165,20 @@ def batch_of(raster: Raster) -> Raster:
     return replace(raster, values=values, axes="BC" + space, valid=valid)
 
 
+def frames_of(clip: Raster) -> list[Raster]:
+    """Each picture along its one axis T or B."""
+    if len(clip.sizes("BT")) != 1:
+        raise InputError(f"a Raster of frames needs one axis T; got the axes {clip.axes}")
+    batch = batch_of(clip)
+    axes = "".join(letter for letter in batch.axes[1:] if letter in clip.axes)
+    return [
+        replace(
+            batch, values=x, axes=axes, valid=None if batch.valid is None else batch.valid[index]
+        )
+        for index, x in enumerate(batch.values if "C" in axes else batch.values[:, 0])
+    ]
+
+
 def as_spacing(spacing: Sequence[float], shape: tuple[int, ...]) -> tuple[float, ...]:
     """One positive number for each axis of `shape`."""
     if not hasattr(spacing, "__len__") or len(spacing) != len(shape):
@@ -226,7 +240,7 @@ def _usual_axes(name: str, value: object, size: torch.Size) -> str:
     return axes
 
 
-def _as_range(value: Any, channels: int) -> Range | tuple[Range, ...]:
+def as_range(value: Any, channels: int) -> Range | tuple[Range, ...]:
     try:
         ends = np.array(value.tolist() if isinstance(value, Tensor) else value, np.float64)
     except (TypeError, ValueError):

@@ -1,14 +1,16 @@
 """Scribbles: an integer map in which 0 is unmarked and any other value is a class."""
 
-import numpy as np
 import torch
 from PIL import Image
 from torch import Tensor
 
+from gpuseg import viz
 from gpuseg.core import checks
-from gpuseg.core.arrays import as_float, tensor_and_mask
-from gpuseg.core.errors import InputError
+from gpuseg.core.arrays import Array, as_float, tensor_and_mask
+from gpuseg.core.errors import InputError, warn
 from gpuseg.core.inputs import alongside
+from gpuseg.core.marks import of_image, sides_of
+from gpuseg.core.pillow import stored_pixels
 from gpuseg.core.raster import Raster, batch_of
 
 
@@ -19,7 +21,7 @@ def numbers_in(name: str, value: object) -> tuple[Tensor, Tensor | None]:
         values = batch.values.squeeze(1)
         missing = None if batch.valid is None else ~batch.valid[slice(None) if lead else 0]
         return values if lead else values[0], missing
-    return tensor_and_mask(name, np.asarray(value) if isinstance(value, Image.Image) else value)
+    return tensor_and_mask(name, stored_pixels(value) if isinstance(value, Image.Image) else value)
 
 
 def as_map(
@@ -46,16 +48,34 @@ def as_map(
     return batch[:, 0]
 
 
+def as_seen(picture: Tensor | Raster) -> Array:
+    """A picture `(C,H,W)` as uint8 `(H,W,3)`, for finding paint on a copy of it."""
+    shown = picture if isinstance(picture, Tensor) else batch_of(picture).values[0]
+    return viz.to_rgb(shown).permute(1, 2, 0).numpy()
+
+
+def from_pillow(value: object, photographs: Tensor | None, *, two_sided: bool = False) -> object:
+    """A PIL image of scribbles as the marks that its file would give. All else is left as it is."""
+    if not isinstance(value, Image.Image):
+        return value
+    has_one = photographs is not None and photographs.ndim == 4 and len(photographs) > 0
+    found = of_image(value, as_seen(photographs[0]) if has_one else None)  # type: ignore[index]
+    numbers, _, notes = sides_of(found, None) if two_sided else (found.marks, {}, [])
+    if said := [*found.notes, *notes]:
+        warn(f"scribbles: {'; '.join(said)}. From Python, see gpuseg.io.read_scribbles")
+    return numbers
+
+
 def as_scribbles(
     value: object, like: Tensor, name: str = "scribbles", *, valid: Tensor | None = None
 ) -> Tensor:
     """Checked scribbles for the batch `like`, as int64 `(B, *space)`. Marks in a gap are dropped."""
-    marks = as_map(name, value, like, valid=valid)
-    if marks.is_floating_point():
-        checks.refuse(name, marks.frac() != 0, "a fraction", "classes are whole numbers")
-    marks = marks.long()
-    checks.refuse(name, marks < 0, "a negative value", "0 is unmarked, and classes are above 0")
-    return marks
+    found = as_map(name, from_pillow(value, None), like, valid=valid)
+    if found.is_floating_point():
+        checks.refuse(name, found.frac() != 0, "a fraction", "classes are whole numbers")
+    found = found.long()
+    checks.refuse(name, found < 0, "a negative value", "0 is unmarked, and classes are above 0")
+    return found
 
 
 def classes_in(marks: Tensor) -> Tensor:

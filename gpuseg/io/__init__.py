@@ -1,9 +1,10 @@
 """Pictures, label files and video. Files are recognised by content, and appear whole or not at all."""
 
-from gpuseg.io.bsds import read_truths
-from gpuseg.io.images import read_image, write_image
+from gpuseg.core.marks import Scribbles
+from gpuseg.io.images import read_image, read_raster, write_image
 from gpuseg.io.labels import read_labels, write_labels
-from gpuseg.io.scribbles import Scribbles, read_scribbles
+from gpuseg.io.scribbles import read_scribbles
+from gpuseg.io.truths import read_truths
 from gpuseg.io.video import Video, read_video
 
 __all__ = [
@@ -11,6 +12,7 @@ __all__ = [
     "Video",
     "read_image",
     "read_labels",
+    "read_raster",
     "read_scribbles",
     "read_truths",
     "read_video",

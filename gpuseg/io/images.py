@@ -1,29 +1,40 @@
 """Pictures in files."""
 
 from pathlib import Path
-from typing import NamedTuple
 
-import numpy as np
 import torch
 from PIL import Image
 from torch import Tensor
 
 from gpuseg import viz
-from gpuseg.core.arrays import as_tensor
 from gpuseg.core.errors import InputError
-from gpuseg.core.files import PathLike, reading, writing
-from gpuseg.io.content import Pages, Request
+from gpuseg.core.files import PathLike, writing
+from gpuseg.core.inputs import as_batch
+from gpuseg.core.raster import Raster
+from gpuseg.io.content import MAX_VALUES, Pages, Request, has_data
 from gpuseg.io.formats import decode
-from gpuseg.io.limit import MAX_VALUES
 
 
-class Loaded(NamedTuple):
-    """A picture `(C,H,W)` or a stack `(C,N,H,W)`, and the other fields of its `Content`."""
+def read_raster(
+    path: PathLike,
+    *,
+    variable: str | None = None,
+    pages: Pages = None,
+    max_values: int = MAX_VALUES,
+    dpi: float | None = None,
+    nodata: float | None = None,
+) -> Raster:
+    """A file's values, as `read_image` gives them, with its axes, gaps, spacing and geometry.
 
-    image: Tensor
-    stack: str | None
-    spacing: tuple[float, ...] | None
-    note: str | None
+    The axes are `"CYX"`, `"CZYX"`, `"TCYX"` or `"TCZYX"`. `notes` lists any convention that was
+    applied. Pass the result to a method, and as `like=` to `write_labels`.
+
+    Args:
+        path: As for `read_image`, and so are `variable`, `pages`, `max_values` and `dpi`.
+        nodata: A value that stands for missing data, though the file does not say so. It may be NaN.
+    """
+    request = Request(variable=variable, pages=pages, max_values=max_values, dpi=dpi)
+    return load(path, request, nodata)
 
 
 def read_image(
@@ -32,38 +43,36 @@ def read_image(
     variable: str | None = None,
     pages: Pages = None,
     max_values: int = MAX_VALUES,
+    dpi: float | None = None,
 ) -> Tensor:
     """The picture that a viewer shows, as `(C,H,W)` in the file's own type, with all its bits.
 
     It is upright, and transparency is laid over white. A volume is `(C,D,H,W)`, which the methods
-    take as `volume[None]`, and pages in time are a batch `(T,C,H,W)`.
+    take as `volume[None]`, and pages in time are a batch `(T,C,H,W)`. `read_raster` also gives
+    what the file says of its missing pixels and its geometry.
 
     Args:
-        path: A file of any format that `docs/files.md` lists.
-        variable: The array to take from a `.mat` or `.npz` file that holds several.
+        path: A file of any format that `docs/files.md` lists, or a folder of DICOM slices.
+        variable: The array to take from a `.mat` or `.npz` file that holds several, or the
+            series from such a folder.
         pages: What the pages of a file are, where it does not say: `"depth"`, `"time"`,
             `"channels"`, or the number of the one to take. An array with three axes is `(H,W,C)`
             unless this is given.
         max_values: The most pixels times channels to accept. It is checked from the header.
+        dpi: The resolution at which to draw a PDF. None is a scan's own, or else 300.
     """
-    loaded = load(path, Request(variable=variable, pages=pages, max_values=max_values))
-    return loaded.image.transpose(0, 1).contiguous() if loaded.stack == "time" else loaded.image
+    return read_raster(path, variable=variable, pages=pages, max_values=max_values, dpi=dpi).values
 
 
-def load(path: PathLike, request: Request) -> Loaded:
-    with reading(path):
-        content = decode(path, request)
-        pixels = as_tensor("its content", content.pixels)
-        if pixels.numel() == 0:
-            raise InputError(f"it is empty, with shape {tuple(pixels.shape)}")
-    # Copied by NumPy. In a thread that reads ahead, PyTorch would start a second pool of threads,
-    # which slows the solver's.
-    planes = pixels[None] if pixels.ndim == 2 else pixels.movedim(-1, 0)
-    image = torch.from_numpy(np.ascontiguousarray(planes.numpy()))
-    return Loaded(image, content.stack, content.spacing, content.note)
+def load(path: PathLike, request: Request, nodata: float | None = None) -> Raster:
+    """`read_raster`."""
+    raster = decode(path, request)
+    if nodata is None:
+        return raster
+    return raster.within(has_data(raster.values.numpy(), float(nodata), raster.axes.index("C")))
 
 
-def write_image(path: PathLike, image: Tensor, *, opacity: Tensor | None = None) -> None:
+def write_image(path: PathLike, image: Tensor | Raster, *, opacity: Tensor | None = None) -> None:
     """Save `(H,W)` or `(C,H,W)` for viewing, in 8 bits, in the format that the suffix names.
 
     `opacity` is `(H,W)`: a mask, or values in 0–1. Pixels at 0 are blanked as well as hidden.
@@ -72,6 +81,8 @@ def write_image(path: PathLike, image: Tensor, *, opacity: Tensor | None = None)
     kind = Image.registered_extensions().get(suffix)
     if kind not in Image.SAVE:
         raise InputError(f"cannot write a picture to {path}: end the name in .png, .jpg or .tif")
+    if isinstance(image, Raster):
+        image = as_batch("image", image, volumes=True)[0].values[0]
     colors = viz.to_rgb(image)
     if opacity is not None:
         alpha = (opacity.detach().cpu().float().clamp(0, 1) * 255).round().to(colors)

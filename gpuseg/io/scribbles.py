@@ -1,91 +1,69 @@
 """Scribbles in files, as numbers or as paint."""
 
-from dataclasses import dataclass, replace
+import os
+from dataclasses import replace
 
 import numpy as np
-import torch
 from PIL import Image
 from torch import Tensor
 
-from gpuseg import viz
+from gpuseg.core import marks
 from gpuseg.core.files import PathLike, reading
-from gpuseg.core.scribbles import classes_in
-from gpuseg.io.content import Request
-from gpuseg.io.formats import decode
-from gpuseg.io.labels import labels_of
-from gpuseg.io.limit import MAX_VALUES
-
-# More values than this in an 8-bit picture come from a soft brush, not from classes.
-_MOST_VALUES = 40
-
-
-@dataclass(frozen=True, eq=False)
-class Scribbles:
-    """What `read_scribbles` found.
-
-    Attributes:
-        marks: int64 `(H,W)` or `(D,H,W)`: 0 is unmarked, and any other value is a class.
-        colors: The RGB colour of each class, where the file has colours.
-        painted: Whether the classes were numbered by colour, not read as numbers.
-    """
-
-    marks: Tensor
-    colors: dict[int, tuple[int, int, int]]
-    painted: bool
+from gpuseg.core.marks import Scribbles
+from gpuseg.core.raster import Raster
+from gpuseg.core.scribbles import as_seen
+from gpuseg.io.alignment import aligned
+from gpuseg.io.content import MAX_VALUES, Request
+from gpuseg.io.formats import decode, pillow
+from gpuseg.io.labels import channels_last
 
 
 def read_scribbles(
-    path: PathLike,
+    path: PathLike | Image.Image,
     *,
-    image: Tensor | None = None,
+    image: Tensor | Raster | None = None,
     variable: str | None = None,
     max_values: int = MAX_VALUES,
+    unmarked: int | None = None,
 ) -> Scribbles:
     """Read a map of class values, or strokes painted with one colour a class.
 
     Paint may lie on a transparent layer, on a plain ground, or over a copy of `image`, and may have
     soft edges. Its classes are numbered from 1 round the hue circle from red, then greys.
+
+    Args:
+        path: A file, or a PIL image.
+        image: The picture that was marked. If it is from `read_raster`, scribbles that are stored
+            in another orientation are lined up with it.
+        variable: As for `read_image`, and so is `max_values`.
+        unmarked: The number that marks nothing. None is 0, or 255 if that fills most of a file of
+            small numbers. If it is not 0 and 0 is a class, all classes come out 1 higher.
     """
-    with reading(path):
-        request = Request(variable=variable, max_values=max_values, labels=True, keep_alpha=True)
-        found = decode(path, request)
-        content = found.pixels
-        is_painted = isinstance(content, np.ndarray) and content.shape[2:] in ((2,), (3,), (4,))
-        if isinstance(content, np.ndarray) and is_painted and content.dtype.kind == "u":
-            content = Image.fromarray((content >> 8 * (content.itemsize - 1)).astype(np.uint8))
-        if not isinstance(content, Image.Image) or _holds_numbers(content):
-            numbers = labels_of(replace(found, pixels=content))
-            return Scribbles(numbers, _palette_colors(content, numbers), painted=False)
+    notes: list[str] = []
 
-        from gpuseg.io.paint import find_strokes
+    def view(name: str) -> Raster:
+        request = Request(variable=variable, max_values=max_values, view=name)  # type: ignore[arg-type]
+        is_file = not isinstance(path, Image.Image)
+        found = decode(path, request) if is_file else pillow.of_image(path, request)  # type: ignore[arg-type]
+        return aligned(found, image, notes) if isinstance(image, Raster) else found
 
-        photograph = None if image is None else viz.to_rgb(image).permute(1, 2, 0).numpy()
-        marks, colors = find_strokes(np.asarray(content.convert("RGBA")), photograph)
-        return Scribbles(torch.from_numpy(marks), dict(enumerate(colors, 1)), painted=True)
-
-
-def _palette_colors(content: object, marks: Tensor) -> dict[int, tuple[int, int, int]]:
-    if not isinstance(content, Image.Image) or content.mode != "P":
-        return {}
-    flat = (content.getpalette() or []) + [0] * 768
-    return {v: (flat[3 * v], flat[3 * v + 1], flat[3 * v + 2]) for v in classes_in(marks).tolist()}
-
-
-def _holds_numbers(picture: Image.Image) -> bool:
-    if picture.mode.startswith(("I", "F")):
-        return True
-    values = np.asarray(picture)
-    if picture.mode == "RGB" and (values == values[..., :1]).all():
-        values = values[..., 0]
-    if values.ndim != 2:
-        return False
-    counts = torch.from_numpy(values.astype(np.uint8)).flatten().bincount().numpy()
-    present = np.flatnonzero(counts)
-    numbered = present[-1] <= len(present) < 256  # 0 or 1, 2, 3, ... with no gaps
-    if len(present) > _MOST_VALUES and not (numbered and counts[0] > values.size / 2):
-        return False
-    # A white or transparent ground that is not the value 0 is a canvas, not a class.
-    ground = counts.argmax()
-    y, x = divmod(int((values == ground).argmax()), values.shape[1])
-    *color, alpha = np.asarray(picture.crop((x, y, x + 1, y + 1)).convert("RGBA"))[0, 0]
-    return bool(ground == 0 or (alpha > 0 and min(color) < 250))
+    numbers = view("numbers")
+    with reading("the scribbles" if isinstance(path, Image.Image) else os.fspath(path)):
+        stored, paint, geometry = channels_last(numbers), None, numbers.geometry
+        if numbers.valid is not None:
+            stored = np.where(numbers.valid.numpy()[..., None], stored, unmarked or 0).astype(
+                stored.dtype
+            )
+        elif numbers.axes == "CYX" and stored.shape[-1] <= 4:
+            is_picture = geometry is not None and geometry.format not in ("NIfTI", "ENVI")
+            paint = (
+                channels_last(view("paint"))
+                if is_picture
+                else stored
+                if stored.shape[-1] > 1
+                else None
+            )
+        photograph = None if image is None or paint is None else as_seen(image)
+        lossy = geometry is not None and geometry.lossy
+        found = marks.interpreted(stored, paint, photograph, lossy=lossy, unmarked=unmarked)
+    return replace(found, notes=(*dict.fromkeys(notes), *found.notes))

@@ -4,21 +4,28 @@ import heapq
 import itertools
 import re
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import replace
 from fractions import Fraction
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
+from PIL import ImageSequence
 from torch import Tensor
 
-from gpuseg.core.errors import InputError
+from gpuseg.core.errors import InputError, warn
 from gpuseg.core.files import PathLike, reading
-from gpuseg.io.images import read_image
-from gpuseg.io.limit import MAX_VALUES, check_size
+from gpuseg.core.pillow import visible_pixels
+from gpuseg.core.raster import Raster, frames_of
+from gpuseg.io import formats
+from gpuseg.io.containers import fault_in
+from gpuseg.io.content import MAX_VALUES, Request
+from gpuseg.io.formats import pillow
+from gpuseg.io.images import read_raster
 
-FRAME_SUFFIXES = (".png", ".jpg", ".jpeg", ".tif", ".tiff", ".webp", ".bmp", ".npy")
+FRAME_SUFFIXES = (*pillow.FORMAT.suffixes, ".tif", ".tiff", ".heic", ".npy")
 _USUAL_RATE = Fraction(25)
 # AVI files stamp frames in the order in which they are stored, so stamps are sorted over this many.
 _REORDER = 4
@@ -41,8 +48,19 @@ class Video:
         self.path, self._max_values = Path(path), max_values
         self.rate, self.pixel_aspect = _USUAL_RATE, Fraction(1)
         self.stated_frames: int | None = None
+        # What a job adds to each frame: a region of interest, or a value that stands for no data.
+        self._declare: Callable[[Raster], Raster] = lambda frame: frame
         with reading(path):
-            self._files = frames_in(self.path) if self.path.is_dir() else None
+            self._files = frames_in(self.path.iterdir()) if self.path.is_dir() else None
+            self._paged = self._files is None and _is_paged(self.path)
+            if self._paged:
+                interval = formats.describe(
+                    path, Request(max_values=max_values, pages="time")
+                ).interval
+                self.rate = (
+                    1 / Fraction(interval).limit_denominator(1000) if interval else self.rate
+                )
+                return
             if self._files is not None:
                 if not self._files:
                     raise InputError("the folder holds no pictures")
@@ -50,7 +68,7 @@ class Video:
                 return
             with open_container(self.path) as container:
                 stream = _pictures_of(container)
-                check_size((stream.height, stream.width, 3), max_values)
+                Request(max_values=max_values).admit(stream.height, stream.width, 3)
                 self.rate = Fraction(stream.average_rate or stream.guessed_rate or _USUAL_RATE)
                 self.stated_frames = stream.frames or None
                 self.pixel_aspect = Fraction(stream.sample_aspect_ratio or 1)
@@ -58,14 +76,29 @@ class Video:
                     first = next(_decoded(container, []), None)
                     self.pixel_aspect **= -1 if first and _turns(first) % 2 else 1
 
+    def _only(self, files: Iterable[Path]) -> None:
+        """Of a folder, keep these frames."""
+        self._files = frames_in(files)
+        self.stated_frames = len(self._files)
+
     def __iter__(self) -> Iterator[Tensor]:
         return (frame for frame, _ in self.timed())
 
     def timed(self) -> Iterator[tuple[Tensor, Fraction]]:
         """Each frame, and the time in seconds at which it is shown. Times always rise."""
+        return ((frame.values, time) for frame, time in self._timed())
+
+    def rasters(self) -> Iterator[Raster]:
+        """Each frame with the gaps that its file declares."""
+        return (self._declare(frame) for frame, _ in self._timed())
+
+    def _timed(self) -> Iterator[tuple[Raster, Fraction]]:
         if self._files is not None:
             for index, path in enumerate(self._files):
-                yield read_image(path, max_values=self._max_values), index / self.rate
+                yield read_raster(path, max_values=self._max_values), index / self.rate
+            return
+        if self._paged:
+            yield from self._pages()
             return
         faults: list[str] = []
         count, last = 0, None
@@ -74,41 +107,70 @@ class Video:
                 if last is not None and (time is None or time <= last):
                     time = last + (1 / self.rate if time is None else Fraction(1, 1000))
                 count, last = count + 1, time or Fraction(0)
-                yield pixels, last
+                yield Raster(pixels, "CYX"), last
+            faults += filter(None, [fault_in(self.path) if self.path.is_file() else None])
             if faults or not count:
                 cause = faults[0] if faults else "it holds no frames"
                 raise InputError(f"it is damaged or cut short ({cause}); {count} frames were read")
+
+    def _pages(self) -> Iterator[tuple[Raster, Fraction]]:
+        """An animation is decoded as it goes, and a stack at once."""
+        request, time = Request(max_values=self._max_values), Fraction(0)
+        if formats.format_of(self.path) is pillow.FORMAT:
+            with reading(self.path), pillow.opened(self.path) as image:
+                request.admit(image.height, image.width, 3)
+                for frame in ImageSequence.Iterator(image):
+                    pixels = np.atleast_3d(visible_pixels(frame)).transpose(2, 0, 1)
+                    yield Raster(pixels.copy(), "CYX"), time
+                    time += Fraction(round(frame.info.get("duration") or 40), 1000)
+                pillow.check_whole(self.path, image)
+            return
+        stack = formats.decode(self.path, replace(request, pages="time"))
+        if "Z" in stack.axes or (stack.geometry and stack.geometry.lead == "Z"):
+            raise InputError(f"{self.path} is a volume, not a clip; gpuseg segment takes it")
+        for index, page in enumerate(frames_of(stack) if "T" in stack.axes else [stack]):
+            yield page, index / self.rate
 
     def _converted(self, frames: Iterator[Any]) -> Iterator[tuple[Tensor, Fraction | None]]:
         """All at the size and depth of the first, since a stream may change those midway."""
         form: dict[str, Any] = {}
         for frame in frames:
             if not form:
-                check_size((frame.height, frame.width, 3), self._max_values)
+                Request(max_values=self._max_values).admit(frame.height, frame.width, 3)
                 deep = max(part.bits for part in frame.format.components) > 8
                 names = (
                     ("gray", "gray16le") if "gray" in frame.format.name else ("rgb24", "rgb48le")
                 )
                 form = {"width": frame.width, "height": frame.height, "format": names[deep]}
-                turns = _turns(frame)
+                turns, size = _turns(frame), (frame.width, frame.height)
+            if size != (size := (frame.width, frame.height)):
+                warn(f"{self.path} changes its size midway; all frames get that of the first")
             pixels = np.rot90(np.atleast_3d(frame.to_ndarray(**form)), turns).transpose(2, 0, 1)
             time = None if frame.pts is None or not frame.time_base else frame.pts * frame.time_base
             yield torch.from_numpy(pixels.copy()), time
 
 
 def read_video(path: PathLike, *, max_values: int = MAX_VALUES) -> Video:
-    """Open a video file, or a folder of frames, which are taken in the order of their numbers."""
+    """Open a video, an animation, a time-lapse, or a folder of frames in the order of their numbers."""
     return Video(path, max_values=max_values)
 
 
-def frames_in(folder: Path) -> list[Path]:
-    """The folder's pictures, with frame 2 before frame 10."""
+def _is_paged(path: Path) -> bool:
+    """Whether it is a file of pictures. FFmpeg reads GIF and Motion JPEG better than Pillow does."""
+    if not path.is_file() or (form := formats.format_of(path)) is None:
+        return False
+    with path.open("rb") as stream:
+        return form.name != "ENVI" and not stream.read(3).startswith((b"GIF", b"\xff\xd8"))
+
+
+def frames_in(paths: Iterable[Path]) -> list[Path]:
+    """The pictures among `paths`, with frame 2 before frame 10."""
 
     def order(path: Path) -> list[Any]:
         parts = re.split(r"([0-9]+)", path.name.casefold())
         return [int(part) if index % 2 else part for index, part in enumerate(parts)]
 
-    found = (path for path in folder.iterdir() if path.suffix.lower() in FRAME_SUFFIXES)
+    found = (path for path in paths if path.suffix.lower() in FRAME_SUFFIXES)
     return sorted((path for path in found if not path.name.startswith(".")), key=order)
 
 
@@ -116,7 +178,11 @@ def open_container(path: Path) -> Any:
     """A local file, and only that: FFmpeg would follow a name, or a playlist, to the network."""
     import av
 
-    return av.open(f"file:{path.resolve(strict=True)}", options={"protocol_whitelist": "file"})
+    return av.open(
+        f"file:{path.resolve(strict=True)}",
+        options={"protocol_whitelist": "file"},
+        metadata_errors="replace",
+    )
 
 
 def _pictures_of(container: Any) -> Any:
@@ -145,7 +211,9 @@ def _decoded(container: Any, faults: list[str]) -> Iterator[Any]:
             if packet.is_corrupt:
                 faults[:] = ["a frame is incomplete"]
             try:
-                yield from stream.decode(packet)
+                for frame in stream.decode(packet):
+                    faults += ["a frame did not decode whole"] * (frame.is_corrupt and not faults)
+                    yield frame
             except av.FFmpegError as error:
                 faults[:] = [str(error.strerror)]
     except av.FFmpegError as error:

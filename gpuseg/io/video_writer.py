@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from gpuseg.core.errors import InputError
 from gpuseg.core.files import writing
 from gpuseg.io.video import Video, open_container
 
@@ -18,6 +19,8 @@ LOSSLESS, PLAYABLE = {".mkv": "matroska"}, {".mp4": "mp4", ".mov": "mov"}
 _TICK = Fraction(1, 90_000)
 # Sound in these codecs is copied. Any other is encoded as AAC.
 _PORTABLE = ("aac", "mp3", "mp3float")
+# An MP4 cannot hold MP3 at a lower rate.
+_LEAST_RATE = 16_000
 
 
 class Film:
@@ -46,6 +49,12 @@ class Film:
             )
         if not self.frames:
             self._set_up(frame, form)
+        codec = self._stream.codec_context
+        if self._lossless and (frame.width, frame.height) != (codec.width, codec.height):
+            raise InputError(
+                f"frame {self.frames} has another size than the first, which one film cannot hold; "
+                "write the labels to a folder"
+            )
         frame.pts, frame.time_base = round(time / _TICK), _TICK
         self._mux(self._stream.encode(frame))
         self.frames, self._time = self.frames + 1, time
@@ -78,7 +87,7 @@ class _Sound:
 
     def __init__(self, source: Any, container: Any) -> None:
         track, self._container = source.streams.audio[0], container
-        self._copied = track.codec_context.name in _PORTABLE
+        self._copied = track.codec_context.name in _PORTABLE and track.sample_rate >= _LEAST_RATE
         if self._copied:
             self._stream = container.add_stream_from_template(track)
         else:
@@ -124,7 +133,7 @@ def filming(path: Path, source: Video) -> Iterator[Film]:
         container = stack.enter_context(
             av.open(stream, "w", (LOSSLESS | PLAYABLE)[suffix], options)
         )
-        has_sound = not lossless and source.path.is_file()
+        has_sound = not lossless and source.path.is_file() and not source._paged
         sound = stack.enter_context(open_container(source.path)) if has_sound else None
         film = Film(container, source, sound, lossless=lossless)
         yield film

@@ -6,6 +6,8 @@ import torch
 from torch import Tensor
 
 from gpuseg import io, viz
+from gpuseg.core import gaps
+from gpuseg.core.raster import Raster
 from gpuseg.core.results import Result
 from gpuseg.jobs.tables import region_table, write_table
 from gpuseg.jobs.task import Facts, Target
@@ -36,27 +38,41 @@ def stopping(result: Result) -> Facts:
     return {"iterations": result.iterations.tolist(), "converged": result.converged.tolist()}
 
 
-def write_beside(target: Target, image: Tensor, answer: Answer) -> Facts:
+def write_beside(target: Target, picture: Raster, answer: Answer) -> Facts:
     """Write the table, the preview and the GeoTIFF, where wanted. Returns all facts of the answer."""
-    labels = answer.labels
-    regions = region_table(labels, image, full="regions.csv" in target.roles)
-    size = dict(zip(("width", "height", "depth"), reversed(labels.shape), strict=False))
+    labels, is_mask = answer.labels, answer.labels.dtype == torch.bool
+    image, valid = picture.values.movedim(picture.axes.index("C"), 0), picture.valid
+    numbers = labels.to(torch.uint8) if is_mask else labels
+    if valid is not None:
+        numbers = numbers.to(torch.promote_types(numbers.dtype, torch.int16)).where(
+            valid, gaps.MISSING
+        )
+    regions = region_table(numbers, image, full="regions.csv" in target.roles)
+    size = dict(zip(("width", "height", "depth", "times"), reversed(labels.shape), strict=False))
     facts = {**size, **answer.facts, "regions": len(regions)}
-    if labels.dtype == torch.bool:
+    if missing := int((numbers == gaps.MISSING).count_nonzero()) if numbers.is_signed() else 0:
+        facts["missing"] = missing
+    if is_mask:
         facts["area"] = int(labels.count_nonzero())
+        regions = [row | {"region": 255 if row["region"] else 0} for row in regions]
     if "regions.csv" in target.roles:
         write_table(target.beside("regions.csv"), target.source.name, regions)
     if "preview.png" in target.roles:
-        io.write_image(target.beside("preview.png"), _preview(image, answer))
+        io.write_image(target.beside("preview.png"), _preview(image, numbers, answer.detail))
         facts["preview"] = str(target.beside("preview.png"))
     if "tif" in target.roles:
-        io.write_labels(target.beside("tif"), labels, like=target.source)
+        io.write_labels(target.beside("tif"), labels, like=picture)
     return facts
 
 
-def _preview(image: Tensor, answer: Answer) -> Tensor:
-    step = slice(None, None, -(-max(image.shape[-2:]) // _PREVIEW_SIDE))
-    panels = [viz.overlay(image[..., step, step], answer.labels[..., step, step])]
-    if answer.detail is not None:
-        panels.append(viz.stretched(answer.detail[..., step, step]))
+def _preview(image: Tensor, labels: Tensor, detail: Tensor | None) -> Tensor:
+    while labels.ndim > 2:
+        image, labels = image[:, len(labels) // 2], labels[len(labels) // 2]
+    step = slice(None, None, -(-max(labels.shape) // _PREVIEW_SIDE))
+    image, labels = image[..., step, step], labels[step, step]
+    if not (valid := labels.long() != gaps.MISSING).all():
+        image = gaps.filled(image[None], valid[None, None])[0]
+    panels = [viz.overlay(image, labels)]
+    if detail is not None:
+        panels.append(viz.stretched(detail[..., step, step]))
     return viz.contact_sheet(panels)

@@ -2,17 +2,24 @@
 
 import contextlib
 import logging
+import multiprocessing
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Any
 
 import torch
 
-from gpuseg.core.errors import InputError, import_extra
+from gpuseg.core.errors import CallError, InputError, import_extra
 from gpuseg.jobs.task import Report, Setup, Target, Task, failure
 
 _LOOPBACK = "127.0.0.1"
 _PATIENCE = 15
+
+
+def stop_if_starting_up() -> None:
+    """A new worker imports the caller's script. If that calls `run` again, the worker must not."""
+    if getattr(multiprocessing.current_process(), "_inheriting", False):
+        raise SystemExit(1)
 
 
 def process(
@@ -26,7 +33,13 @@ def process(
             gpus = torch.cuda.device_count() if setup.device in (None, "cuda") else 0
             workers = min(workers, gpus or workers)
             threads = max(1, torch.get_num_threads() // workers)
-            scheduler = stack.enter_context(_local_cluster(distributed, workers))
+            try:
+                scheduler = stack.enter_context(_local_cluster(distributed, workers))
+            except RuntimeError as error:
+                raise CallError(
+                    f"the workers did not start ({error}). Each imports your script, so its call of "
+                    'run must stand under if __name__ == "__main__":'
+                ) from None
         if not isinstance(client, distributed.Client):
             try:
                 client = distributed.Client(scheduler, timeout=_PATIENCE, set_as_default=False)
@@ -40,7 +53,7 @@ def process(
         for chunk in chunks:
             # A worker has a working folder of its own.
             moved = [
-                replace(x, source=x.source.absolute(), output=x.output.absolute()) for x in chunk
+                replace(x, input=x.input.absolute(), output=x.output.absolute()) for x in chunk
             ]
             parcel = _Parcel(task, moved, setup, gpus, threads)
             pending[client.submit(parcel.run, pure=False)] = chunk

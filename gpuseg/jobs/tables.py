@@ -14,9 +14,12 @@ Row = dict[str, object]
 
 
 def region_table(labels: Tensor, image: Tensor, *, full: bool) -> list[Row]:
-    """Each label with its area, and if `full` its box and its mean in the picture's own units."""
-    array = labels.numpy()
-    numbers = array.view(np.uint8) if array.dtype == bool else array
+    """Each label with its area, and if `full` its box and its mean in the picture's own units.
+
+    Gaps, at −1, are left out.
+    """
+    # Counted from 1, so that the gaps have a bin to fall into.
+    numbers = labels.numpy() + (np.int16(1) if labels.max() < 2**15 - 1 else np.int64(1))
     flat, count = numbers.ravel(), int(numbers.max()) + 1
 
     def sums(channel: Tensor | None) -> np.ndarray:
@@ -27,18 +30,18 @@ def region_table(labels: Tensor, image: Tensor, *, full: bool) -> list[Row]:
         )
         return sum(parts, np.zeros(count))
 
-    areas, shown = sums(None), 255 if array.dtype == bool else 1
+    areas = sums(None)
     rows: dict[int, Row] = {
-        x: {"region": x * shown, "area": int(areas[x])} for x in np.flatnonzero(areas).tolist()
+        x: {"region": x - 1, "area": int(areas[x])} for x in np.flatnonzero(areas).tolist() if x
     }
     if full:
         from scipy.ndimage import find_objects
 
         names = ["red", "green", "blue"] if len(image) == 3 else range(len(image))
         totals = {f"mean_{name}": sums(channel) for name, channel in zip(names, image, strict=True)}
-        boxes = [*find_objects((numbers == 0).view(np.uint8), 1), *find_objects(numbers)]
+        boxes = find_objects(numbers)
         for number, row in rows.items():
-            box = list(zip("xyz", reversed(boxes[number]), strict=False))
+            box = list(zip("xyzt", reversed(boxes[number - 1]), strict=False))
             row |= {f"{axis}0": part.start for axis, part in box}
             row |= {f"{axis}1": part.stop for axis, part in box}
             row |= {name: f"{total[number] / areas[number]:.6g}" for name, total in totals.items()}

@@ -1,34 +1,60 @@
 """What a job is made of: a task, its targets, and a report on each."""
 
+import os
 import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, Literal, TypeAlias
 
 import torch
 
 from gpuseg.core.errors import describe
-from gpuseg.io.content import Pages
+from gpuseg.core.raster import Range
+from gpuseg.io.content import Pages, Request
 
 Facts: TypeAlias = dict[str, Any]
 
 
 @dataclass(frozen=True)
+class Input:
+    """A file or a folder, and the part of it that is meant.
+
+    `variable` names an array or a series, and `members` are the files of a folder that count.
+    """
+
+    path: Path
+    variable: str | None = None
+    page: int | None = None
+    members: tuple[Path, ...] = ()
+    # What sets its output's name apart from those of the other parts, and what to tell the user.
+    tag: str = field(default="", compare=False)
+    note: str | None = field(default=None, compare=False)
+
+    def absolute(self) -> "Input":
+        return replace(
+            self, path=self.path.absolute(), members=tuple(x.absolute() for x in self.members)
+        )
+
+
+@dataclass(frozen=True)
 class Target:
-    """An input, the array in it that was asked for, and where its results go.
+    """An input, and where its results go.
 
     `roles` are the ends of the names of further files, such as `preview.png`.
     """
 
-    source: Path
-    variable: str | None
+    input: Input
     output: Path
     roles: tuple[str, ...] = ()
     is_folder: bool = False
     done: bool = False
+
+    @property
+    def source(self) -> Path:
+        return self.input.path
 
     def beside(self, role: str) -> Path:
         if self.is_folder:
@@ -60,6 +86,8 @@ class Report:
     error: str | None = None
     notes: tuple[str, ...] = ()
     facts: Facts = field(default_factory=dict)
+    # The checksum of each file as it was written, by its path relative to `output`.
+    _written: dict[str, str] = field(default_factory=dict, repr=False, compare=False)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -70,8 +98,20 @@ class Setup:
     regions: bool
     pages: Pages
     max_values: int
+    roi: Path | None
+    nodata: float | None
+    value_range: Range | tuple[Range, ...] | None
+    dpi: float | None
     device: str | None
     on_frame: Callable[[int, int | None], None] | None
+
+    def request(self, source: Input) -> Request:
+        return Request(
+            variable=source.variable,
+            pages=self.pages if source.page is None else source.page,
+            dpi=self.dpi if source.path.suffix.lower() == ".pdf" else None,
+            max_values=self.max_values,
+        )
 
     @property
     def place(self) -> torch.device:
@@ -81,8 +121,7 @@ class Setup:
 class Task(ABC):
     """A method with its settings. Its attributes are all that decides its results."""
 
-    # The suffixes of what a folder is searched for; and of the single files that it can write.
-    reads: tuple[str, ...]
+    # The suffixes of the single files that it can write.
     writes: tuple[str, ...]
 
     @property
@@ -95,12 +134,16 @@ class Task(ABC):
         """Files that it writes besides those of its targets."""
         return []
 
-    def find(self, files: Iterable[Path]) -> Iterable[Path]:
-        """The inputs among a folder's files."""
-        return (path for path in files if path.name.lower().endswith(self.reads))
+    @abstractmethod
+    def find(self, files: Sequence[Path], *, named: bool) -> Iterable[Input]:
+        """The inputs among the files of a search, or among those that the user has `named`."""
+
+    def parts(self, source: Input, setup: Setup) -> Iterable[Input]:
+        """Those that get an output each, when the outputs go to a folder."""
+        return [source]
 
     @abstractmethod
-    def form(self, source: Path, setup: Setup) -> tuple[str, tuple[str, ...]]:
+    def form(self, source: Input, setup: Setup) -> tuple[str, tuple[str, ...]]:
         """The suffix of an input's output in a folder, or "" for a folder of its own; and its roles."""
 
     @abstractmethod
@@ -121,6 +164,19 @@ def noting() -> Iterator[list[str]]:
         warnings.simplefilter("always", UserWarning)
         yield notes
     notes += dict.fromkeys(str(x.message) for x in caught if issubclass(x.category, UserWarning))
+
+
+def success(target: Target, notes: Iterable[str], facts: Facts, written: dict[Path, str]) -> Report:
+    return Report(
+        input=target.source,
+        output=target.output,
+        status="done",
+        notes=tuple(dict.fromkeys(filter(None, [target.input.note, *notes]))),
+        facts=facts,
+        _written={
+            Path(os.path.relpath(x, target.output)).as_posix(): y for x, y in written.items()
+        },
+    )
 
 
 def failure(target: Target, error: Exception) -> Report:

@@ -38,7 +38,7 @@ def evaluate(
     Args:
         pictures: For each picture, its label maps at the same number of scales, and its truth.
             Bool maps are borders, and get the boundary measure only.
-        boundaries: Whether to include `boundary_f`, which takes most of the time.
+        boundaries: Whether to include `boundary_f`, which takes most of the time. Volumes have none.
 
     Returns:
         The scores under the names of their functions. Covering and boundary counts are pooled over
@@ -50,7 +50,7 @@ def evaluate(
         lines = last = None
         for labels in scales:
             pair = paired(labels, truth)
-            if boundaries and lines is None:
+            if boundaries and lines is None and pair.predicted.ndim == 2:
                 lines = [borders_of(one, pair.valid) for one in pair.truths]
             same = last is not None and torch.equal(pair.predicted, last)
             found.append(found[-1] if same else _counts(pair, lines))

@@ -9,13 +9,13 @@ from typing import Any, NamedTuple, TypeAlias, TypeVar
 import torch
 from torch import Tensor
 
-from gpuseg.core import backend, gaps
+from gpuseg.core import backend
 from gpuseg.core.ahead import ahead
 from gpuseg.core.arrays import as_float
 from gpuseg.core.errors import InputError
 from gpuseg.core.files import PathLike
 from gpuseg.core.inputs import Layout, as_batch, examined, stacked, tell
-from gpuseg.core.raster import ImageLike, Raster, as_raster, batch_of
+from gpuseg.core.raster import ImageLike, Raster, as_raster, frames_of
 from gpuseg.core.results import Result
 from gpuseg.core.scale import nominal_white
 from gpuseg.io.video import Video
@@ -49,7 +49,7 @@ class Source:
     def __init__(self, frames: Frames, device: Device) -> None:
         self._pictures: Any = Video(frames) if isinstance(frames, str | os.PathLike) else frames
         if isinstance(frames, Raster):
-            self._pictures = _frames_of(frames)
+            self._pictures = frames_of(frames)
         if not isinstance(self._pictures, Iterable):
             raise InputError(
                 f"frames must be a path or an iterable of pictures; got {type(frames).__name__}"
@@ -66,7 +66,11 @@ class Source:
     def __iter__(self) -> Iterator[Frame]:
         pictures = self._pictures
         try:
-            early = ahead(pictures, _DECODED_AHEAD) if isinstance(pictures, Video) else pictures
+            early = (
+                ahead(pictures.rasters(), _DECODED_AHEAD)
+                if isinstance(pictures, Video)
+                else pictures
+            )
             yield from itertools.starmap(self._checked, enumerate(early))
         except Exception as error:
             self._failure = error
@@ -97,17 +101,6 @@ class Source:
         found = examined(replace(batch, values=batch.values.contiguous()))
         self.tell(found.notes)
         return Frame(found.batch, layout)
-
-
-def _frames_of(clip: Raster) -> list[Raster]:
-    if len(clip.sizes("BT")) != 1:
-        raise InputError(f"a Raster of frames needs one axis T; got the axes {clip.axes}")
-    batch, layout = batch_of(clip), Layout(True, "C" in clip.axes)
-    axes = "".join(letter for letter in batch.axes[1:] if letter in clip.axes)
-    return [
-        replace(batch, values=values, axes=axes, valid=gaps.part(batch.valid, index))
-        for index, values in enumerate(layout.picture(batch.values))
-    ]
 
 
 def scenes(frames: Iterable[Frame]) -> Iterator[Iterator[Frame]]:

@@ -105,7 +105,7 @@ def test_ome_states_depth_and_the_size_of_a_voxel(tmp_path):
     sizes = {"PhysicalSizeZ": 3.0, "PhysicalSizeY": 0.5, "PhysicalSizeX": 0.25}
     tifffile.imwrite(tmp_path / "a.ome.tif", STACK, metadata={"axes": "ZYX", **sizes})
     loaded = io.images.load(tmp_path / "a.ome.tif", io.content.Request())
-    assert (loaded.image.shape, loaded.spacing) == ((1, 5, 6, 7), (3, 0.5, 0.25))
+    assert (loaded.values.shape, loaded.spacing) == ((1, 5, 6, 7), (3, 0.5, 0.25))
 
 
 def test_nothing_is_unpickled(tmp_path):

@@ -1,59 +1,56 @@
-"""Find out from its first bytes what a file is, and hand it to the library that reads it."""
+"""One module a format. A file is recognised by its first bytes, and handed to that format's library."""
 
-import gzip
-import zlib
-from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
 
 from gpuseg.core.errors import InputError
-from gpuseg.core.files import PathLike
-from gpuseg.io.content import Content, Request
-from gpuseg.io.formats import arrays, envi, nifti, pillow, tiff
+from gpuseg.core.files import PathLike, reading
+from gpuseg.core.raster import Raster
+from gpuseg.io.content import Request
+from gpuseg.io.formats import dicom, envi, heic, matlab, nifti, npy, pdf, pillow, tiff
+from gpuseg.io.formats.base import Format
+from gpuseg.io.geometry import Geometry
 
-_FORMATS = "PNG, JPEG, TIFF, WebP, BMP, GIF, .npy, .npz, .mat, ENVI and NIfTI"
-_MAGIC = {
-    b"\x93NUMPY": "npy", b"PK\3\4": "npz", b"MATLAB 7.3": "hdf5", b"MATLAB": "matlab",
-    b"II*\0": "tiff", b"MM\0*": "tiff", b"II+\0": "tiff", b"MM\0+": "tiff",
-}  # fmt: skip
-_READERS: dict[str, Callable[[Path, Request], Content]] = {
-    "npy": arrays.read_npy, "npz": arrays.read_npz, "matlab": arrays.read_matlab,
-    "hdf5": arrays.read_matlab_hdf5, "envi": envi.read_envi, "nifti": nifti.read_nifti,
-    "tiff": tiff.read,
-}  # fmt: skip
+# Those with a mark of their own come first: an ENVI cube's values have none.
+FORMATS = (
+    dicom.FORMAT, npy.FORMAT, tiff.FORMAT, heic.FORMAT, pdf.FORMAT, pillow.FORMAT, nifti.FORMAT,
+    matlab.FORMAT, envi.FORMAT,
+)  # fmt: skip
 
 
-def kind_of(path: PathLike) -> str | None:
-    """The name of a file's format, or None for those that are left to Pillow."""
-    with open(path, "rb") as stream:
-        head = stream.read(352)
-    if head.startswith(b"\x1f\x8b"):
-        try:
-            with gzip.open(path) as stream:
-                return "nifti" if _is_nifti(stream.read(352)) else None
-        except (OSError, EOFError, zlib.error):
-            return None
-    if envi.as_ascii(head).startswith("ENVI"):
-        return "envi"
-    found = (kind for magic, kind in _MAGIC.items() if head.startswith(magic))
-    return next(found, "nifti" if _is_nifti(head) else None)
-
-
-def _is_nifti(head: bytes) -> bool:
-    return head[344:348] == b"n+1\0" or head[4:8] == b"n+2\0"
-
-
-def decode(path: PathLike, request: Request) -> Content:
-    """The content of a file of any format. Call it inside `reading`."""
+def format_of(path: PathLike) -> Format | None:
+    """The format that claims a file. A folder can only be a DICOM series."""
     path = Path(path)
-    if kind := kind_of(path):
-        return _READERS[kind](path, request)
-    # An ENVI cube's values have no mark of their own.
-    beside = path.with_name(f"{path.name}.hdr"), path.with_suffix(".hdr")
-    headers = [header for header in beside if header.is_file() and kind_of(header) == "envi"]
-    if content := pillow.read(path, request, surely=bool(headers)):
-        return content
-    if headers:
-        return envi.read_envi(headers[0], request, path)
-    raise InputError(
-        f"{'it is no picture' if path.stat().st_size else 'it is empty'}; {_FORMATS} work"
-    )
+    if path.is_dir():
+        return dicom.FORMAT
+    with path.open("rb") as stream:
+        head = stream.read(1024)
+    return next((form for form in FORMATS if form.claims(path, head)), None)
+
+
+def decode(path: PathLike, request: Request) -> Raster:
+    """The content of a file of any format."""
+    with reading(path):
+        form = format_of(path) or pillow.FORMAT
+        for option in ("variable", "dpi"):
+            if getattr(request, option) is not None and option not in form.options:
+                takers = " and ".join(x.name for x in FORMATS if option in x.options)
+                raise InputError(f"{option} does not apply to it; that goes with {takers} files")
+        return replace(form.read(Path(path), request), notes=tuple(request.notes))
+
+
+def describe(path: PathLike, request: Request) -> Geometry:
+    """The geometry of a file of any format."""
+    with reading(path):
+        form = format_of(path)
+        return form.describe(Path(path), request) if form else Geometry(format="unknown")
+
+
+def files_of(path: Path, request: Request) -> list[Path]:
+    """All the files that decide what `path` holds. Faults are left for `decode` to find."""
+    own = [] if path.is_dir() else [path]
+    try:
+        form = format_of(path)
+        return own + (form.side_files(path, request) if form else [])
+    except Exception:
+        return own

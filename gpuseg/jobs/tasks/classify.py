@@ -1,15 +1,22 @@
 """The tasks of `gpuseg classify`."""
 
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 from torch import Tensor
 
-import gpuseg
 from gpuseg.core import checks
+from gpuseg.core.errors import CallError
 from gpuseg.core.files import PathLike
+from gpuseg.core.raster import Raster
 from gpuseg.jobs.answers import Answer, stopping
 from gpuseg.jobs.pictures import PictureTask
+from gpuseg.jobs.task import Input, Setup
+from gpuseg.jobs.tasks.marks import MarksFile, colors_of
+from gpuseg.methods.segsalsa.classification import ClassifyResult, classify, label_batch
+from gpuseg.methods.segsalsa.classifier import PixelClassifier
 
 
 class Labelling(PictureTask):
@@ -23,12 +30,10 @@ class Labelling(PictureTask):
         return True
 
     def _classified(
-        self, batch: Tensor, marks: Tensor | None, **given: Any
-    ) -> tuple[Answer, "gpuseg.ClassifyResult"]:
+        self, batch: Raster, marks: Tensor | None, **given: Any
+    ) -> tuple[Answer, ClassifyResult]:
         """Without the fields, which for a huge picture would not fit."""
-        from gpuseg.methods.segsalsa.classification import label_batch
-
-        options = checks.options(gpuseg.classify, given | self.options)
+        options = checks.options(classify, given | self.options)
         result = label_batch(batch, marks, keep_fields=False, **options)
         return Answer(result.labels, {"classes": result.classes, **stopping(result)}), result
 
@@ -42,13 +47,44 @@ class Classify(Labelling):
     """
 
     def __init__(self, model: PathLike, **options: Any) -> None:
-        checks.options(gpuseg.classify, options)
+        checks.options(classify, options)
         self.path, self.options = Path(model), options
-        self.model = gpuseg.PixelClassifier.load(model)
+        self.model = PixelClassifier.load(model)
 
     @property
     def inputs(self) -> list[Path]:
         return [self.path]
 
-    def solve(self, batch: Tensor, spacing: tuple[float, ...] | None) -> Answer:
-        return self._classified(batch, None, model=self.model, spacing=spacing)[0]
+    def solve(self, batch: Raster, setup: Setup) -> Answer:
+        return self._classified(batch, None, model=self.model)[0]
+
+
+@dataclass
+class Learn(Labelling):
+    """`gpuseg classify` with scribbles."""
+
+    scribbles: MarksFile
+    save_model: Path | None
+    options: dict[str, Any]
+
+    @property
+    def inputs(self) -> list[Path]:
+        return [self.scribbles.path]
+
+    @property
+    def outputs(self) -> list[Path]:
+        return [self.save_model] if self.save_model else []
+
+    def find(self, files: Sequence[Path], *, named: bool) -> Iterable[Input]:
+        found = list(super().find(files, named=named))
+        if len(found) > 1:
+            raise CallError("scribbles belong to one picture; for a folder, apply a saved --model")
+        return found
+
+    def solve(self, batch: Raster, setup: Setup) -> Answer:
+        found = self.scribbles.read(batch, setup)
+        answer, result = self._classified(batch, found.marks)
+        if self.save_model:
+            result.model.save(self.save_model)
+        colors = colors_of({value: f"class {value}" for value in found.colors}, found)
+        return replace(answer, facts=answer.facts | colors)

@@ -1,18 +1,33 @@
 """The task of `gpuseg segment`."""
 
+from collections.abc import Callable
 from typing import Any, Literal
 
-from torch import Tensor
-
-import gpuseg
 from gpuseg.core import checks
 from gpuseg.core.errors import InputError
-from gpuseg.io.bsds import write_contour_map
+from gpuseg.core.raster import Raster
+from gpuseg.io.truths import write_contour_map
 from gpuseg.jobs.answers import Answer, stopping
 from gpuseg.jobs.pictures import PictureTask
-from gpuseg.jobs.task import Target
+from gpuseg.jobs.task import Setup, Target
 
 _USUAL_K = 4
+
+
+def _method(name: str) -> Callable[..., Any]:
+    """Imported on demand, since a command pays for each import."""
+    if name == "sat":
+        from gpuseg.methods.sat.thresholding import sat
+
+        return sat
+    if name == "ncut":
+        from gpuseg.methods.dncut.spectral import ncut
+
+        return ncut
+    from gpuseg.methods.pfe.embedding import pfe_segment
+    from gpuseg.methods.pfe.regions import hierarchy
+
+    return pfe_segment if name == "pfe" else hierarchy
 
 
 class Segment(PictureTask):
@@ -34,7 +49,7 @@ class Segment(PictureTask):
         **options: Any,
     ) -> None:
         checks.choice("method", method, ("sat", "ncut", "pfe", "hierarchy"))
-        checks.options(getattr(gpuseg, method), options)
+        checks.options(_method(method), options)
         if ucm and method != "hierarchy":
             raise InputError("ucm goes with method='hierarchy'")
         k = _USUAL_K if k is None and method != "hierarchy" else k
@@ -49,23 +64,19 @@ class Segment(PictureTask):
     def takes_volumes(self) -> bool:
         return self.method == "sat"
 
-    def solve(self, batch: Tensor, spacing: tuple[float, ...] | None) -> Answer:
-        facts, k = {"method": self.method, "k": self.k}, self.k or _USUAL_K
+    def solve(self, batch: Raster, setup: Setup) -> Answer:
+        facts, method = {"method": self.method, "k": self.k}, _method(self.method)
         if self.method == "hierarchy":
-            tree = gpuseg.hierarchy(batch, **self.options)
+            tree = method(batch, **self.options)
             detail, extras = -tree.ucm[:, 2::2, 2::2], dict.fromkeys(self.roles, tree.ucm)
             return Answer(tree.cut(regions=self.k), facts | stopping(tree), detail, extras)
+        result = method(batch, self.k, **self.options)
+        facts |= stopping(result)
         if self.method == "sat":
-            result = gpuseg.sat(batch, k, **{"spacing": spacing, **self.options})
-            return Answer(
-                result.labels, {**facts, **stopping(result), "fidelity": result.fidelity.tolist()}
-            )
-        found = (gpuseg.ncut if self.method == "ncut" else gpuseg.pfe_segment)(
-            batch, k, **self.options
-        )
-        return Answer(found.labels, facts | stopping(found), found.embedding)
+            return Answer(result.labels, facts | {"fidelity": result.fidelity.tolist()})
+        return Answer(result.labels, facts, result.embedding)
 
-    def write(self, target: Target, image: Tensor, answer: Answer) -> None:
+    def write(self, target: Target, picture: Raster, answer: Answer) -> None:
         for role, ucm in answer.extras.items():
             write_contour_map(target.beside(role), ucm)
-        super().write(target, image, answer)
+        super().write(target, picture, answer)

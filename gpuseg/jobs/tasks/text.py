@@ -2,14 +2,13 @@
 
 from typing import Any
 
-from torch import Tensor
-
-import gpuseg
 from gpuseg import io
 from gpuseg.core import checks
+from gpuseg.core.raster import Raster
 from gpuseg.jobs.answers import Answer, stopping
 from gpuseg.jobs.pictures import PictureTask
-from gpuseg.jobs.task import Target
+from gpuseg.jobs.task import Setup, Target
+from gpuseg.methods.text.foreground import foreground
 from gpuseg.ops.morphology import dilated
 
 
@@ -21,24 +20,26 @@ class Text(PictureTask):
         **options: Those of `gpuseg.foreground`.
     """
 
+    reads_documents = True
+
     def __init__(self, *, layers: bool = False, **options: Any) -> None:
-        checks.options(gpuseg.foreground, options)
+        checks.options(foreground, options)
         self.layers, self.options = layers, options
 
     @property
     def roles(self) -> tuple[str, ...]:
         return ("background.png", "foreground.png") * self.layers
 
-    def solve(self, batch: Tensor, spacing: tuple[float, ...] | None) -> Answer:
-        result = gpuseg.foreground(batch, **self.options)
+    def solve(self, batch: Raster, setup: Setup) -> Answer:
+        result = foreground(batch, **self.options)
         facts = {"preset": self.options.get("preset", "screen"), **stopping(result)}
         return Answer(result.mask, facts, extras=dict.fromkeys(self.roles[:1], result.background))
 
-    def write(self, target: Target, image: Tensor, answer: Answer) -> None:
+    def write(self, target: Target, picture: Raster, answer: Answer) -> None:
         if self.layers:
             io.write_image(target.beside("background.png"), answer.extras["background.png"])
             # With the pixels that the background has filled in, so that the layers give the picture.
             io.write_image(
-                target.beside("foreground.png"), image, opacity=dilated(answer.labels, 1)
+                target.beside("foreground.png"), picture, opacity=dilated(answer.labels, 1)
             )
-        super().write(target, image, answer)
+        super().write(target, picture, answer)

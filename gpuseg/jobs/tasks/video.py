@@ -16,18 +16,44 @@ from torch import Tensor
 from gpuseg import io, video, viz
 from gpuseg.core import checks
 from gpuseg.core.errors import CallError, InputError, warn
+from gpuseg.core.files import logging_writes
 from gpuseg.core.scale import white_level
-from gpuseg.io.video import FRAME_SUFFIXES
+from gpuseg.io.content import Request
+from gpuseg.io.formats import describe
+from gpuseg.io.video import FRAME_SUFFIXES, frames_in
 from gpuseg.io.video_writer import LOSSLESS, PLAYABLE, filming
-from gpuseg.jobs.task import Facts, Report, Setup, Target, Task, failure, noting
+from gpuseg.jobs import sources
+from gpuseg.jobs.task import Facts, Input, Report, Setup, Target, Task, failure, noting, success
 
-_WRITTEN_BEHIND = 4
+_FILMS = (
+    ".mp4", ".m4v", ".mov", ".mkv", ".webm", ".avi", ".mpg", ".mpeg", ".ts", ".mts", ".wmv", ".flv",
+    ".m2ts", ".3gp", ".ogv", ".mxf", ".y4m",
+)  # fmt: skip
+_USUAL_K, _WRITTEN_BEHIND = 4, 4
 # Takes a frame's number, its labels, and if any output shows it, the frame; and its time.
 Sink = Callable[[int, Tensor, Tensor, Fraction], None]
 
 
 def _frame_name(index: int) -> str:
     return f"{index:06}.png"
+
+
+def _is_still(path: Path) -> bool:
+    """Whether it is one frame, and no animation or time-lapse. A damaged picture counts as one."""
+    if path.suffix.lower() not in FRAME_SUFFIXES:
+        return False
+    try:
+        return not describe(path, Request(pages="time")).lead or path.suffix.lower() == ".npy"
+    except (InputError, ImportError):
+        return True
+
+
+def _opened(source: Input, setup: Setup) -> io.Video:
+    clip, roi = io.read_video(source.path, max_values=setup.max_values), sources.region(setup)
+    if source.members:
+        clip._only(source.members)
+    clip._declare = lambda frame: sources.declared(frame, setup, roi)
+    return clip
 
 
 class Video(Task):
@@ -40,15 +66,18 @@ class Video(Task):
         **options: Those of that function.
     """
 
-    reads = (
-        ".mp4", ".m4v", ".mov", ".mkv", ".webm", ".avi", ".mpg", ".mpeg", ".ts", ".mts", ".wmv", ".flv",
-    )  # fmt: skip
     writes = (*PLAYABLE, *LOSSLESS)
 
     def __init__(
-        self, task: Literal["regions", "moving", "text"] = "regions", *, k: int = 4, **options: Any
+        self,
+        task: Literal["regions", "moving", "text"] = "regions",
+        *,
+        k: int = _USUAL_K,
+        **options: Any,
     ) -> None:
         checks.choice("task", task, ("regions", "moving", "text"))
+        if task != "regions" and k != _USUAL_K:
+            raise CallError("k goes with the task 'regions'")
         self.task, self.k, self.options = task, k, options
         self._results([], None)  # Checks the options, and starts no work.
 
@@ -58,38 +87,40 @@ class Video(Task):
         method: Any = video.moving_objects if self.task == "moving" else video.foreground
         return method(frames, device=device, **self.options)
 
-    def find(self, files: Iterable[Path]) -> Iterable[Path]:
-        """Video files. Where there are none, each folder of pictures is one clip."""
-        files = list(files)
-        folders = (path.parent for path in files if path.suffix.lower() in FRAME_SUFFIXES)
-        return list(super().find(files)) or dict.fromkeys(folders)
+    def find(self, files: Sequence[Path], *, named: bool) -> Iterable[Input]:
+        """Films and animations. Where there are none, the pictures of each folder are one clip."""
+        stills = [path for path in files if _is_still(path)]
+        if named and len(stills) < 2:
+            return map(Input, files)
+        films = sorted(set(files).difference(stills), key=files.index if named else None)
+        films = [x for x in films if named or x.suffix.lower() in (*_FILMS, *FRAME_SUFFIXES)]
+        folders: dict[Path, list[Path]] = {}
+        for path in stills if named or not films else ():
+            folders.setdefault(path.parent, []).append(path)
+        clips = [Input(folder, members=tuple(frames_in(x))) for folder, x in folders.items()]
+        return [*map(Input, films), *clips]
 
-    def form(self, source: Path, setup: Setup) -> tuple[str, tuple[str, ...]]:
-        if setup.regions or setup.pages is not None:
-            raise CallError("regions and pages go with still pictures")
+    def form(self, source: Input, setup: Setup) -> tuple[str, tuple[str, ...]]:
+        if setup.regions or setup.pages is not None or source.variable:
+            raise CallError("regions, pages and the name of an array go with still pictures")
         return "", ("preview.mp4",) * setup.preview
 
     def process(self, chunks: Sequence[Sequence[Target]], setup: Setup) -> Iterator[Report]:
         for target in itertools.chain(*chunks):
             if target.done:
                 continue
+            written: dict[Path, str] = {}
             try:
-                with noting() as notes:
-                    facts = self._clip(target, setup)
+                with noting() as notes, logging_writes(written):
+                    facts = self._clip(target, setup, written)
             except Exception as error:
                 yield failure(target, error)
                 continue
-            yield Report(
-                input=target.source,
-                output=target.output,
-                status="done",
-                notes=tuple(notes),
-                facts=facts,
-            )
+            yield success(target, notes, facts, written)
 
-    def _clip(self, target: Target, setup: Setup) -> Facts:
+    def _clip(self, target: Target, setup: Setup, written: dict[Path, str]) -> Facts:
         """If the source fails or the user interrupts, the files are still closed whole."""
-        clip, start = io.read_video(target.source, max_values=setup.max_values), time.perf_counter()
+        clip, start = _opened(target.input, setup), time.perf_counter()
         results, count = self._results(clip, setup.place), 0
         first = next(results)
         stopped: BaseException | None = None
@@ -105,8 +136,9 @@ class Video(Task):
 
             def save(index: int, labels: Tensor) -> None:
                 frame, moment = next(shown)
-                for sink in sinks:
-                    sink(index, labels, frame, moment)
+                with logging_writes(written):
+                    for sink in sinks:
+                        sink(index, labels, frame, moment)
 
             # In a thread, which Ctrl-C cannot stop in the middle of a frame.
             writer = stack.enter_context(ThreadPoolExecutor(1, "gpuseg"))
@@ -141,7 +173,8 @@ class Video(Task):
 
         def exact(index: int, labels: Tensor, frame: Tensor, moment: Fraction) -> None:
             values = labels * 255 if labels.dtype == torch.bool else labels
-            film.add(values.to(torch.uint16 if self.k > 256 else torch.uint8), moment)
+            # A gap, at −1, becomes the greatest value of the type.
+            film.add(values.to(torch.uint16 if self.k > 255 else torch.uint8), moment)
 
         def overlaid(index: int, labels: Tensor, frame: Tensor, moment: Fraction) -> None:
             if frame.dtype == torch.uint16:

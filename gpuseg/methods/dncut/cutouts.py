@@ -14,10 +14,11 @@ from gpuseg.core import backend, checks, gaps
 from gpuseg.core.errors import InputError
 from gpuseg.core.inputs import as_scaled
 from gpuseg.core.loop import freezing, iterate
+from gpuseg.core.marks import BACKGROUND, OBJECT
 from gpuseg.core.memory import frugal
 from gpuseg.core.raster import ImageLike
 from gpuseg.core.results import Result
-from gpuseg.core.scribbles import as_map, as_scribbles
+from gpuseg.core.scribbles import as_map, as_scribbles, from_pillow
 from gpuseg.methods.dncut import priors
 from gpuseg.methods.dncut.constrained import marked_graph
 from gpuseg.methods.dncut.qp import Program
@@ -26,7 +27,6 @@ from gpuseg.ops.color import perceptual
 from gpuseg.ops.components import anchored, pieces_of
 from gpuseg.ops.morphology import dilated
 
-OBJECT, BACKGROUND = 1, 2
 # About how many pixels the reduced picture has.
 _DRAFT = 25_000
 # How hard a sure pixel is tied to its side: in the reduced picture, times the reduction, and at
@@ -107,7 +107,9 @@ def cutout(
     checks.stopping(tol, max_iter)
     picture = as_scaled("image", image)
     valid, pieces = picture.valid, pieces_of(picture.valid)
-    seeds, guess = _seeds(picture.data, valid, scribbles, box)
+    seeds, guess = _seeds(
+        picture.data, valid, from_pillow(scribbles, picture.raw, two_sided=True), box
+    )
     if start is not None:
         if not isinstance(start, CutoutResult):
             raise InputError(f"start must be a result of cutout; got {type(start).__name__}")
@@ -183,7 +185,7 @@ def _reduced(seeds: Tensor, step: int) -> Tensor:
 
 
 def _seeds(
-    like: Tensor, valid: Tensor | None, scribbles: ImageLike | None, box: Sequence[float] | None
+    like: Tensor, valid: Tensor | None, scribbles: object, box: Sequence[float] | None
 ) -> tuple[Tensor, Tensor]:
     """The fixed pixels as ±1, and those to learn the first colour models from."""
     if scribbles is None and box is None:

@@ -19,7 +19,7 @@ _PATCH = 7
 _LEAST_RANGE = 0.2
 
 
-def inhomogeneity_channel(image: Tensor, valid: Tensor | None) -> Tensor:
+def inhomogeneity_channel(image: Tensor, valid: Tensor | None = None) -> Tensor:
     """The share of each 7×7 patch that is unusually far from the patch's mean (section 4.2)."""
     grey = color.brightness(image.detach(), 1)[:, None]
     height, width = grey.shape[-2:]

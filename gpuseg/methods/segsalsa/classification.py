@@ -14,7 +14,7 @@ from gpuseg.core.inputs import alongside, as_batch, as_scaled, valid_alongside
 from gpuseg.core.loop import warn_if_short
 from gpuseg.core.memory import frugal
 from gpuseg.core.raster import ImageLike
-from gpuseg.core.scribbles import as_scribbles, classes_in, require_marks
+from gpuseg.core.scribbles import as_scribbles, classes_in, from_pillow, require_marks
 from gpuseg.methods.segsalsa import hidden_field
 from gpuseg.methods.segsalsa.classifier import PixelClassifier
 from gpuseg.methods.segsalsa.features import Recipe
@@ -125,7 +125,9 @@ def label_batch(
         given = as_batch("features", features, volumes=True, within=valid)[0]
         own = alongside("features", given.values, raw)
         valid = gaps.both(valid, valid_alongside("features", given, raw))
-    marks = None if scribbles is None else as_scribbles(scribbles, raw, valid=valid)
+    marks = (
+        None if scribbles is None else as_scribbles(from_pillow(scribbles, raw), raw, valid=valid)
+    )
     peaks = (picture.low + picture.width).detach().amax(1, keepdim=True)
     classes = _classes(raw, own, marks, model, em_steps)
     learner = classifier or replace(_LEARNER, standardize=own is not None, seed=seed)

@@ -103,6 +103,14 @@ def _arrays(arguments: Sequence[object]) -> list[object]:
     return [a.numpy(force=True) if isinstance(a, torch.Tensor) else a for a in arguments]
 
 
+def _if_writable(save: Callable[..., None]) -> Callable[..., None]:
+    def attempt(*arguments: object) -> None:
+        with contextlib.suppress(OSError):
+            save(*arguments)
+
+    return attempt
+
+
 def _compile(function: Any, *, parallel: bool) -> Any:
     # The cache is keyed by name and ignores options, so each twin needs a name of its own.
     twin = FunctionType(function.__code__, function.__globals__, function.__name__)
@@ -116,4 +124,6 @@ def _compile(function: Any, *, parallel: bool) -> Any:
     # Where neither the install folder nor the user's cache can be written, compile on each run.
     with contextlib.suppress(RuntimeError):
         compiled.enable_caching()
+        # So too where the disk turns out to be full.
+        compiled._cache.save_overload = _if_writable(compiled._cache.save_overload)
     return compiled

@@ -6,21 +6,25 @@ from typing import TypeAlias
 import numpy as np
 from scipy import ndimage
 
+from gpuseg.core.arrays import Array
 from gpuseg.core.errors import InputError
-from gpuseg.io.content import Array
 
 Color: TypeAlias = tuple[int, int, int]
 
 # In grey levels: colours nearer than this are one, which allows for JPEG's errors.
 _ALIKE = 40
 _MOST_COLORS = 64
+# In a compressed picture, a stroke has at least this many pixels in one piece.
+_CRUMB = 16
 _TOO_MANY = (
     "it has too many colours to be scribbles; paint on a transparent layer, on a plain ground, "
     "or over a copy of the picture"
 )
 
 
-def find_strokes(pixels: Array, photograph: Array | None) -> tuple[Array, list[Color]]:
+def find_strokes(
+    pixels: Array, photograph: Array | None, *, lossy: bool
+) -> tuple[Array, list[Color]]:
     """Marks `(H,W)` from 1, and their colours: round the hue circle from red, then greys."""
     rgb, alpha = pixels[..., :3].astype(np.int16), pixels[..., 3]
     if alpha.min() < alpha.max() or alpha.max() == 0:
@@ -39,12 +43,14 @@ def find_strokes(pixels: Array, photograph: Array | None) -> tuple[Array, list[C
             if np.sort(_tally(rgb.reshape(-1, 3))[1])[-_MOST_COLORS:].sum() < 0.8 * painted.size:
                 raise InputError(_TOO_MANY)
 
-    marks, colors = _separate(rgb, painted, under)
+    marks, colors = _separate(rgb, painted, under, lossy)
     order = sorted(range(len(colors)), key=lambda index: _hue_order(colors[index]))
     return np.argsort([-1, *order])[marks], [colors[index] for index in order]
 
 
-def _separate(rgb: Array, painted: Array, under: Array | None) -> tuple[Array, list[Color]]:
+def _separate(
+    rgb: Array, painted: Array, under: Array | None, lossy: bool
+) -> tuple[Array, list[Color]]:
     """Take the boldest colour with its soft edges, and repeat on what is left."""
     marks, left = np.zeros(painted.shape, np.int64), painted.copy()
     colors: list[Color] = []
@@ -70,11 +76,54 @@ def _separate(rgb: Array, painted: Array, under: Array | None) -> tuple[Array, l
             # Where strokes meet, and round them in a JPEG, mixed colours hug the true ones.
             if (core & ~ndimage.binary_dilation(marks > 0, iterations=3)).sum() <= core.sum() / 4:
                 continue
+            # Compression also errs at a photograph's own sharp edges, but only in crumbs.
+            if (
+                lossy
+                and colors
+                and _is_crumbs(core & ~ndimage.binary_dilation(marks > 0, iterations=8))
+            ):
+                continue
             colors.append((int(color[0]), int(color[1]), int(color[2])))
         marks[stroke & solid] = known[0] + 1 if known else len(colors)
         if len(colors) > _MOST_COLORS:
             break
     raise InputError(_TOO_MANY)
+
+
+def _is_crumbs(mask: Array) -> bool:
+    return bool(np.bincount(ndimage.label(mask, np.ones((3, 3)))[0][mask]).max(initial=0) < _CRUMB)
+
+
+def flat_colors(pixels: Array) -> tuple[Array, Array]:
+    """For `(H,W,C)` drawn in a few colours: each pixel's nearest, and those colours, darkest first."""
+    values = pixels.astype(np.int32)
+    window = (3, 3, 1)
+    spread = (ndimage.maximum_filter(values, window) - ndimage.minimum_filter(values, window)).max(
+        2
+    )
+    codes = values @ (256 ** np.arange(values.shape[2]))
+    present, first = np.unique(codes, return_index=True)
+    colors = values.reshape(-1, values.shape[2])[first]
+    # Unless every colour fills an area of its own, the rarer ones are blends and errors.
+    solid = np.isin(present, codes[spread == 0])
+    if not solid.all() and solid.any():
+        calm = np.bincount(np.searchsorted(present, codes[spread <= 4]), minlength=len(present))
+        kept: list[Array] = []
+        for index in np.argsort(-calm)[: np.count_nonzero(calm >= min(4, calm.max()))]:
+            if all(abs(colors[index] - other).max() > _ALIKE // 2 for other in kept):
+                kept.append(colors[index])
+        colors = np.array(kept) if len(present) > 2 * len(kept) else colors
+    if len(colors) > 4 * _MOST_COLORS:
+        raise InputError("it has too many colours to be labels")
+    colors = colors[np.argsort(colors.sum(1), kind="stable")]
+    distinct = values.reshape(-1, values.shape[2])[first]
+    nearest = np.concatenate(
+        [
+            ((run[:, None] - colors) ** 2).sum(2).argmin(1)
+            for run in np.array_split(distinct, len(first) // 4096 + 1)
+        ]
+    )
+    return nearest[np.searchsorted(present, codes)], colors
 
 
 def _apart(first: Array, second: Array) -> Array:

@@ -1,0 +1,55 @@
+"""What a file's header says of where its pixels lie. Labels are written with the same."""
+
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+from gpuseg.core.arrays import Array
+
+# As tifffile's `extratags` takes them.
+Tag: TypeAlias = tuple[Any, ...]
+
+_METRES = {
+    "km": 1e3, "m": 1.0, "meter": 1.0, "dm": 0.1, "cm": 1e-2, "mm": 1e-3, "µm": 1e-6, "μm": 1e-6,
+    "um": 1e-6, "micron": 1e-6, "microns": 1e-6, "nm": 1e-9, "Å": 1e-10, "Å".lower(): 1e-10,
+    "pm": 1e-12, "in": 0.0254, "inch": 0.0254,
+}  # fmt: skip
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Geometry:
+    """It holds no name, date or other fact of the picture's subject.
+
+    Attributes:
+        format: The file's format.
+        lead: The axes that come before the rows: Z, T, or ? where the file does not say which.
+        spacing: The size of an upright pixel or voxel, in `unit`.
+        interval: The seconds between frames.
+        orientation: The EXIF orientation that was applied.
+        lossy: Whether compression has changed the values.
+        map_tags: The GeoTIFF tags that place it on the Earth.
+        affine: From array indices to millimetres to the right, the front and the top.
+        header: A NIfTI's own, which has two such matrices.
+    """
+
+    format: str
+    lead: str = ""
+    spacing: tuple[float, ...] | None = None
+    unit: str | None = None
+    interval: float | None = None
+    orientation: int = 1
+    lossy: bool = False
+    map_tags: tuple[Tag, ...] = ()
+    affine: Array | None = None
+    header: Any = None
+
+
+def metres(unit: str | None) -> float | None:
+    """The length of a unit, if it is a known one."""
+    name = (unit or "").replace("\\u00B5", "µ").replace("\\u00b5", "µ").strip()
+    return _METRES.get(name) or _METRES.get(name.lower())
+
+
+def converted(length: float, unit: str | None, into: str | None) -> float:
+    """Unchanged unless both units are known."""
+    have, want = metres(unit), metres(into)
+    return length * have / want if have and want and have != want else length

@@ -1,0 +1,46 @@
+"""The task of `gpuseg cutout`."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from gpuseg.core.marks import Color, sides_of
+from gpuseg.core.raster import Raster
+from gpuseg.io import write_image
+from gpuseg.jobs.answers import Answer, stopping
+from gpuseg.jobs.pictures import PictureTask
+from gpuseg.jobs.task import Setup, Target
+from gpuseg.jobs.tasks.marks import MarksFile, colors_of
+from gpuseg.methods.dncut.cutouts import cutout
+
+
+@dataclass
+class Cutout(PictureTask):
+    """Cut an object out of a picture."""
+
+    scribbles: MarksFile | None
+    object_color: Color | None
+    transparent: bool
+    options: dict[str, Any]
+
+    merges_grey = False
+
+    @property
+    def inputs(self) -> list[Path]:
+        return [self.scribbles.path] if self.scribbles else []
+
+    def solve(self, batch: Raster, setup: Setup) -> Answer:
+        marks, colors = None, {}
+        if self.scribbles:
+            found = self.scribbles.read(batch, setup)
+            marks, names, notes = sides_of(found, self.object_color)
+            self.scribbles.tell(notes)
+            colors = colors_of(names, found)
+        result = cutout(batch, marks, **self.options)
+        return Answer(result.mask, colors | stopping(result))
+
+    def write(self, target: Target, picture: Raster, answer: Answer) -> None:
+        if self.transparent:
+            write_image(target.output, picture, opacity=answer.labels)
+        else:
+            super().write(target, picture, answer)

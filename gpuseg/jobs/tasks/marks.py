@@ -1,0 +1,47 @@
+"""The scribble file of a task that learns from one picture."""
+
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+from gpuseg.core.errors import warn
+from gpuseg.core.marks import Scribbles
+from gpuseg.core.raster import Raster
+from gpuseg.io.scribbles import read_scribbles
+from gpuseg.jobs.search import split_variable
+from gpuseg.jobs.task import Facts, Setup
+
+
+@dataclass(frozen=True)
+class MarksFile:
+    """Its path is absolute, since a worker has a working folder of its own."""
+
+    path: Path
+    variable: str | None
+    unmarked: int | None
+
+    @classmethod
+    def named(cls, argument: Path, unmarked: int | None) -> "MarksFile":
+        path, variable = split_variable(argument)
+        return cls(path.absolute(), variable, unmarked)
+
+    def read(self, batch: Raster, setup: Setup) -> Scribbles:
+        """Lined up with the batch's pictures."""
+        found = read_scribbles(
+            self.path,
+            image=replace(batch, values=batch.values.cpu()),
+            variable=self.variable,
+            max_values=setup.max_values,
+            unmarked=self.unmarked,
+        )
+        self.tell(found.notes)
+        return found
+
+    def tell(self, notes: tuple[str, ...] | list[str]) -> None:
+        for note in notes:
+            warn(f"{self.path.name}: {note}")
+
+
+def colors_of(names: dict[int, str], scribbles: Scribbles) -> Facts:
+    """Which colour became which class."""
+    codes = {name: "#" + bytes(scribbles.colors[value]).hex() for value, name in names.items()}
+    return {"colors": codes} if codes else {}
