@@ -19,7 +19,7 @@ STORED = Path(__file__).parent / "stored/interface.txt"
 def signature(function):
     found = inspect.signature(function)
     bare = [x.replace(annotation=x.empty) for x in found.parameters.values() if x.name != "self"]
-    return str(inspect.Signature(bare))
+    return str(inspect.Signature([x for x in bare if not x.name.startswith("_")]))
 
 
 def described(name, value):
@@ -35,7 +35,11 @@ def described(name, value):
             [x.name for x in dataclasses.fields(value)] if dataclasses.is_dataclass(value) else []
         )
         # Results and the like are made by gpuseg, so their fields are promised but their making is not.
-        made_by_us = issubclass(value, gpuseg.Result) or any(x.startswith("_") for x in fields)
+        made_by_us = issubclass(value, gpuseg.Result) or any(
+            x.startswith("_")
+            and inspect.signature(value).parameters[x].default is inspect.Parameter.empty
+            for x in fields
+        )
         yield name + ("" if made_by_us else signature(value))
         # The methods of a task are there for `jobs.run` alone.
         bases = [] if issubclass(value, gpuseg.jobs.task.Task) else value.__mro__

@@ -1,6 +1,7 @@
 import json
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 from gpuseg import io
@@ -52,6 +53,13 @@ def test_no_output_overwrites_another_and_a_second_run_ignores_the_first(cli):
         ("segment a.png -o out.jpg", ".jpg"),
         ("segment a.png b.png -o out.png", "folder"),
         ("segment a.png -o .", "overwritten"),
+        ("segment a.png -o out --roi gone.png", "gone.png"),
+        ("text a.png -o out --dpi 100", "PDF"),
+        ("text a.png -o out --preset document --stroke 9", "--stroke"),
+        ("video a.png -o out --task text -k 3", "-k"),
+        ("video a.png -o out --task text --camera static", "--camera"),
+        ("classify a.png -o out --model m --locality 1", "--locality"),
+        ("cutout a.png -o out --box 1 1 9 9 --object-color red", "--object-color"),
         ("sgment", "sgment"),
     ],
 )
@@ -70,3 +78,22 @@ def test_demo(cli):
 def test_other_methods(cli, method):
     assert cli(f"segment a.png -o b.png -k 2 --method {method} --preview")[0] == 0
     assert dice(io.read_labels("b.png"), disc()) > 0.95
+
+
+def test_a_region_of_interest_and_declared_nan_become_gaps(cli):
+    values = photo()[0].numpy()
+    values[:4] = np.nan
+    np.save("b.npy", values)
+    assert "--nodata nan" in cli("segment b.npy -o b.png")[2]
+    io.write_labels("roi.png", np.broadcast_to(np.arange(48) < 40, (40, 48)))
+    assert cli("segment b.npy -o b.png -k 2 --nodata nan --roi roi.png --regions")[0] == 0
+    expected = disc().long()
+    expected[:4] = expected[:, 40:] = -1
+    assert io.read_labels("b.png").equal(expected)
+    assert len(Path("b.regions.csv").read_text("utf-8").splitlines()) == 3
+
+
+def test_control_codes_in_a_name_stay_text(cli):
+    Path("a.png").rename("a\x1b[2J.png")
+    code, _, errors = cli("segment . -o out")
+    assert (code, "\x1b" in errors, "a\\x1b[2J.png" in errors) == (0, False, True)

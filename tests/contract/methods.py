@@ -36,8 +36,10 @@ class Method:
 
 def strokes(image):
     """Class 1 at the centre and class 2 along the top, where `image` has a size to mark."""
-    shape = image.shape if isinstance(image, torch.Tensor) else np.shape(image)
-    if isinstance(image, torch.Tensor):
+    shape = () if isinstance(image, gpuseg.Raster) else np.shape(image)
+    if isinstance(image, gpuseg.Raster):
+        size = image.sizes("ZYX")
+    elif isinstance(image, torch.Tensor):
         size = shape[-3:] if len(shape) == 5 else shape[-2:]
     else:
         size = shape[:2] if len(shape) > 1 else (1, 1)

@@ -73,3 +73,31 @@ def test_a_photograph_is_not_taken_for_scribbles(tmp_path):
     Image.fromarray(data.astronaut()[::4, ::4]).save(tmp_path / "a.png")
     with pytest.raises(InputError, match="too many colours"):
         io.read_scribbles(tmp_path / "a.png")
+
+
+def test_255_round_small_numbers_is_unmarked_unless_told_otherwise(tmp_path):
+    numbers = np.full((20, 20), 255, np.uint8)
+    numbers[2], numbers[9] = 1, 2
+    Image.fromarray(numbers).save(tmp_path / "a.png")
+    found = io.read_scribbles(tmp_path / "a.png")
+    assert np.array_equal(found.marks, numbers % 255)
+    assert "--unmarked 0" in found.notes[0]
+    assert np.array_equal(io.read_scribbles(tmp_path / "a.png", unmarked=0).marks, numbers)
+
+
+@pytest.mark.parametrize("mode", ["L", "RGB", "RGBA", "LA"])
+def test_class_numbers_are_kept_in_any_mode_by_file_and_by_image(tmp_path, mode):
+    numbers = np.zeros((20, 20), np.uint8)
+    numbers[2], numbers[9] = 3, 7
+    image = Image.fromarray(numbers).convert(mode)
+    image.save(tmp_path / "a.png")
+    for source in (image, tmp_path / "a.png"):
+        assert np.array_equal(io.read_scribbles(source).marks, numbers)
+
+
+def test_scribbles_in_the_stored_orientation_are_turned_with_the_photograph(tmp_path):
+    exif, numbers = Image.Exif(), np.zeros((120, 160), np.uint8)
+    exif[274], numbers[2, :9], numbers[90] = 6, 1, 2
+    Image.fromarray(PHOTO).save(tmp_path / "a.jpg", exif=exif)
+    found = io.read_scribbles(Image.fromarray(numbers), image=io.read_raster(tmp_path / "a.jpg"))
+    assert np.array_equal(found.marks, np.rot90(numbers, -1))

@@ -140,3 +140,40 @@ def test_a_full_disk_leaves_no_file_and_no_record(monkeypatch):
     summary = jobs.run(jobs.Segment(2), "in", "out")
     assert ["No space" in report.error for report in summary.failures] == [True, True]
     assert not [path for path in Path("out").rglob("*") if path.is_file()]
+
+
+def test_every_file_is_done_or_counted_and_our_own_are_no_inputs():
+    pictures(2)
+    Path("in/notes.txt").write_text("hello")
+    first = jobs.run(jobs.Text(), "in", "in/out")
+    assert (first.done, first.passed_over) == (2, (Path("in/notes.txt"),))
+    second = jobs.run(jobs.Segment(2), "in", "other")
+    assert (second.done, len(second.passed_over)) == (2, 3)
+
+
+def test_content_decides_whether_a_result_is_reused_and_the_reason_is_given():
+    np.save("a.npy", disc().numpy())
+    assert counts(jobs.run(jobs.Segment(2), "a.npy", "out")) == (1, 0, 0)
+    os.utime("a.npy", ns=(10**18, 10**18))
+    assert counts(jobs.run(jobs.Segment(2), "a.npy", "out")) == (0, 1, 0)
+    np.save("a.npy", ~disc().numpy())
+    os.utime("a.npy", ns=(10**18, 10**18))
+    assert jobs.run(jobs.Segment(2), "a.npy", "out").redone == {"the input changed": 1}
+
+
+def test_a_side_file_is_part_of_the_job():
+    pictures(1)
+    for size in (20, 19):
+        io.write_labels("roi.png", torch.arange(24).expand(20, 24) < size)
+        assert counts(jobs.run(jobs.Segment(2), "in", "out", roi="roi.png")) == (1, 0, 0)
+
+
+def test_one_job_cannot_vouch_for_the_files_of_another():
+    pictures(1)
+    for k in (2, 3, 2):
+        assert counts(jobs.run(jobs.Segment(k), "in", "out")) == (1, 0, 0)
+
+
+def test_a_record_of_format_2_is_understood():
+    shutil.copytree(Path(__file__).parents[1] / "stored/job-2", ".", dirs_exist_ok=True)
+    assert counts(jobs.run(jobs.Segment(2), "a.png", "out")) == (0, 1, 0)
