@@ -136,7 +136,7 @@ def as_batch(
         checks.finite(name, raster.values, _NAN_ADVICE)
         return replace(batch, valid=None), layout
     if checks.readable(valid) and not (some := valid.flatten(1).any(1)).all():
-        which = f" in sample {int((~some).nonzero()[0])}" * layout.batched
+        which = f" in sample {int((~some).nonzero()[0])}" * (len(some) > 1)
         raise InputError(f"{name} has no valid pixel{which}: all of it is missing or masked out")
     if values.is_floating_point():
         checks.finite(name, layout.picture(values.detach().where(valid, 0)), _NAN_ADVICE)
