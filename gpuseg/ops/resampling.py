@@ -61,3 +61,11 @@ def guided_enlarge(
             weight = weight * (same + 1e-12)
         total, mass = total.addcmul(weight, values), mass + weight
     return total / mass
+
+
+def halved(image: Tensor) -> Tensor:
+    """By means of 2×2 pixels, several times as fast as pooling is. An odd side repeats its end."""
+    if any(odd := [length % 2 for length in image.shape[2:]]):
+        image = functional.pad(image, (0, odd[1], 0, odd[0]), mode="replicate")
+    rows = image[..., ::2, :] + image[..., 1::2, :]
+    return (rows[..., ::2] + rows[..., 1::2]).div_(4)

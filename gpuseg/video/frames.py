@@ -26,6 +26,7 @@ Device: TypeAlias = torch.device | str | None
 R = TypeVar("R", bound=Result)
 
 _DECODED_AHEAD = 8
+_PLAIN = ("YX", "CYX", "YXC")
 _THUMBNAIL = 12
 # A cut changes a thumbnail by more than these: a share of its contrast, a share of white, and a
 # multiple of the change that the frames before it made.
@@ -46,7 +47,7 @@ class Frame(NamedTuple):
 class Source:
     """The frames of one call. A failure ends them, and is kept until their results are out."""
 
-    def __init__(self, frames: Frames, device: Device) -> None:
+    def __init__(self, frames: Frames, device: Device, *, mends_bytes: bool = True) -> None:
         self._pictures: Any = Video(frames) if isinstance(frames, str | os.PathLike) else frames
         if isinstance(frames, Raster):
             self._pictures = frames_of(frames)
@@ -54,7 +55,7 @@ class Source:
             raise InputError(
                 f"frames must be a path or an iterable of pictures; got {type(frames).__name__}"
             )
-        self._device = device
+        self._device, self._mends_bytes = device, mends_bytes
         self._failure: Exception | None = None
         self._told = False
 
@@ -92,8 +93,19 @@ class Source:
 
     def _checked(self, index: int, picture: ImageLike) -> Frame:
         raster = as_raster(f"frame {index}", picture)
+        own, is_plain = raster.values, raster.valid is None and not self._mends_bytes
+        if is_plain and own.dtype == torch.uint8 and own.numel() and raster.axes in _PLAIN:
+            # Nothing can be wrong with it, and the checks would cost as much as the work.
+            pixels = own.to(
+                self._device, copy=not isinstance(self._pictures, Video | list | Tensor)
+            )
+            pixels = pixels.movedim(-1, 0) if raster.axes == "YXC" else pixels
+            pixels = pixels[(None,) * (4 - pixels.ndim)]
+            return Frame(
+                Raster(pixels, value_range=raster.value_range), Layout(False, "C" in raster.axes)
+            )
         # A copy, since a camera may hand out the same buffer again.
-        own = raster.values.detach().to(self._device, copy=True)
+        own = own.detach().to(self._device, copy=True)
         valid = None if raster.valid is None else raster.valid.clone()
         batch, layout = as_batch(f"frame {index}", replace(raster, values=own, valid=valid))
         if layout.batched:

@@ -1,29 +1,21 @@
-"""`moving_objects`: masked RPCA over windows, or motion segmentation for a camera that moves."""
+"""`moving_objects`: masked RPCA for a fixed camera, or motion segmentation for a camera that moves."""
 
-import itertools
-from collections import deque
-from collections.abc import Iterable, Iterator
-from dataclasses import replace
+from collections.abc import Iterator
 from typing import Any, Literal
 
 import torch
 from torch import Tensor
-from torch.nn import functional
 
 from gpuseg.core import checks
 from gpuseg.core.ahead import batched
-from gpuseg.core.inputs import as_scaled
-from gpuseg.methods.background.rpca import RpcaResult, masked_rpca, split_clip
+from gpuseg.core.errors import InputError
+from gpuseg.methods.background.rpca import Options, RpcaResult, masked_rpca
 from gpuseg.methods.motion.segmentation import MotionResult, motion_segmentation
-from gpuseg.ops.resampling import guided_enlarge, reduced_shape, shrunk
+from gpuseg.video import fixed
 from gpuseg.video.flow import FlowMethod, optical_flow
 from gpuseg.video.frames import Device, Frame, Frames, Source, one_by_one, scenes, together
 
-# A window answers for a block of frames. Round them it holds key frames, from before and after.
-_BLOCK, _BLOCK_BYTES, _MOST_KEYS = 24, 1 << 26, 20
-# Frames that are held to look ahead take at most this much memory.
-_HELD_BYTES = 1 << 28
-_WORKING_PIXELS = 120_000
+_WINDOW, _LOOK_AHEAD, _HOLD = 1500, 30, 750
 _FLOW_BLOCK = 8
 
 
@@ -31,7 +23,9 @@ def moving_objects(
     frames: Frames,
     *,
     camera: Literal["static", "moving"] = "static",
-    window: int = 240,
+    window: int | None = None,
+    look_ahead: int | None = None,
+    hold: int | None = None,
     flow: FlowMethod = "dis",
     device: Device = None,
     **options: Any,
@@ -41,8 +35,14 @@ def moving_objects(
     Args:
         frames: A video file, a folder of frames, or any iterable of pictures.
         camera: `"static"` gives an `RpcaResult` a frame, and `"moving"` a `MotionResult`.
-        window: For a static camera, how many frames to look ahead and back. What stands still for
-            longer than about half of this becomes background.
+        window: For a static camera, how many frames of each scene are sampled for its first
+            background. None is 1500. If given, it is also the default of `look_ahead`, and half of it
+            that of `hold`.
+        look_ahead: For a static camera and a source that cannot be read twice, how many frames to
+            wait for before the first result. None is 30. Later results lag by up to 8 frames, or by
+            this many if that is fewer.
+        hold: For a static camera, for how many frames a thing that has stopped stays foreground.
+            None is 750.
         flow: For a moving camera, the `method` of `optical_flow`.
         device: Where to work. None is where the frames are, which for a file is the CPU.
         **options: Those of `masked_rpca`, or of `motion_segmentation`.
@@ -56,87 +56,23 @@ def moving_objects(
         [36, 36, 36, 36, 36, 36]
     """
     checks.choice("camera", camera, ("static", "moving"))
-    checks.integer("window", window)
-    if camera == "static":
-        options = checks.options(masked_rpca, options)
-    else:
+    window = None if window is None else checks.integer("window", window)
+    if camera == "moving":
+        if look_ahead is not None or hold is not None:
+            raise InputError("look_ahead and hold go with camera='static'")
         options = checks.options(motion_segmentation, {"temporal": True, **options})
-
-    source = Source(frames, device)
-
-    def work() -> Iterator[Any]:
-        if camera == "static":
-            yield from _static(source, window, options)
-        else:
-            for scene in scenes(source):
-                yield from _moving(scene, flow, options)
-
-    return source.results(work())
-
-
-def _static(source: Source, window: int, options: dict[str, Any]) -> Iterator[RpcaResult]:
-    """A second pass runs ahead to pick the key frames. What cannot be read twice is held instead."""
-    passes = (source, source) if source.repeats else _twice(source)
-    for scene, scout in zip(*map(scenes, passes), strict=False):
-        first = next(scene)
-        size = first.pixels.nbytes
-        block = max(4, min(_BLOCK, _BLOCK_BYTES // size))
-        reach = window if source.repeats else min(window, _HELD_BYTES // size)
-        keys: dict[int, Tensor] = {}
-        upcoming, stride, seen = enumerate(scout), 1, 0
-        for count, group in enumerate(batched(itertools.chain([first], scene), block)):
-            done = count * block
-            for index, frame in itertools.islice(upcoming, max(done + reach, done + block) - seen):
-                keys[index], seen = frame.pixels, index + 1
-                keys = {
-                    at: key for at, key in keys.items() if at >= done - reach and at % stride == 0
-                }
-                stride *= 2 if len(keys) > _MOST_KEYS else 1
-            yield from _window(group, list(keys.values()) or [first.pixels], options)
-
-
-def _twice(frames: Iterable[Frame]) -> tuple[Iterator[Frame], Iterator[Frame]]:
-    """`itertools.tee`, which would keep up to 57 frames that both passes are done with."""
-    source = iter(frames)
-    queues: tuple[deque[Frame], ...] = deque(), deque()
-
-    def follow(own: deque[Frame], other: deque[Frame]) -> Iterator[Frame]:
-        while True:
-            if own:
-                yield own.popleft()
-            elif (frame := next(source, None)) is None:
-                return
-            else:
-                other.append(frame)
-                yield frame
-
-    return follow(*queues), follow(*reversed(queues))
-
-
-def _window(
-    group: list[Frame], keys: list[Tensor], options: dict[str, Any]
-) -> Iterator[RpcaResult]:
-    """Large frames are solved at a smaller size, and the mask is enlarged along their edges."""
-    count, layout, pictures = len(group), group[0].layout, ("background", "foreground")
-    clip = torch.cat([together(group).values, *keys])
-    size = reduced_shape(clip.shape[2:], _WORKING_PIXELS)
-    if size == clip.shape[2:]:
-        result = split_clip(clip, slice(count, None), **options)
-        yield from one_by_one(result, count, layout, pictures)
-        return
-    whole = as_scaled("frames", clip[None], volumes=True, guess="nothing")
-
-    def frame(index: int) -> Tensor:
-        return whole.in_units(whole.part((slice(None), slice(index, index + 1))))[0]
-
-    small = torch.cat([shrunk(frame(index), size) for index in range(len(clip))])
-    result = split_clip(small, slice(count, None), **options)
-    for index in range(count):
-        at, full = slice(index, index + 1), frame(index)
-        mask = guided_enlarge(result.mask[at, None].to(small), small[at], full) > 0.5
-        behind = functional.interpolate(result.background[at], full.shape[2:], mode="bilinear")
-        large = replace(result, mask=mask[:, 0], background=behind, foreground=full * mask)
-        yield from one_by_one(large, 1, layout, pictures)
+        source = Source(frames, device)
+        return source.results(x for scene in scenes(source) for x in _moving(scene, flow, options))
+    timing = fixed.Timing(
+        window or _WINDOW,
+        (window or _LOOK_AHEAD)
+        if look_ahead is None
+        else checks.integer("look_ahead", look_ahead, least=0),
+        ((window + 1) // 2 if window else _HOLD) if hold is None else checks.integer("hold", hold),
+    )
+    settings = Options(**checks.options(masked_rpca, options)).checked()
+    source = Source(frames, device, mends_bytes=False)
+    return source.results(fixed.moving(source, timing, settings))
 
 
 def _moving(

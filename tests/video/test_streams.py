@@ -98,7 +98,7 @@ def test_smoothing_across_time_removes_more_noise():
 
 @pytest.mark.parametrize(("source", "pixels"), [(list, 10**6), (iter, 10**6), (list, 600)])
 def test_a_fixed_camera_over_several_windows_and_slow_light(source, pixels, monkeypatch):
-    monkeypatch.setattr("gpuseg.video.moving._WORKING_PIXELS", pixels)
+    monkeypatch.setattr("gpuseg.video.working.WORKING_PIXELS", pixels)
     frames, truth = passing_box(70)
     frames = as_bytes(frames * torch.linspace(1, 0.5, 70).view(-1, 1, 1, 1))
     masks = [result.mask for result in video.moving_objects(source(frames), window=30)]

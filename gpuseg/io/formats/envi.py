@@ -3,6 +3,7 @@
 import codecs
 import gzip
 import math
+import re
 import tempfile
 from dataclasses import replace
 from pathlib import Path
@@ -27,7 +28,8 @@ _ENDS = ("", ".img", ".dat", ".hyspex", ".raw", ".bin", ".bsq", ".bil", ".bip", 
 def _as_ascii(text: bytes) -> str:
     """Text in any usual encoding, less what is not ASCII. In a header that is only description."""
     wide = text.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
-    return text.decode("utf-16" if wide else "ascii", "ignore").encode("ascii", "ignore").decode()
+    spaced = text.decode("utf-16" if wide else "latin-1", "ignore").replace("\xa0", " ")
+    return re.sub(r"\x1b\[[0-9;]*m|[^\t\n\r -~]", "", spaced)
 
 
 def _is_header(path: Path) -> bool:

@@ -2,7 +2,7 @@
 
 import functools
 from dataclasses import dataclass
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import torch
 from torch import Tensor
@@ -11,14 +11,14 @@ from gpuseg import viz
 from gpuseg.core import backend, checks, gaps
 from gpuseg.core.errors import InputError
 from gpuseg.core.inputs import as_clip
-from gpuseg.core.loop import freezing, iterate
+from gpuseg.core.loop import Outcome, freezing, iterate
 from gpuseg.core.memory import frugal
 from gpuseg.core.raster import Raster
 from gpuseg.core.results import Result
-from gpuseg.methods.background import step
+from gpuseg.methods.background import light, start, step
 
-# With no threshold given, it is the first of these plus the second times the usual residual.
-_LEAST_THRESHOLD, _PER_NOISE = 0.085, 1.5
+# With no threshold given, it is the first of these plus the second times a small residual.
+_LEAST_THRESHOLD, _PER_NOISE = 0.085, 3.0
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -84,41 +84,18 @@ def masked_rpca(
         raise InputError(
             f"frames must be a tensor (T,C,H,W), or a Raster with an axis T, of at least one frame; got {got}"
         )
-    return split_clip(
-        frames, slice(None), threshold=threshold, smoothness=smoothness, steadiness=steadiness,
-        method=method, tol=tol, max_iter=max_iter,
-    )  # fmt: skip
-
-
-def split_clip(
-    frames: Tensor | Raster, reference: slice, *, threshold: float | None, smoothness: float,
-    steadiness: float, method: str, tol: float, max_iter: int,
-) -> RpcaResult:  # fmt: skip
-    """`masked_rpca`, started from the median of the `reference` frames."""
-    checks.stopping(tol, max_iter)
-    checks.choice("method", method, ("masked", "plain"))
+    options = Options(threshold, smoothness, steadiness, method, tol, max_iter).checked()
     picture = as_clip("frames", frames)
-    data = picture.data
-    start = step.median_background(data, data[reference])
-    if threshold is None:
-        usual = step.distance((data - start)[..., ::3, ::3]).flatten().median(0).values
-        level = _LEAST_THRESHOLD + _PER_NOISE * usual
-    else:
-        level = data.new_full((), checks.number("threshold", threshold))
-    problem = step.Problem(
-        data,
-        level,
-        checks.number("smoothness", smoothness, least=0),
-        checks.number("steadiness", steadiness),
+    data, count = picture.data, len(picture.data)
+    small = start.coarse(data.detach())
+    keys = (
+        torch.arange(min(count, start.KEYS), device=data.device) * count // min(count, start.KEYS)
     )
-    advance = step.step if method == "masked" else step.plain_step
-    state, converged, iterations = iterate(
-        freezing(functools.partial(advance, problem=problem)),
-        problem.start(start),
-        tol=tol,
-        max_iter=max_iter,
-        name="masked_rpca",
-    )
+    shown = None if picture.valid is None else start.coarse(picture.valid[keys].to(data))
+    first = start.still_background(small[keys], small[start.partners(keys, count)], shown)
+    scene = first.averaged(data[keys].split(1), with_noise=False)[0]
+    guess = light.lit(scene, light.gains(small, first.scene))
+    state, converged, iterations = solve(data, guess, options)
     mask = gaps.zeroed(state.mask[0] > 0.5, picture.valid)
     return RpcaResult(
         mask=mask[:, 0],
@@ -126,4 +103,47 @@ def split_clip(
         foreground=picture.layout.picture(torch.where(mask, picture.in_units(data), 0)),
         converged=converged[0],
         iterations=iterations[0],
+    )
+
+
+class Options(NamedTuple):
+    """Those of `masked_rpca`."""
+
+    threshold: float | None
+    smoothness: float
+    steadiness: float
+    method: str
+    tol: float
+    max_iter: int
+
+    def checked(self) -> "Options":
+        checks.stopping(self.tol, self.max_iter)
+        checks.choice("method", self.method, ("masked", "plain"))
+        checks.number("smoothness", self.smoothness, least=0)
+        checks.number("steadiness", self.steadiness)
+        if self.threshold is not None:
+            checks.number("threshold", self.threshold)
+        return self
+
+
+def level_for(residual: Tensor, threshold: float | None) -> Tensor:
+    """The distance from the background at which a pixel joins the mask."""
+    if threshold is not None:
+        return residual.new_full((), threshold)
+    # A low quantile, since most of a clip may be covered.
+    distances = step.distance(residual[..., ::3, ::3]).flatten().sort().values
+    return _LEAST_THRESHOLD + _PER_NOISE * distances[len(distances) // 8]
+
+
+def solve(frames: Tensor, guess: Tensor, options: Options) -> Outcome[step.State]:
+    """From a `guess` at each frame's background."""
+    level = level_for((frames - guess).detach(), options.threshold)
+    problem = step.Problem(frames, level, options.smoothness, options.steadiness)
+    advance = step.step if options.method == "masked" else step.plain_step
+    return iterate(
+        freezing(functools.partial(advance, problem=problem)),
+        problem.start(guess),
+        tol=options.tol,
+        max_iter=options.max_iter,
+        name="masked_rpca",
     )

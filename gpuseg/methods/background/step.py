@@ -20,8 +20,6 @@ _KEPT = 0.3
 # A pixel argues for the mask at most this many times as hard as one argues against it.
 _SUREST = 3.0
 _MASK_STEPS = 4
-# Added before frames are divided by each other, so that black pixels have a ratio.
-_GLARE = 0.1
 
 
 class State(NamedTuple):
@@ -68,17 +66,6 @@ class Problem:
 def distance(difference: Tensor) -> Tensor:
     """The root mean square over the channels."""
     return prox.safe_sqrt(difference.square().mean(1, keepdim=True))
-
-
-def median_background(frames: Tensor, reference: Tensor) -> Tensor:
-    """The median of the `reference` frames, under each frame's own light."""
-
-    def light(clip: Tensor, scene: Tensor) -> Tensor:
-        return (clip / scene).flatten(2).median(2).values[..., None, None]
-
-    few, keys = frames[..., ::4, ::4] + _GLARE, reference[..., ::4, ::4] + _GLARE
-    scene = ((reference + _GLARE) / light(keys, keys.median(0).values)).median(0).values
-    return scene * light(few, scene[..., ::4, ::4]) - _GLARE
 
 
 def step(state: State, problem: Problem) -> State:

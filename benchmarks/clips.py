@@ -1,0 +1,123 @@
+"""Clips of a fixed camera: those of SBI 2015, harder forms of them, and made ones."""
+
+from collections.abc import Iterator
+from io import BytesIO
+from pathlib import Path
+from typing import NamedTuple
+
+import av
+import cv2
+import numpy as np
+from PIL import Image
+
+# No number was fitted on these, nor on made clips with an odd seed.
+HELD_OUT = ("CaVignal", "IBMtest2")
+
+
+class Clip(NamedTuple):
+    """uint8 frames `(T,H,W,C)`, and truths `(T,H,W)`: 255 moves, and 170 is not scored."""
+
+    frames: np.ndarray
+    truths: np.ndarray
+
+    def f1(self, masks: object) -> float:
+        found, wanted = np.stack(list(masks)) & (self.truths != 170), self.truths == 255
+        return 2 * (found & wanted).sum() / (found.sum() + wanted.sum())
+
+
+def sbi(data: Path) -> Iterator[tuple[str, Clip]]:
+    def stack(folder: Path, mode: str) -> np.ndarray:
+        return np.stack([Image.open(path).convert(mode) for path in sorted(folder.iterdir())])
+
+    for folder in sorted((data / "sbi2015").iterdir()):
+        yield folder.name, Clip(stack(folder / "input", "RGB"), stack(folder / "groundtruth", "L"))
+
+
+def _bytes(values: np.ndarray) -> np.ndarray:
+    return values.round().clip(0, 255).astype(np.uint8)
+
+
+def noisy(clip: Clip, sigma: float = 8) -> Clip:
+    noise = np.random.default_rng(0).standard_normal(clip.frames.shape, np.float32)
+    return clip._replace(frames=_bytes(clip.frames + sigma * noise))
+
+
+def grey(clip: Clip) -> Clip:
+    return clip._replace(frames=_bytes(clip.frames @ np.float32([[0.3], [0.59], [0.11]])))
+
+
+def resized(clip: Clip, factor: float) -> Clip:
+    kinds = cv2.INTER_AREA if factor < 1 else cv2.INTER_CUBIC, cv2.INTER_NEAREST_EXACT
+    return Clip(
+        *(
+            np.stack([cv2.resize(x, None, fx=factor, fy=factor, interpolation=kind) for x in part])
+            for part, kind in zip(clip, kinds, strict=True)
+        )
+    )
+
+
+def relit(clip: Clip) -> Clip:
+    """The light fades by a third, and halfway a warm lamp comes on at the left."""
+    time = np.linspace(0, 1, len(clip.frames), dtype=np.float32).reshape(-1, 1, 1, 1)
+    lamp = np.linspace(0.6, 0.1, clip.frames.shape[2], dtype=np.float32)[:, None] * np.float32(
+        [1, 0.9, 0.7]
+    )
+    return clip._replace(frames=_bytes(clip.frames * (0.85 - time / 3) * (1 + lamp * (time > 0.5))))
+
+
+def encode(frames: object, target: object, size: tuple[int, int], quality: int = 28) -> None:
+    with av.open(target, "w", "mp4") as film:
+        stream = film.add_stream("libx264", 25, options={"crf": str(quality), "preset": "veryfast"})
+        stream.height, stream.width = size
+        for frame in frames:
+            film.mux(stream.encode(av.VideoFrame.from_ndarray(frame, "rgb24")))
+        film.mux(stream.encode(None))
+
+
+def compressed(clip: Clip) -> Clip:
+    """By H.264 at CRF 28."""
+    encode(clip.frames, stream := BytesIO(), clip.frames.shape[1:3])
+    stream.seek(0)
+    with av.open(stream) as film:
+        return clip._replace(
+            frames=np.stack([x.to_ndarray(format="rgb24") for x in film.decode(video=0)])
+        )
+
+
+def made(data: Path, seed: int, count: int = 200) -> Clip:
+    """Three GrabCut objects with soft shadows cross a CamVid street. One pauses for half of the clip.
+
+    For every third seed the ground is plain, as a wall is, and the objects are faint.
+    """
+    random, (height, width) = np.random.default_rng(seed), (216, 288)
+    streets, things = (
+        sorted((data / x).iterdir()) for x in ("camvid/train/images", "grabcut/truth")
+    )
+    ground = np.float32(Image.open(random.choice(streets)).convert("RGB").resize((width, height)))
+    if is_faint := seed % 3 == 0:
+        ground = 0.6 * cv2.GaussianBlur(ground, None, 12) + 0.1 * ground + 45
+    frames, truths = np.repeat(ground[None], count, 0), np.zeros((count, height, width), np.uint8)
+    for number, path in enumerate(random.choice(things, 3, replace=False)):
+        layer = Image.open(next((data / "grabcut/images").glob(f"{path.stem}.*"))).convert("RGB")
+        layer.putalpha(Image.open(path).convert("L").point(lambda x: 255 * (x == 255)))
+        layer = layer.crop(layer.getchannel("A").getbbox())
+        layer.thumbnail((side := int(random.uniform(40, 120)), side))
+        speeds = np.full(count, random.uniform(1.5, 4))
+        speeds[count // 5 : count * 7 // 10] *= number > 0
+        lefts = (speeds.cumsum() + (number > 0) * random.uniform(0, width)) % (width + side) - side
+        top, pixels = random.uniform(0, height - side), np.float32(layer)
+        if is_faint:
+            pixels[..., :3] = 0.4 * pixels[..., :3] + 0.6 * ground[int(top) + side // 2].mean(0)
+        for index, left in enumerate(lefts):
+            shift = np.float32([[1, 0, left], [0, 1, top + np.sin(index / 3)]])
+            placed = cv2.warpAffine(pixels, shift, (width, height))
+            alpha = placed[..., 3] / 255
+            shade = cv2.GaussianBlur(
+                np.roll(alpha, (side // 5, side // 4), (0, 1)), None, side / 12
+            )
+            frames[index] *= (1 - (0.15 if is_faint else 0.3) * shade[..., None]) * (
+                1 - alpha[..., None]
+            )
+            frames[index] += placed[..., :3] * alpha[..., None]
+            truths[index][alpha > 0.5] = 255
+    return noisy(Clip(frames, truths), 3)
