@@ -10,7 +10,19 @@ import torch
 from benchmarks import page
 from benchmarks.relocation import relocate
 
-SUITES = ("sat", "segsalsa", "cuts", "pfe", "text", "video", "layers", "files", "cuda", "tuning")
+SUITES = (
+    "sat",
+    "segsalsa",
+    "cuts",
+    "pfe",
+    "text",
+    "video",
+    "fixed_camera",
+    "layers",
+    "files",
+    "cuda",
+    "tuning",
+)
 QUICK = (
     "sat.speed", "sat.whole", "segsalsa.classification", "text.smooth", "text.speed",
     "video.flicker", "layers.cost", "files.formats", "tuning.start",

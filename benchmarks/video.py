@@ -2,7 +2,6 @@
 
 import itertools
 import time
-from collections.abc import Iterable
 from pathlib import Path
 from statistics import fmean
 
@@ -19,53 +18,6 @@ from gpuseg.metrics import iou, psnr
 
 def _truths(folder: Path) -> list[np.ndarray]:
     return [np.asarray(Image.open(path).convert("L")) for path in sorted(folder.iterdir())]
-
-
-def _arrays(folder: Path) -> list[np.ndarray]:
-    return [frame.permute(1, 2, 0).contiguous().numpy() for frame in gpuseg.io.read_video(folder)]
-
-
-def _f1(masks: Iterable[object], truths: list[np.ndarray]) -> float:
-    both = either = 0
-    for mask, truth in zip(masks, truths, strict=True):
-        found = np.asarray(mask) & (truth != 170)
-        both += 2 * (found & (truth == 255)).sum()
-        either += found.sum() + (truth == 255).sum()
-    return both / either
-
-
-def _mog2(frames: list[np.ndarray], threshold: float, rate: float) -> Iterable[np.ndarray]:
-    """Trained on one pass over the clip, with shadows left out, and a median filter."""
-    model = cv2.createBackgroundSubtractorMOG2(500, threshold)
-    for frame in frames[::3]:
-        model.apply(frame)
-    for frame in frames:
-        yield cv2.medianBlur((model.apply(frame, learningRate=rate) == 255).astype(np.uint8), 5) > 0
-
-
-def fixed_camera(data: Path) -> Table:
-    """F1 over all scored pixels of SBI 2015, one setting for both clips"""
-    clips = sorted((data / "sbi2015").iterdir())
-    scenes = [(_arrays(clip / "input"), _truths(clip / "groundtruth")) for clip in clips]
-    table = Table("method", *(clip.name for clip in clips), "mean", "frames a second")
-
-    def row(masks_of: object) -> list[float]:
-        start = time.perf_counter()
-        scores = [_f1(masks_of(frames), truths) for frames, truths in scenes]
-        return [*scores, fmean(scores), round(550 / (time.perf_counter() - start))]
-
-    for name, options in (
-        ("`video.moving_objects`", {}),
-        ("the same, `smoothness=0`", {"smoothness": 0}),
-        ('the same, `method="plain"`', {"method": "plain"}),
-    ):
-        table.add(
-            name, *row(lambda x, o=options: (r.mask for r in gpuseg.video.moving_objects(x, **o)))
-        )
-    settings = itertools.product((9, 16, 36, 64), (0.0, 0.001))
-    rows = [row(lambda frames, chosen=chosen: _mog2(frames, *chosen)) for chosen in settings]
-    table.add("OpenCV MOG2, best of 8 settings", *max(rows, key=lambda scores: scores[2]))
-    return table
 
 
 def _ransac(flow: np.ndarray, share: float) -> np.ndarray:
@@ -178,4 +130,4 @@ def memory(data: Path) -> Table:
     return table
 
 
-TABLES = (fixed_camera, moving_camera, regions, flicker, memory)
+TABLES = (moving_camera, regions, flicker, memory)

@@ -37,7 +37,9 @@ def f1(case: tuple, numbers: defaults.Evidence) -> float:
     frames, gain, first, clip = case
     reference = evidence.Reference.of(*first, numbers)
     saving, cost = evidence.weighed(frames, gain, reference, numbers)
-    return clip.f1(evidence.masks(saving, 1.3 * cost)[:, 0] > 0.5)
+    return clip.f1(
+        evidence.trimmed(evidence.masks(saving, 1.3 * cost) > 0.5, frames, first[0], gain)[:, 0]
+    )
 
 
 def main(data: Path) -> None:
@@ -47,7 +49,11 @@ def main(data: Path) -> None:
         prepared(x)
         for x in (*real, *harder, *(clips.made(data, seed) for seed in (0, 2, 4, 6, 8, 12)))
     ]
-    found = climb(lambda x: fmean(f1(case, x) for case in cases), defaults.EVIDENCE, (1.4, 1.2))
+    # The made clips are many, and count for less.
+    weights = [3] * len(real) + [1] * (len(cases) - len(real))
+    found = climb(
+        lambda x: fmean((f1(case, x) for case in cases), weights), defaults.EVIDENCE, (1.4, 1.2)
+    )
     print(*(f"{f1(case, found):.3f}" for case in cases))
 
 

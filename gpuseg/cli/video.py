@@ -46,9 +46,28 @@ def video(
     camera: Annotated[
         Camera | None, typer.Option(help="moving: the camera.  [default: static]")
     ] = None,
+    hold: Annotated[
+        int | None,
+        typer.Option(
+            min=1, help="moving: how many frames a thing may rest and stay.  [default: 750]"
+        ),
+    ] = None,
+    look_ahead: Annotated[
+        int | None,
+        typer.Option(min=0, help="moving: how many frames of a pipe to start from.  [default: 30]"),
+    ] = None,
+    background: Annotated[
+        bool, typer.Option("--background", help="moving: also write background.png.")
+    ] = False,
 ) -> Job:
     """Find regions, moving objects or text in each frame."""
-    task = task or (Task.moving if camera else Task.regions)
+    static = {"hold": hold, "look_ahead": look_ahead, "background": background or None}
+    static = {name: value for name, value in static.items() if value is not None}
+    task = task or (Task.moving if camera or static else Task.regions)
+    if task != Task.moving or camera == Camera.moving:
+        options.refuse(
+            "it goes with --task moving and a static camera", **dict.fromkeys(static, True)
+        )
     if task != Task.regions:
         options.refuse("it goes with --task regions", temporal=temporal, k=k != _REGIONS)
     if task != Task.moving:
@@ -57,7 +76,7 @@ def video(
 
     settings: dict[Task, dict[str, Any]] = {
         Task.regions: {"k": k, "temporal": temporal},
-        Task.moving: {"camera": (camera or Camera.static).value},
+        Task.moving: {"camera": (camera or Camera.static).value, **static},
         Task.text: {},
     }
     return Job(Video(task.value, **settings[task]), inputs, output)

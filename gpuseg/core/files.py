@@ -78,3 +78,8 @@ def sweep(finals: Iterable[Path]) -> None:
 
 def _mark(final: Path) -> str:
     return hashlib.sha256(os.fsencode(final.name)).hexdigest()[:16]
+
+
+def is_pipe(path: PathLike) -> bool:
+    """Whether reading it uses it up."""
+    return os.path.exists(path) and not os.path.isfile(path) and not os.path.isdir(path)

@@ -5,6 +5,7 @@ import itertools
 import re
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
+from contextlib import nullcontext
 from dataclasses import replace
 from fractions import Fraction
 from pathlib import Path
@@ -16,7 +17,7 @@ from PIL import ImageSequence
 from torch import Tensor
 
 from gpuseg.core.errors import InputError, warn
-from gpuseg.core.files import PathLike, reading
+from gpuseg.core.files import PathLike, is_pipe, reading
 from gpuseg.core.pillow import visible_pixels
 from gpuseg.core.raster import Raster, frames_of
 from gpuseg.io import formats
@@ -32,7 +33,7 @@ _REORDER = 4
 
 
 class Video:
-    """A clip that is decoded as you iterate. Each pass starts from the first frame.
+    """A clip that is decoded as you iterate. Each pass starts from the first frame; a pipe has one.
 
     Frames are upright tensors `(C,H,W)`: uint8, or uint16 where the file has more than 8 bits. A
     damaged file gives every frame that decodes, and then raises `InputError`.
@@ -50,6 +51,9 @@ class Video:
         self.stated_frames: int | None = None
         # What a job adds to each frame: a region of interest, or a value that stands for no data.
         self._declare: Callable[[Raster], Raster] = lambda frame: frame
+        # A pipe is opened once. If its frames are wanted a second time, they are put in `_passed`.
+        self._is_live, self._pipe = is_pipe(self.path), None
+        self._passed: deque[tuple[Raster, Fraction]] | None = None
         with reading(path):
             self._files = frames_in(self.path.iterdir()) if self.path.is_dir() else None
             self._paged = self._files is None and _is_paged(self.path)
@@ -66,13 +70,15 @@ class Video:
                     raise InputError("the folder holds no pictures")
                 self.stated_frames = len(self._files)
                 return
-            with open_container(self.path) as container:
+            container = open_container(self.path)
+            self._pipe = container if self._is_live else None
+            with nullcontext() if self._is_live else container:
                 stream = _pictures_of(container)
                 Request(max_values=max_values).admit(stream.height, stream.width, 3)
                 self.rate = Fraction(stream.average_rate or stream.guessed_rate or _USUAL_RATE)
                 self.stated_frames = stream.frames or None
                 self.pixel_aspect = Fraction(stream.sample_aspect_ratio or 1)
-                if self.pixel_aspect != 1:
+                if self.pixel_aspect != 1 and not self._is_live:
                     first = next(_decoded(container, []), None)
                     self.pixel_aspect **= -1 if first and _turns(first) % 2 else 1
 
@@ -86,11 +92,18 @@ class Video:
 
     def timed(self) -> Iterator[tuple[Tensor, Fraction]]:
         """Each frame, and the time in seconds at which it is shown. Times always rise."""
-        return ((frame.values, time) for frame, time in self._timed())
+        return ((frame.values.contiguous(), time) for frame, time in self._timed())
 
     def rasters(self) -> Iterator[Raster]:
         """Each frame with the gaps that its file declares."""
         return (self._declare(frame) for frame, _ in self._timed())
+
+    def _again(self) -> Iterator[tuple[Raster, Fraction]]:
+        """A second pass that stays behind the first. Decoding again costs less than holding frames."""
+        if not self._is_live:
+            return self._timed()
+        self._passed = deque()
+        return iter(self._passed.popleft, None)
 
     def _timed(self) -> Iterator[tuple[Raster, Fraction]]:
         if self._files is not None:
@@ -102,12 +115,18 @@ class Video:
             return
         faults: list[str] = []
         count, last = 0, None
-        with reading(self.path), open_container(self.path) as container:
+        pipe, self._pipe = self._pipe, None
+        if self._is_live and pipe is None:
+            raise InputError(f"{self.path} is a pipe, which can be read only once")
+        with reading(self.path), pipe or open_container(self.path) as container:
             for pixels, time in _in_order(self._converted(_decoded(container, faults))):
                 if last is not None and (time is None or time <= last):
                     time = last + (1 / self.rate if time is None else Fraction(1, 1000))
                 count, last = count + 1, time or Fraction(0)
-                yield Raster(pixels, "CYX"), last
+                timed = Raster(pixels, "CYX"), last
+                if self._passed is not None:
+                    self._passed.append(timed)
+                yield timed
             faults += filter(None, [fault_in(self.path) if self.path.is_file() else None])
             if faults or not count:
                 cause = faults[0] if faults else "it holds no frames"
@@ -145,9 +164,9 @@ class Video:
                 turns, size = _turns(frame), (frame.width, frame.height)
             if size != (size := (frame.width, frame.height)):
                 warn(f"{self.path} changes its size midway; all frames get that of the first")
-            pixels = np.rot90(np.atleast_3d(frame.to_ndarray(**form)), turns).transpose(2, 0, 1)
+            pixels = np.rot90(np.atleast_3d(frame.to_ndarray(**form)), turns)
             time = None if frame.pts is None or not frame.time_base else frame.pts * frame.time_base
-            yield torch.from_numpy(pixels.copy()), time
+            yield torch.from_numpy(pixels.copy()).permute(2, 0, 1), time
 
 
 def read_video(path: PathLike, *, max_values: int = MAX_VALUES) -> Video:
@@ -179,7 +198,7 @@ def open_container(path: Path) -> Any:
     import av
 
     return av.open(
-        f"file:{path.resolve(strict=True)}",
+        f"file:{path.absolute() if is_pipe(path) else path.resolve(strict=True)}",
         options={"protocol_whitelist": "file"},
         metadata_errors="replace",
     )

@@ -16,6 +16,7 @@ from gpuseg.io.video import Video, open_container
 
 # The containers for each suffix. The first kind holds exact labels, in FFV1.
 LOSSLESS, PLAYABLE = {".mkv": "matroska"}, {".mp4": "mp4", ".mov": "mov"}
+_LARGE = 1_000_000
 _TICK = Fraction(1, 90_000)
 # Sound in these codecs is copied. Any other is encoded as AAC.
 _PORTABLE = ("aac", "mp3", "mp3float")
@@ -42,11 +43,9 @@ class Film:
         else:
             # H.264 as players know it needs even sides, so the last row or column repeats.
             extra = [(0, length % 2) for length in picture.shape[1:]] + [(0, 0)]
-            pixels = np.pad(picture.permute(1, 2, 0).numpy(), extra, "edge")
-            frame, form = (
-                av.VideoFrame.from_ndarray(np.ascontiguousarray(pixels), "rgb24"),
-                "yuv420p",
-            )
+            pixels = picture.permute(1, 2, 0).contiguous().numpy()
+            pixels = np.pad(pixels, extra, "edge") if np.any(extra) else pixels
+            frame, form = av.VideoFrame.from_ndarray(pixels, "rgb24"), "yuv420p"
         if not self.frames:
             self._set_up(frame, form)
         codec = self._stream.codec_context
@@ -66,7 +65,9 @@ class Film:
         codec.width, codec.height, codec.pix_fmt = frame.width, frame.height, form
         codec.time_base, codec.sample_aspect_ratio = _TICK, self._source.pixel_aspect
         if not self._lossless:
-            codec.options = {"crf": "20", "preset": "veryfast", "bf": "0"}
+            # Or the encoder would take longer over a large frame than the solver does.
+            preset = "ultrafast" if frame.width * frame.height > _LARGE else "veryfast"
+            codec.options = {"crf": "20", "preset": preset, "bf": "0"}
             codec.colorspace = 6  # BT.601, which is how the frames are converted.
 
     def _mux(self, packets: list[Any]) -> None:

@@ -7,7 +7,7 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
-from gpuseg.core.files import writing
+from gpuseg.core.files import is_pipe, writing
 from gpuseg.io.formats import files_of
 from gpuseg.jobs import fingerprints, record_v1
 from gpuseg.jobs.task import Facts, Report, Setup, Target, Task
@@ -37,6 +37,8 @@ class Record:
 
     def consult(self, target: Target) -> Facts | str | None:
         """An earlier run's facts if its result still holds, or else why not. None if there was none."""
+        if is_pipe(target.source):
+            return None
         # Taken before the work, so that an input that changes meanwhile is done again next time.
         stamp, _ = self._stamps[target.output] = fingerprints.stamp(self._sources(target))
         if (entry := self._last.get(self._name(target))) is None:
@@ -55,6 +57,8 @@ class Record:
         return dict(entry.get("facts") or {})
 
     def add(self, target: Target, report: Report) -> None:
+        if target.output not in self._stamps:
+            return
         (stamp, is_settled), content = self._stamps[target.output], self._content(target)
         is_same = stamp == fingerprints.stamp(self._sources(target))[0]
         name = self._name(target)

@@ -12,7 +12,7 @@ from gpuseg.video.frames import Frame
 
 _SAMPLES, _BEFORE, _AFTER = 32, 8, 2
 # A change is the one that this share of the pixels stay under, once the light is matched.
-_SHARE = 0.65
+_SHARE = 0.55
 # A cut is at least this share of white, and this many times the changes round it. Between pictures
 # that correlate by less than the last number, only the changes before it count.
 _LEAST, _SUDDEN, _UNRELATED = 0.025, 3.0, 0.3

@@ -62,7 +62,9 @@ class Source:
     @property
     def repeats(self) -> bool:
         """Whether it is known to give the same frames again."""
-        return isinstance(self._pictures, Video | Sequence) or hasattr(self._pictures, "shape")
+        if isinstance(self._pictures, Video):
+            return not self._pictures._is_live
+        return isinstance(self._pictures, Sequence) or hasattr(self._pictures, "shape")
 
     def __iter__(self) -> Iterator[Frame]:
         pictures = self._pictures

@@ -64,15 +64,16 @@ class Working:
         if not self.is_reduced:
             return pixels.contiguous()
         pixels = pixels if pixels.dtype == torch.uint8 and pixels.is_cpu else as_float(pixels)
+        if pixels.stride(1) == 1:  # Only these exact strides get the fast path.
+            pixels = pixels[0].permute(1, 2, 0)[None].permute(0, 3, 1, 2)
         return functional.interpolate(pixels, self._size, mode="bilinear", antialias=True)
 
     def results(
         self, frames: Sequence[Frame], data: Tensor, found: Found, ground: Ground
     ) -> Iterator[RpcaResult]:
-        masks = found.masks > 0.5
         for index, frame in enumerate(frames):
             at = slice(index, index + 1)
-            mask, gain = masks[at], found.gain[at]
+            mask, gain = found.masks[at], found.gain[at]
             if self.is_reduced:
                 mask = self._enlarged(
                     mask, data[at] - light.lit(ground.scene, gain), frame, ground, gain
@@ -139,11 +140,11 @@ class _Deferred(RpcaResult):
         return result
 
     @lazy
-    def background(self) -> Tensor:  # type: ignore[override]
+    def background(self) -> Tensor:
         return self._makers[0]()
 
     @lazy
-    def foreground(self) -> Tensor:  # type: ignore[override]
+    def foreground(self) -> Tensor:
         return self._makers[1]()
 
     def __reduce__(self) -> tuple[Callable[[], RpcaResult], tuple[()]]:

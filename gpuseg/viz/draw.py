@@ -1,12 +1,15 @@
 """One picture or label map as RGB. Of a volume, the middle slice is drawn."""
 
 import colorsys
+from typing import Any
 
+import numpy as np
 import torch
+from PIL import Image
 from torch import Tensor
 
 _GOLDEN = 0.6180339887
-_STRIP, _SQUARE = 24, 6
+_STRIP, _SQUARE, _BAND = 24, 6, 16
 
 
 def palette(count: int) -> Tensor:
@@ -58,23 +61,49 @@ def stretched(values: Tensor) -> Tensor:
 
 def colorize(labels: Tensor) -> Tensor:
     """A label map `(H,W)` or `(D,H,W)` in the colours of `palette`. Gaps, at −1, are chequered."""
-    labels = _slice(labels)
-    y, x = (torch.arange(length) // _SQUARE for length in labels.shape)
-    squares = (150 + 50 * ((y[:, None] + x) % 2)).to(torch.uint8)
-    return torch.where(labels == -1, squares, palette(256)[labels % 256].permute(2, 0, 1))
+    return torch.from_numpy(np.array(_colored(_slice(labels)))).permute(2, 0, 1).contiguous()
 
 
 def overlay(image: Tensor, labels: Tensor, *, opacity: float = 0.35) -> Tensor:
     """The picture tinted by its labels, with each region outlined in its own colour."""
-    labels = _slice(labels)
-    outline = labels == -1
-    outline[1:] |= labels[1:] != labels[:-1]
-    outline[:, 1:] |= labels[:, 1:] != labels[:, :-1]
-    blend = to_rgb(image).float().lerp(colorize(labels).float(), torch.where(outline, 1.0, opacity))
-    return blend.round().to(torch.uint8)
+    return overlaid(image, labels, opacity).contiguous()
 
 
-def _slice(labels: Tensor) -> Tensor:
-    labels = labels.detach().cpu().long()
+def overlaid(image: Tensor, labels: Tensor, opacity: float = 0.35) -> Tensor:
+    """`overlay` with its channels last in memory. It is blended in bands, which stay in cache."""
+    numbers = _slice(labels)
+    outline = numbers == -1
+    outline[1:] |= numbers[1:] != numbers[:-1]
+    outline[:, 1:] |= numbers[:, 1:] != numbers[:, :-1]
+    is_rgb = image.dtype == torch.uint8 and image.shape[:-2] == (3,)
+    pixels = (image if is_rgb else to_rgb(image)).permute(1, 2, 0).contiguous().numpy(force=True)
+    colors, share = np.asarray(_colored(numbers)), round(256 * opacity)
+    blend = np.empty_like(pixels)
+    for top in range(0, len(blend), _BAND):
+        rows = slice(top, top + _BAND)
+        mixed = pixels[rows] * np.uint16(256 - share) + colors[rows] * np.uint16(share)
+        blend[rows] = (mixed + 128) >> 8
+    places = np.flatnonzero(outline)
+    blend.reshape(-1, 3)[places] = colors.reshape(-1, 3)[places]
+    return torch.from_numpy(blend).permute(2, 0, 1)
+
+
+def _colored(labels: np.ndarray[Any, Any]) -> Image.Image:
+    image = Image.fromarray(labels.astype(np.uint8))
+    image.putpalette(_PALETTE)
+    image = image.convert("RGB")
+    if (missing := labels == -1).any():
+        y, x = (np.arange(length) // _SQUARE for length in labels.shape)
+        squares = (150 + 50 * ((y[:, None] + x) % 2)).astype(np.uint8)
+        image.paste(Image.fromarray(squares), mask=Image.fromarray(missing))
+    return image
+
+
+def _slice(labels: Tensor) -> np.ndarray[Any, Any]:
+    labels = labels.detach().cpu()
+    labels = labels.view(torch.uint8) if labels.dtype == torch.bool else labels.long()
     labels = labels.expand(_STRIP, -1) if labels.ndim == 1 else labels
-    return labels[len(labels) // 2] if labels.ndim == 3 else labels
+    return (labels[len(labels) // 2] if labels.ndim == 3 else labels).numpy()
+
+
+_PALETTE = palette(256).numpy().tobytes()

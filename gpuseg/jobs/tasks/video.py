@@ -13,7 +13,7 @@ from typing import Any, Literal
 import torch
 from torch import Tensor
 
-from gpuseg import io, video, viz
+from gpuseg import io, video
 from gpuseg.core import checks
 from gpuseg.core.errors import CallError, InputError, warn
 from gpuseg.core.files import logging_writes
@@ -24,11 +24,13 @@ from gpuseg.io.video import FRAME_SUFFIXES, frames_in
 from gpuseg.io.video_writer import LOSSLESS, PLAYABLE, filming
 from gpuseg.jobs import sources
 from gpuseg.jobs.task import Facts, Input, Report, Setup, Target, Task, failure, noting, success
+from gpuseg.viz import draw
 
 _FILMS = (
     ".mp4", ".m4v", ".mov", ".mkv", ".webm", ".avi", ".mpg", ".mpeg", ".ts", ".mts", ".wmv", ".flv",
     ".m2ts", ".3gp", ".ogv", ".mxf", ".y4m",
 )  # fmt: skip
+_BACKGROUND = "background.png"
 _USUAL_K, _WRITTEN_BEHIND = 4, 4
 # Takes a frame's number, its labels, and if any output shows it, the frame; and its time.
 Sink = Callable[[int, Tensor, Tensor, Fraction], None]
@@ -63,22 +65,29 @@ class Video(Task):
         task: `"regions"` is `video.segment`, `"moving"` is `video.moving_objects`, and `"text"` is
             `video.foreground`.
         k: The number of regions.
+        background: For a static camera, also write the last frame's background as `background.png`.
         **options: Those of that function.
     """
 
     writes = (*PLAYABLE, *LOSSLESS)
+    roles: tuple[str, ...] = ()
 
     def __init__(
         self,
         task: Literal["regions", "moving", "text"] = "regions",
         *,
         k: int = _USUAL_K,
+        background: bool = False,
         **options: Any,
     ) -> None:
         checks.choice("task", task, ("regions", "moving", "text"))
         if task != "regions" and k != _USUAL_K:
             raise CallError("k goes with the task 'regions'")
+        if background and (task != "moving" or options.get("camera") == "moving"):
+            raise CallError("background goes with the task 'moving' and a static camera")
         self.task, self.k, self.options = task, k, options
+        if background:
+            self.roles = (_BACKGROUND,)
         self._results([], None)  # Checks the options, and starts no work.
 
     def _results(self, frames: Iterable[Tensor], device: torch.device | None) -> Iterator[Any]:
@@ -103,7 +112,7 @@ class Video(Task):
     def form(self, source: Input, setup: Setup) -> tuple[str, tuple[str, ...]]:
         if setup.regions or setup.pages is not None or source.variable:
             raise CallError("regions, pages and the name of an array go with still pictures")
-        return "", ("preview.mp4",) * setup.preview
+        return "", ("preview.mp4",) * setup.preview + self.roles
 
     def process(self, chunks: Sequence[Sequence[Target]], setup: Setup) -> Iterator[Report]:
         for target in itertools.chain(*chunks):
@@ -121,24 +130,23 @@ class Video(Task):
     def _clip(self, target: Target, setup: Setup, written: dict[Path, str]) -> Facts:
         """If the source fails or the user interrupts, the files are still closed whole."""
         clip, start = _opened(target.input, setup), time.perf_counter()
+        paths = target.files[: len(target.files) - len(self.roles)]
+        # A film needs the frames and their times.
+        shown = clip._again() if len(paths) > target.is_folder else None
         results, count = self._results(clip, setup.place), 0
         first = next(results)
         stopped: BaseException | None = None
         with ExitStack() as stack:
-            paths = target.files
             sinks = [
                 self._sink(path, clip, stack, target.is_folder and path == paths[0])
                 for path in paths
             ]
-            # A film needs the frames and their times. Decoding them again costs less than holding them.
-            films = len(paths) > target.is_folder
-            shown = clip.timed() if films else itertools.repeat((torch.empty(0), Fraction(0)))
 
             def save(index: int, labels: Tensor) -> None:
-                frame, moment = next(shown)
+                frame, moment = next(shown) if shown else (None, Fraction(0))
                 with logging_writes(written):
                     for sink in sinks:
-                        sink(index, labels, frame, moment)
+                        sink(index, labels, labels if frame is None else frame.values, moment)
 
             # In a thread, which Ctrl-C cannot stop in the middle of a frame.
             writer = stack.enter_context(ThreadPoolExecutor(1, "gpuseg"))
@@ -156,6 +164,8 @@ class Video(Task):
                 stopped = error
             for future in writing:
                 future.result()
+        for role in self.roles:
+            io.write_image(target.beside(role), result.background)
         if stopped:
             raise stopped
         if target.is_folder and (stale := target.output / _frame_name(count)).exists():
@@ -179,6 +189,6 @@ class Video(Task):
         def overlaid(index: int, labels: Tensor, frame: Tensor, moment: Fraction) -> None:
             if frame.dtype == torch.uint16:
                 frame = frame.float() / white_level(frame.float().max())
-            film.add(viz.overlay(frame, labels), moment)
+            film.add(draw.overlaid(frame, labels), moment)
 
         return exact if path.suffix.lower() in LOSSLESS else overlaid

@@ -33,7 +33,7 @@ class Evidence(NamedTuple):
     stiffness: float
 
 
-EVIDENCE = Evidence(0.083, 0.021, 0.084, 2.5, 0.77, 0.54, 0.04, 0.3, 1.5, 0.018, 1.2)
+EVIDENCE = Evidence(0.069, 0.021, 0.084, 3.0, 1.1, 0.54, 0.04, 0.3, 1.5, 0.018, 1.7)
 
 # Two colours count as one within this distance, and a place as still below this change a frame.
 ALIKE, STILL = 0.03, 0.005

@@ -1,22 +1,26 @@
 """The mask's step for single frames: what speaks for an object at each pixel, and the mask that follows."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 from torch.nn import functional
 
 from gpuseg.core import backend
-from gpuseg.methods.background import light
-from gpuseg.methods.background.defaults import Evidence
+from gpuseg.methods.background import light, start
+from gpuseg.methods.background.defaults import ALIKE, Evidence
 from gpuseg.ops import partition
 from gpuseg.ops.grid import Grid
+from gpuseg.ops.morphology import dilated
 from gpuseg.ops.resampling import halved
 
 # Noise is weaker by about these factors in the colour and the slope of a softened picture.
 _COLOR_NOISE, _SLOPE_NOISE = 0.3, 0.25
 _COARSE_STEPS, _FINE_STEPS = 16, 4
 _LEAST_SIDE = 16
+# A halo is this wide. Its pixels differ by under this share of the object's difference, and by under
+# this many times `ALIKE`.
+_HALO, _FAINT, _NEAR = 2, 0.2, 2.0
 _CHEAPEST_BORDER = 0.2
 
 
@@ -102,12 +106,39 @@ def masks(saving: Tensor, cost: Tensor) -> Tensor:
     rough = _descended((small > 0).to(small), small, halved(cost), _COARSE_STEPS)
     rows, columns = (slice(None),) * 2 if backend.is_queued(rough) else _box(rough > 0.05)
     whole = torch.zeros_like(saving)
-    box = (..., *(slice(x.start and 2 * x.start, x.stop and 2 * x.stop) for x in (rows, columns)))
+    box: Any = (
+        ...,
+        *(slice(x.start and 2 * x.start, x.stop and 2 * x.stop) for x in (rows, columns)),
+    )
     if whole[box].numel():
         mask = functional.interpolate(rough[..., rows, columns], scale_factor=2, mode="bilinear")
         mask = mask[..., : whole[box].shape[2], : whole[box].shape[3]]
         whole[box] = _descended(mask, saving[box], cost[box], _FINE_STEPS)
     return whole
+
+
+def trimmed(mask: Tensor, frames: Tensor, scene: Tensor, gain: Tensor) -> Tensor:
+    """Without the halo that softening leaves: rim pixels far nearer the scene than those beside them."""
+    kernels = backend.kernels("evidence", frames)
+    distances = None if kernels else start.squares(frames - light.lit(scene, gain))
+    for _ in range(_HALO):
+        if distances is None:
+            before, mask = mask.contiguous(), mask.clone(memory_format=torch.contiguous_format)
+            constants = frames.new_tensor([light.GLARE, _FAINT**2, ALIKE**2 * _NEAR**2])
+            kernels.trim(
+                before,
+                frames.contiguous(),
+                scene[0].contiguous(),
+                gain.flatten(1).contiguous(),
+                constants,
+                mask,
+            )
+        else:
+            is_faint = distances < (_FAINT**2 * dilated(distances, _HALO)).clamp(
+                max=(ALIKE * _NEAR) ** 2
+            )
+            mask = mask & ~(is_faint & dilated(~mask, 1))
+    return mask
 
 
 def _descended(mask: Tensor, saving: Tensor, cost: Tensor, steps: int) -> Tensor:
@@ -117,6 +148,6 @@ def _descended(mask: Tensor, saving: Tensor, cost: Tensor, steps: int) -> Tensor
 
 def _box(masks: Tensor) -> tuple[slice, ...]:
     """The rows and the columns that hold all of them, with a margin."""
-    somewhere = masks.numpy().any((0, 1))
-    found = (somewhere.any(axis).nonzero()[0] for axis in (1, 0))
+    somewhere = masks.amax((0, 1)).numpy()
+    found = (somewhere.max(axis).nonzero()[0] for axis in (1, 0))
     return tuple(slice(max(x[0] - 2, 0), x[-1] + 3) if len(x) else slice(0, 0) for x in found)

@@ -26,7 +26,7 @@ _MOST_MODES, _MODE_FITS = 3, 3
 
 
 class Found(NamedTuple):
-    """For some frames: the soft masks, the light's `gain`, and the coarse rest of the background's change."""
+    """For some frames: the masks, the light's `gain`, and the coarse rest of the background's change."""
 
     masks: Tensor
     gain: Tensor
@@ -85,17 +85,16 @@ class Ground:
             cost = torch.ones_like(saving)
         saving = gaps.zeroed(saving, valid)
         if smoothness == 0 or method == "plain":
-            return Found((saving > 0).to(saving), gain, change)
-        return Found(
-            evidence.masks(saving, gaps.zeroed(cost.mul_(smoothness), valid)), gain, change
-        )
+            return Found(saving > 0, gain, change)
+        masks = evidence.masks(saving, gaps.zeroed(cost.mul_(smoothness), valid)) > 0.5
+        return Found(evidence.trimmed(masks, frames, self.scene, gain), gain, change)
 
     def learn(
         self, frame: Tensor, whole: Tensor, found: Found, valid: Tensor | None, count: int
     ) -> None:
         """From the last `frame` that was given to `find`, which stands for `count` frames."""
         assert self._confirmed is not None
-        back, mask = 1 / found.gain[-1:], found.masks[-1:] > 0.5
+        back, mask = 1 / found.gain[-1:], found.masks[-1:]
         level = light.lit(frame, back)
         small, covered = start.coarse(level), start.coarse(mask.to(level)) > 0.3
         is_still = start.around(start.squares(small - self._steady), 1) < self._alike

@@ -5,7 +5,7 @@ import math
 import numpy as np
 from numba import prange
 
-from gpuseg_kernels.cpu.launch import Array, kernel
+from gpuseg_kernels.cpu.launch import Array, kernel, piece
 
 
 @kernel
@@ -95,3 +95,40 @@ def weigh(work: Array, sums: Array, sensitivity: Array, constants: Array) -> Non
             texture[x] = stiffness * (
                 cheapest + (one - cheapest) * edge * edge / (edge * edge + texture[x])
             )
+
+
+@piece
+def _distance(frame: Array, scene: Array, gain: Array, glare: float, y: int, x: int) -> float:
+    total = frame.dtype.type(0)
+    for c in range(len(frame)):
+        total += (frame[c, y, x] + glare - gain[c] * (scene[c, y, x] + glare)) ** 2
+    return total / len(frame)
+
+
+@kernel
+def trim(
+    before: Array, frames: Array, scene: Array, gain: Array, constants: Array, mask: Array
+) -> None:
+    """Clear from `mask` the rim pixels of `before` that are faint beside those within two pixels."""
+    count, _, height, width = before.shape
+    for index in prange(count * height):
+        t, y = divmod(np.int64(index), height)
+        glare, faint, near = constants[0], constants[1], constants[2]
+        above, here, below = (
+            before[t, 0, max(y - 1, 0)],
+            before[t, 0, y],
+            before[t, 0, min(y + 1, height - 1)],
+        )
+        for x in range(width):
+            if not here[x]:
+                continue
+            left, right = max(x - 1, 0), min(x + 1, width - 1)
+            is_inner = above[left] & above[x] & above[right] & here[left] & here[right]
+            if is_inner & below[left] & below[x] & below[right]:
+                continue
+            own = _distance(frames[t], scene, gain[t], glare, y, x)
+            if own < near:
+                for row in range(max(y - 2, 0), min(y + 3, height)):
+                    for column in range(max(x - 2, 0), min(x + 3, width)):
+                        if own < faint * _distance(frames[t], scene, gain[t], glare, row, column):
+                            mask[t, 0, y, x] = False
