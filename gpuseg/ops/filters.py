@@ -53,3 +53,13 @@ def gaussian(image: Tensor, sigma: float, dims: int | None = None) -> Tensor:
     for axis in range(-(dims or image.ndim - 2), 0):
         image = correlate(image, taps, axis)
     return image
+
+
+def slopes(image: Tensor) -> Tensor:
+    """The root mean square gradient of `(B, C, H, W)`, by central differences."""
+    padded = torch.nn.functional.pad(image, (1, 1, 1, 1), mode="replicate")
+    down, across = (
+        padded[..., 2:, 1:-1] - padded[..., :-2, 1:-1],
+        padded[..., 1:-1, 2:] - padded[..., 1:-1, :-2],
+    )
+    return (down.square_().addcmul_(across, across)).mean(1, keepdim=True).sqrt_() / 2

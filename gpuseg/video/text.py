@@ -10,7 +10,7 @@ from torch.nn import functional
 from gpuseg.core import checks
 from gpuseg.core.inputs import Scaled, as_scaled
 from gpuseg.methods.text import foreground as text
-from gpuseg.methods.text.finder import Finder, Found
+from gpuseg.methods.text.finder import Finder
 from gpuseg.ops.morphology import dilated
 from gpuseg.ops.tiles import Tile
 from gpuseg.video.frames import Device, Frames, Source, one_by_one
@@ -43,14 +43,17 @@ def foreground(
     source = Source(frames, device)
 
     def work() -> Iterator[text.ForegroundResult]:
-        solved, last, valid = torch.empty(0), None, None
+        solved, last, valid, survey = torch.empty(0), None, None, None
         for frame in source:
             picture = as_scaled("frame", frame.batch, guess="nothing", black_and_white=True)
             moved, valid = not _same(valid, picture.valid), picture.valid
-            if last is None or moved or solved.shape != frame.pixels.shape:
-                solved, last = picture.data, finder.run(picture)
+            is_new = last is None or moved or solved.shape != frame.pixels.shape
+            tiles = None if is_new else _changed(picture, solved, finder, tolerance)
+            if last is None or tiles is None:
+                solved, survey = picture.data, finder.survey(picture)
+                last = finder.run(picture, survey)
             else:
-                last = _updated(last, picture, solved, finder, tolerance)
+                last = finder.fill(picture, tiles, last.mask, last.background, survey)
             # Copies, since the next frame builds on these.
             own = text.ForegroundResult(**{name: x.clone() for name, x in last._asdict().items()})
             yield from one_by_one(own, 1, frame.layout, ("background",))
@@ -62,10 +65,10 @@ def _same(first: Tensor | None, second: Tensor | None) -> bool:
     return first is second if first is None or second is None else torch.equal(first, second)
 
 
-def _updated(
-    last: Found, picture: Scaled, solved: Tensor, finder: Finder, tolerance: float
-) -> Found:
-    """Solve what has changed into the tensors of `last`, and note those pixels in `solved`."""
+def _changed(
+    picture: Scaled, solved: Tensor, finder: Finder, tolerance: float
+) -> list[Tile] | None:
+    """The tiles to solve again, which are noted in `solved`; or None for the whole frame."""
     from scipy import ndimage
 
     side, shape = finder.unit, solved.shape[2:]
@@ -81,8 +84,7 @@ def _updated(
     area = sum(solved[tile.wide].numel() for tile in tiles)
     # A scan's threshold is that of the whole page.
     if area >= solved.numel() or (tiles and finder.preset == "document"):
-        solved.copy_(picture.data)
-        return finder.run(picture)
+        return None
     for tile in tiles:
         solved[tile.core] = picture.data[tile.core]
-    return finder.fill(picture, tiles, last.mask, last.background)
+    return tiles

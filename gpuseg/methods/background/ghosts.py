@@ -3,24 +3,14 @@
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn import functional
 
+from gpuseg.ops.filters import slopes
 from gpuseg.ops.morphology import dilated, eroded
 
 # The background's outline must be this many times as strong as the frame's, and this share of a
 # piece's rim must border on ground that both agree on.
 _CLEARER, _OPEN_RIM = 1.4, 0.4
 _LEAST_RIM = 6
-
-
-def slopes(image: Tensor) -> Tensor:
-    """The root mean square gradient of `(B, C, H, W)`, by central differences."""
-    padded = functional.pad(image, (1, 1, 1, 1), mode="replicate")
-    down, across = (
-        padded[..., 2:, 1:-1] - padded[..., :-2, 1:-1],
-        padded[..., 1:-1, 2:] - padded[..., 1:-1, :-2],
-    )
-    return (down.square_().addcmul_(across, across)).mean(1, keepdim=True).sqrt_() / 2
 
 
 def ghosts(frame: Tensor, scene: Tensor, differs: Tensor, settled: Tensor) -> Tensor:

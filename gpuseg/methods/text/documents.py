@@ -6,21 +6,24 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from gpuseg.core import checks
+from gpuseg.core import checks, gaps
 from gpuseg.methods.text import fits
+from gpuseg.methods.text.defaults import DOCUMENT, Document
 from gpuseg.methods.text.quadtree import Fitting, Model
 from gpuseg.ops.color import brightness
 from gpuseg.ops.components import anchored
 from gpuseg.ops.convolution import extended_index
-from gpuseg.ops.morphology import dilated
+from gpuseg.ops.filters import gaussian, slopes
+from gpuseg.ops.morphology import dilated, eroded
 from gpuseg.ops.threshold import otsu
 
-# Ink is over the first multiple of Otsu's level, and touches ink that is over the second.
-_WEAK, _STRONG = 0.6, 1.9
-# It is also over this share of the darkest ink within two pixels, which trims a stroke's halo.
-_HALO = 0.4
 # Ink is at least this much darker than the paper, and this many times the paper's own grain.
-_FAINTEST, _GRAIN = 0.06, 8.0
+_FAINTEST, _GRAIN = 0.06, 6.0
+# The radii at which strokes are first sought, and within which a wide thing can still be a letter.
+_SURVEY, _WIDEST = 24, 44
+# Such a letter is as deep as these shares of the usual ink, and of the darkest near it.
+_BOLD, _SOLID = 0.9, 0.72
+_USUAL_STROKE, _DARKEST_PAPER = 4.0, 0.35
 
 
 def paper_model(levels: Tensor, fitting: Fitting) -> Model:
@@ -57,48 +60,118 @@ def paper_model(levels: Tensor, fitting: Fitting) -> Model:
     )
 
 
-def tones(levels: Tensor, paper: Tensor, step: int) -> Tensor:
-    """`(B, 2, N)`: the brightness of the picture and of its paper, every `step` pixels."""
-    parts = (brightness(image.detach()[..., ::step, ::step], 1) for image in (levels, paper))
-    return torch.stack([part.flatten(1) for part in parts], 1)
-
-
-def _depths(tones: Tensor, dark: Tensor) -> Tensor:
-    """How far each pixel is on the way from the paper to black, or for light ink to white."""
-    tone, ground = tones.unbind(1)
-    return (ground - tone).div_(
-        torch.where(dark, ground.clamp(min=16), (ground - 255).clamp(max=-16))
-    )
-
-
 class Page(NamedTuple):
-    """Whether the ink is dark, and the two depths of the hysteresis. Each is `(B, 1)`."""
+    """What holds for a whole page, so that its tiles agree. Depths are shares of the paper's light.
+
+    Attributes:
+        dark: Whether the ink is darker than the paper.
+        stroke: The usual width of a stroke.
+        usual: The usual depth of ink.
+        darkest: No paper counts as darker, or the grain of a black border would be ink.
+        levels: The depth of bare paper, the two depths of the hysteresis, and the slope of an edge.
+    """
 
     dark: Tensor
-    weak: Tensor
-    strong: Tensor
+    stroke: float
+    usual: Tensor
+    darkest: Tensor
+    levels: tuple[Tensor, ...] = ()
 
     @classmethod
-    def of(cls, tones: Tensor, ink_is: str) -> "Page":
-        skew = (tones[:, 1] - tones[:, 0]).pow_(3).sum(1, keepdim=True)
+    def of(
+        cls, levels: Tensor, valid: Tensor | None, ink_is: str, numbers: Document = DOCUMENT
+    ) -> "Page":
+        """For one sample."""
+        tone = _bytes(gaussian(brightness(levels.detach(), 1)[:, None], 0.7))
+        above, below = (_closed(x, _SURVEY) - x for x in (tone, 255 - tone))
+        # Most pixels are paper, which lies near the closing if the ink is dark. A border has no say.
+        skew = (_some(below, valid).float() - _some(above, valid)).sum()
         dark = skew >= 0 if ink_is == "auto" else torch.full_like(skew, ink_is == "dark") > 0
-        depths = _depths(tones, dark)
-        level = otsu(depths.clamp(0, 1))[:, None]
-        grain = (-depths).clamp(0, 0.1).mean(1, keepdim=True) * 2.5
-        # On a clean page all the ink is equally dark, and Otsu's level may be over half of that.
-        inked = depths > level
-        usual = (depths * inked).sum(1, keepdim=True) / inked.sum(1, keepdim=True).clamp(min=1)
-        strong = (_STRONG * level).minimum(usual).maximum(_GRAIN * grain).clamp(_FAINTEST, 0.75)
-        return cls(dark, _WEAK * level, strong)
+        gap = above.where(dark, below).float()
+        paper = gap + tone.where(dark, 255 - tone)
+        darkest = (_DARKEST_PAPER * _some(paper, valid).mean()).clamp(min=16)
+        depths = gap / paper.maximum(darkest)
+        depths = (depths - _bare(_some(depths, valid))).clamp_(0, 1)
+        level, usual = _split(_some(depths, valid))
+        stroke = _USUAL_STROKE
+        if checks.readable(depths):
+            marked = gaps.zeroed((depths > level) & (2 * depths > dilated(depths, 3)), valid)
+            rim = sum(int(marked.diff(dim=axis).count_nonzero()) for axis in (2, 3))
+            stroke = round(2.5 * int(marked.count_nonzero()) / rim, 1) if rim else stroke
+        page = cls(dark, min(max(stroke, 2.0), _WIDEST / 2), usual, darkest)
+
+        depths = page.depths(levels, None, numbers)
+        found = _some(depths, valid)
+        bare = _bare(found)
+        level, usual = _split((found - bare).clamp(0, 1))
+        grain = 2.5 * (bare - found).clamp(min=0).sum() / (found != 0).sum().clamp(min=1)
+        strong = (numbers.deep * usual).maximum(_GRAIN * grain).clamp(_FAINTEST, 0.75)
+        edge = _split(_some(2 * slopes((depths - bare).clamp_(0, 1)), valid).clamp(max=1))[1] / 2
+        return page._replace(levels=(bare, numbers.weak * level, strong, numbers.sharp * edge))
+
+    def depths(self, levels: Tensor, model: Tensor | None, numbers: Document) -> Tensor:
+        """Below the page's closing, which follows stains and every step of a border; or below a `model`."""
+
+        def toned(image: Tensor) -> Tensor:
+            tone = brightness(image.detach(), 1)[:, None]
+            return tone.where(self.dark, 255 - tone)
+
+        soft = gaussian(toned(levels), numbers.blur * self.stroke)
+        tone = _bytes(soft)
+        near = _closed(tone, max(4, round(numbers.closing * self.stroke)))
+        far = _closed(near, _WIDEST)
+        if model is None:
+            # A highlight has darker writing in it, and a bold letter has none.
+            least = (_BOLD * self.usual * far).maximum(_SOLID * (far - eroded(tone, _SURVEY)))
+            paper = far.where(dilated(far - near > least, 2), near).to(soft)
+        else:
+            paper = toned(model).minimum(far)
+        return (paper - soft).div_(paper.maximum(self.darkest))
 
 
-def ink(levels: Tensor, paper: Tensor, page: Page) -> Tensor:
-    """The mask `(B, 1, H, W)`. A stroke is kept whole if some of it is dark."""
-    depths = _depths(tones(levels, paper, 1), page.dark).view(levels[:, :1].shape)
-    shades = depths.clamp_(0, 1).mul_(255).byte()
-    least, enough = ((255 * level).byte()[..., None, None] for level in (page.weak, page.strong))
-    weak = (shades > least) & (shades > _HALO * dilated(shades, 2))
-    strong = weak & (shades > enough)
+def _bytes(levels: Tensor) -> Tensor:
+    return (levels + 0.5).clamp_(0, 255).byte()
+
+
+def _closed(tone: Tensor, radius: int) -> Tensor:
+    """What touches the rim is taken to go on past it, so that a border of any width is kept."""
+    wide = functional.pad(tone, (radius,) * 4, mode="replicate")
+    return eroded(dilated(wide, radius), radius)[..., radius:-radius, radius:-radius]
+
+
+def _some(image: Tensor, valid: Tensor | None) -> Tensor:
+    """A quarter of the valid pixels, `(1, N)`."""
+    known = None if valid is None else valid[..., ::2, ::2]
+    return gaps.only_valid(image[..., ::2, ::2].flatten(2), known)[0]
+
+
+def _bare(depths: Tensor) -> Tensor:
+    """A closing lies above the paper's grain, so bare paper has some depth."""
+    return depths[0, ::3].median(0).values
+
+
+def _split(values: Tensor) -> tuple[Tensor, Tensor]:
+    """Otsu's level, and the mean of what is above it."""
+    level = otsu(values)[0]
+    return level, (values * (values > level)).sum() / (values > level).sum().clamp(min=1)
+
+
+def ink(levels: Tensor, model: Tensor | None, page: Page, numbers: Document = DOCUMENT) -> Tensor:
+    """The mask `(1, 1, H, W)`. A stroke ends on its own edges, and is kept if some of it is dark and sharp.
+
+    The local level is that of Su, Lu and Tan (2010).
+    """
+    bare, least, enough, edge = page.levels
+    depths = (page.depths(levels, model, numbers) - (bare if model is None else 0)).clamp_(0, 1)
+    slope = slopes(depths)
+    weights = slope.square().square_()
+    on_edges, mass = gaussian(
+        torch.cat([weights * depths, weights]), numbers.reach * page.stroke
+    ).split(1)
+    weak = (depths * (mass + 1e-12) > numbers.cover * on_edges) & (depths > least)
+    strong = (
+        weak & (depths > enough) & dilated(slope >= 0.999 * edge, max(1, round(page.stroke / 2)))
+    )
     return anchored(weak[:, 0], strong[:, 0])[:, None] if checks.readable(weak) else weak
 
 

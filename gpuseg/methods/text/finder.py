@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from typing import Literal, NamedTuple, Self, TypeAlias, get_args
+from typing import Any, Literal, NamedTuple, Self, TypeAlias, get_args
 
 import torch
 from torch import Tensor
@@ -10,13 +10,24 @@ from torch import Tensor
 from gpuseg.core import checks, gaps
 from gpuseg.core.errors import InputError
 from gpuseg.core.inputs import Scaled
-from gpuseg.methods.text import bases, documents, quadtree, screens
+from gpuseg.methods.text import bases, defaults, documents, quadtree, screens
 from gpuseg.methods.text.fits import Method
 from gpuseg.ops.morphology import dilated
 from gpuseg.ops.tiles import Tile, tiling
 
 Preset: TypeAlias = Literal["screen", "document", "thesis"]
 Ink: TypeAlias = Literal["auto", "dark", "light"]
+
+# What holds for a whole picture: a scan's `Page` for each sample, or a screen's `spoilage`.
+Survey: TypeAlias = list[documents.Page] | Tensor | None
+
+_THRESHOLD = 10.0
+# A larger picture is surveyed on this many bands of its rows.
+_SURVEYED, _BANDS = 1 << 22, 6
+
+
+def _is_dct(basis: bases.Basis) -> bool:
+    return isinstance(basis, str) and basis == "dct"
 
 
 class Found(NamedTuple):
@@ -37,17 +48,21 @@ class Finder:
     stroke: int
     ink: Ink
     tile: int | None
+    # Whether the caller has set the threshold, and has chosen the model of the background.
+    has_threshold: bool
+    has_model: bool
 
     @classmethod
     def of(
         cls, *, preset: Preset, method: Method | None, basis: bases.Basis, atoms: int | None,
-        block: int | None, threshold: float, stroke: int, ink: Ink, tile: int | None, seed: int,
+        block: int | None, threshold: float | None, stroke: int, ink: Ink, tile: int | None, seed: int,
         tol: float, max_iter: int,
     ) -> Self:  # fmt: skip
         checks.stopping(tol, max_iter)
         checks.choice("preset", preset, get_args(Preset))
         checks.choice("method", method, (None, *get_args(Method)))
         checks.choice("ink", ink, get_args(Ink))
+        has_model = any(x is not None for x in (method, atoms, block)) or not _is_dct(basis)
         method = method or ("sparse" if preset == "thesis" else "lad")
         usual, side = (3, 96) if preset == "document" else (10, 64)
         if (own := bases.given_atoms("basis", basis)) is not None:
@@ -62,13 +77,23 @@ class Finder:
             basis=basis,
             atoms=checks.integer("atoms", usual if atoms is None else atoms),
             block=block,
-            threshold=255 * checks.number("threshold", threshold, most=1),
+            threshold=_THRESHOLD
+            if threshold is None
+            else 255 * checks.number("threshold", threshold, most=1),
             samples=block if preset == "thesis" or method == "sparse" or own is not None else 16,
             seed=seed,
             tol=tol,
             max_iter=max_iter,
         )
-        return cls(preset, fitting, checks.integer("stroke", stroke), ink, tile)
+        return cls(
+            preset,
+            fitting,
+            checks.integer("stroke", stroke),
+            ink,
+            tile,
+            threshold is not None,
+            has_model,
+        )
 
     @property
     def unit(self) -> int:
@@ -80,22 +105,24 @@ class Finder:
         """How far round a tile must be seen."""
         return self.unit * math.ceil(max(self.fitting.block, 2 * self.stroke) / self.unit)
 
-    def run(self, picture: Scaled) -> Found:
+    def run(self, picture: Scaled, survey: Survey = None) -> Found:
         batch, channels, *shape = picture.raw.shape
         tiles = tiling(shape, channels, self.tile, self.margin, multiple=self.unit)
+        survey = self.survey(picture) if survey is None else survey
         if len(tiles) == 1:
-            return self._part(picture, picture.data, picture.valid, None)
+            return self._part(picture, picture.data, picture.valid, survey)
         mask = picture.low.new_empty(batch, *shape, dtype=torch.bool)
-        return self.fill(picture, tiles, mask, picture.low.new_empty(picture.raw.shape))
+        return self.fill(picture, tiles, mask, picture.low.new_empty(picture.raw.shape), survey)
 
-    def fill(self, picture: Scaled, tiles: list[Tile], mask: Tensor, background: Tensor) -> Found:
+    def fill(
+        self, picture: Scaled, tiles: list[Tile], mask: Tensor, background: Tensor, survey: Survey
+    ) -> Found:
         """Solve `tiles` into `mask` and `background`."""
         converged = mask.new_ones(len(mask))
         iterations = torch.zeros_like(converged, dtype=torch.int64)
-        page = self._page(picture, tiles) if self.preset == "document" and tiles else None
         for tile in tiles:
             found = self._part(
-                picture, picture.part(tile.wide), gaps.part(picture.valid, tile.wide), page
+                picture, picture.part(tile.wide), gaps.part(picture.valid, tile.wide), survey
             )
             mask[tile.core], background[tile.core] = (
                 found.mask[tile.kept],
@@ -107,35 +134,42 @@ class Finder:
             )
         return Found(mask, background, converged, iterations)
 
-    def _page(self, picture: Scaled, tiles: list[Tile]) -> documents.Page:
-        """One set of thresholds for all tiles."""
-        samples, known = [], []
-        for tile in tiles:
-            levels = picture.part(tile.wide) * 255
-            paper = documents.paper_model(levels, self.fitting).background
-            samples.append(documents.tones(levels[tile.kept], paper[tile.kept], 4))
-            if picture.valid is not None:
-                known.append(picture.valid[tile.core][..., ::4, ::4].flatten(1))
-        valid = torch.cat(known, 1) if known else None
-        return documents.Page.of(gaps.only_valid(torch.cat(samples, 2), valid), self.ink)
+    def survey(self, picture: Scaled) -> Survey:
+        if self.preset == "thesis":
+            return None
+        height, width = picture.raw.shape[2:]
+        rows: Any = slice(None)
+        if (band := max(_SURVEYED // (_BANDS * width), self.unit)) * _BANDS < height:
+            steps = torch.arange(_BANDS * band, device=picture.raw.device)
+            rows = steps + (height // _BANDS - band) * (2 * (steps // band) + 1) // 2
+        index = ..., rows, slice(None)
+        levels, valid = picture.part(index).detach() * 255, gaps.part(picture.valid, index)
+        if self.preset == "screen":
+            return screens.spoilage(levels)
+        return [
+            documents.Page.of(levels[at, None], gaps.part(valid, (at, None)), self.ink)
+            for at in range(len(levels))
+        ]
 
-    def _part(
-        self, picture: Scaled, data: Tensor, valid: Tensor | None, page: documents.Page | None
-    ) -> Found:
+    def _part(self, picture: Scaled, data: Tensor, valid: Tensor | None, survey: Survey) -> Found:
         levels, limit = data * 255, self.fitting.threshold
-        if self.preset == "document":
+        if isinstance(survey, list):
             model = documents.paper_model(levels, self.fitting)
-            if page is None:
-                known = None if valid is None else valid[..., ::2, ::2]
-                tones = gaps.only_valid(documents.tones(levels, model.background, 2), known)
-                page = documents.Page.of(tones, self.ink)
-            mask = documents.ink(levels, model.background, page)
+            mask = torch.zeros_like(levels[:, :1], dtype=torch.bool)
+            for at, page in enumerate(survey):
+                paper = model.background[at, None] if self.has_model else None
+                mask[at, None] = documents.ink(levels[at, None], paper, page)
             behind = documents.local_paper(levels, model.background, dilated(mask, 1))
-        elif self.preset == "screen":
+        elif survey is not None:
+            numbers = defaults.SPOILT
+            share = torch.where(survey > 0, numbers.chroma, 1).to(levels)
+            levels = screens.with_chroma(levels, share)
             model = quadtree.smooth_model(levels, self.fitting, antialiased=True)
+            least = round(limit, 3) + survey * (0 if self.has_threshold else numbers.threshold)
             mask, behind = screens.screen_text(
-                levels, model.background, round(limit, 3), self.stroke
+                levels, model.background, least, self.stroke, survey > 0, numbers
             )
+            behind = screens.with_chroma(behind, 1 / share)
         else:
             model = quadtree.smooth_model(levels, self.fitting, antialiased=False)
             behind = model.background

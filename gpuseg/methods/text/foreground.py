@@ -42,7 +42,7 @@ def foreground(
     basis: bases.Basis = "dct",
     atoms: int | None = None,
     block: int | None = None,
-    threshold: float = 10 / 255,
+    threshold: float | None = None,
     stroke: int = 25,
     ink: Ink = "auto",
     tile: int | None = None,
@@ -64,7 +64,8 @@ def foreground(
         basis: `"dct"`, `"polynomial"`, `"hadamard"`, a `Subspace`, or your own `(atoms, n, n)`.
         atoms: How many of the basis to use. More follow a busier background, and wide strokes too.
         block: The side of the largest block. None is 64, 96 for documents, or the side of your own basis.
-        threshold: How far from the model a background pixel may be.
+        threshold: How far from the model a background pixel may be. None is 10 / 255, and more
+            for a compressed or noisy screen.
         stroke: For `"screen"`, the widest stroke in pixels. Anything wider is a panel.
         ink: For `"document"`, whether the text is darker or lighter than the paper.
         tile: As for `smooth`.

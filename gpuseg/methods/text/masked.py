@@ -19,7 +19,7 @@ from gpuseg.core.random import Draws
 from gpuseg.core.raster import ImageLike, Raster
 from gpuseg.core.results import Result
 from gpuseg.methods.text import bases, blocks, fits, step
-from gpuseg.methods.text.inks import flat_ink
+from gpuseg.methods.text.inks import ENOUGH, flat_ink
 from gpuseg.ops.morphology import dilated
 from gpuseg.ops.threshold import otsu
 
@@ -190,7 +190,7 @@ def _from_ink(
 ) -> tuple[Tensor, Tensor]:
     """In a picture that has flat ink: start from it, and bar the mask from all but its rim."""
     cores = flat_ink(image)
-    found = (cores.flatten(1).float().mean(1) > 0.005).view(-1, 1, 1, 1).expand_as(cores)
+    found = (cores.flatten(1).float().mean(1) > ENOUGH).view(-1, 1, 1, 1).expand_as(cores)
     cores, near, found = (
         blocks.tiles(blocks.padded(part, shape), shape).flatten(0, 2)
         for part in (cores, dilated(cores, 2), found)
