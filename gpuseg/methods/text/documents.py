@@ -15,11 +15,12 @@ from gpuseg.ops.components import anchored
 from gpuseg.ops.convolution import extended_index
 from gpuseg.ops.filters import gaussian, slopes
 from gpuseg.ops.morphology import dilated, eroded
+from gpuseg.ops.resampling import halved
 from gpuseg.ops.threshold import otsu
 
 # Ink is at least this much darker than the paper, and this many times the paper's own grain.
 _FAINTEST, _GRAIN = 0.06, 6.0
-# The radii at which strokes are first sought, and within which a wide thing can still be a letter.
+# The radius of a pixel's surroundings, and that within which a wide thing can still be a letter.
 _SURVEY, _WIDEST = 24, 44
 # Such a letter is as deep as these shares of the usual ink, and of the darkest near it.
 _BOLD, _SOLID = 0.9, 0.72
@@ -83,12 +84,14 @@ class Page(NamedTuple):
     ) -> "Page":
         """For one sample."""
         tone = _bytes(gaussian(brightness(levels.detach(), 1)[:, None], 0.7))
-        above, below = (_closed(x, _SURVEY) - x for x in (tone, 255 - tone))
-        # Most pixels are paper, which lies near the closing if the ink is dark. A border has no say.
-        skew = (_some(below, valid).float() - _some(above, valid)).sum()
-        dark = skew >= 0 if ink_is == "auto" else torch.full_like(skew, ink_is == "dark") > 0
-        gap = above.where(dark, below).float()
-        paper = gap + tone.where(dark, 255 - tone)
+        dark = (
+            _has_dark_ink(tone, valid)
+            if ink_is == "auto"
+            else tone.new_full((), ink_is == "dark") > 0
+        )
+        tone = tone.where(dark, 255 - tone)
+        gap = (_closed(tone, _WIDEST) - tone).float()
+        paper = gap + tone
         darkest = (_DARKEST_PAPER * _some(paper, valid).mean()).clamp(min=16)
         depths = gap / paper.maximum(darkest)
         depths = (depths - _bare(_some(depths, valid))).clamp_(0, 1)
@@ -127,6 +130,17 @@ class Page(NamedTuple):
         else:
             paper = toned(model).minimum(far)
         return (paper - soft).div_(paper.maximum(self.darkest))
+
+
+def _has_dark_ink(tone: Tensor, valid: Tensor | None) -> Tensor:
+    """By the skew of the fine detail, in which a border's two sides cancel. In doubt it is dark."""
+    small = halved(tone.float())
+    wide = functional.pad(small, (_SURVEY,) * 4, mode="replicate")
+    detail = small - gaussian(wide, _SURVEY / 4)[..., _SURVEY:-_SURVEY, _SURVEY:-_SURVEY]
+    cubes = (
+        gaps.zeroed(detail.clamp_(-60, 60), None if valid is None else valid[..., ::2, ::2]) ** 3
+    )
+    return cubes.sum() <= 0.15 * cubes.abs().sum()
 
 
 def _bytes(levels: Tensor) -> Tensor:
