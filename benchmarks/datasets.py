@@ -52,3 +52,24 @@ def bsds(data: Path, part: str, every: int = 1) -> Iterator[tuple[np.ndarray, li
             load(path),
             gpuseg.io.read_truths(data / f"bsds500/groundTruth/{part}/{path.stem}.mat"),
         )
+
+
+def scribbled(data: Path, name: str) -> list[tuple[np.ndarray, ...]]:
+    """Each picture of a set such as `monuseg`, its scribbles, and its truth with 0 not scored."""
+    return [
+        tuple(
+            np.array(Image.open(x))
+            for x in (
+                path,
+                *(data / name / part / f"{path.stem}.png" for part in ("scribbles", "classes")),
+            )
+        )
+        for path in sorted((data / name / "images").iterdir())
+    ]
+
+
+def mean_iou(labels: object, truth: np.ndarray) -> float:
+    """Over the classes that the truth has, and the pixels where it is above 0."""
+    found, wanted = np.asarray(labels)[truth > 0], truth[truth > 0]
+    pairs = ((found == value, wanted == value) for value in np.unique(wanted))
+    return float(np.mean([(a & b).sum() / (a | b).sum() for a, b in pairs]))

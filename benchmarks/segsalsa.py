@@ -7,9 +7,11 @@ from statistics import fmean, geometric_mean, stdev
 import numpy as np
 import torch
 from maxflow.fastmin import aexpansion_grid
+from skimage.feature import multiscale_basic_features
+from sklearn.ensemble import RandomForestClassifier
 
 import gpuseg
-from benchmarks.datasets import graz, indian_pines, scored_accuracy
+from benchmarks.datasets import graz, indian_pines, mean_iou, scored_accuracy, scribbled
 from benchmarks.measure import Table, ms, race, times
 
 
@@ -79,4 +81,37 @@ def classification(data: Path) -> Table:
     return table
 
 
-TABLES = (smoothing, classification)
+def forest(image: np.ndarray, marks: np.ndarray) -> np.ndarray:
+    """As ilastik does, with the threads that ours have."""
+    threads, axis = torch.get_num_threads(), -1 if image.ndim == 3 else None
+    features = multiscale_basic_features(image, sigma_min=0.7, sigma_max=10, channel_axis=axis)
+    model = RandomForestClassifier(50, max_depth=12, n_jobs=threads, random_state=0)
+    model.fit(features[marks > 0], marks[marks > 0])
+    return model.predict(features.reshape(marks.size, -1)).reshape(marks.shape)
+
+
+def microscopy(data: Path) -> Table:
+    """Mean IoU of `classify`, and of a random forest with the same scribbles"""
+    table = Table(
+        "set", "ours", "forest", "ours†", "forest†", "ours, a neighbour's model", "speed-up"
+    )
+    for name in ("monuseg", "isbi2012", "blood"):
+        scenes = scribbled(data, name)
+        results = [gpuseg.classify(image, marks) for image, marks, _ in scenes]
+        mine = [
+            mean_iou(result.labels, scene[2]) for result, scene in zip(results, scenes, strict=True)
+        ]
+        theirs = [mean_iou(forest(image, marks), truth) for image, marks, truth in scenes]
+        carried = fmean(
+            mean_iou(gpuseg.classify(image, model=result.model).labels, truth)
+            for result, (image, _, truth) in zip(results, scenes[1:], strict=False)
+        )
+        seconds = race(*(partial(x, *scenes[1][:2]) for x in (gpuseg.classify, forest)), rounds=2)
+        means = (
+            fmean(x[part]) for part in (slice(None), slice(1, None, 2)) for x in (mine, theirs)
+        )
+        table.add(name, *means, carried, times(seconds[1] / seconds[0]))
+    return table
+
+
+TABLES = (smoothing, classification, microscopy)

@@ -5,11 +5,14 @@ from functools import partial
 from pathlib import Path
 from statistics import fmean
 
+import cv2
+import doxapy
 import numpy as np
 from scipy import ndimage
 from skimage.filters import threshold_otsu, threshold_sauvola
 
 import gpuseg
+from benchmarks import damage
 from benchmarks.measure import Table, load, ms, race, times
 from gpuseg.metrics import f1
 
@@ -52,6 +55,44 @@ def smooth(data: Path) -> Table:
     return table
 
 
+def by_distance(image: np.ndarray) -> np.ndarray:
+    """From a 21×21 median of the brightness: over 15 levels, and over half of its own 5×5 maximum."""
+    grey = (image @ np.float32([76.2, 149.7, 29.1])).round().astype(np.uint8)
+    distance = cv2.absdiff(grey, cv2.medianBlur(grey, 21))
+    return (distance > 15) & (distance > ndimage.maximum_filter(distance, 5) / 2)
+
+
+def compressed(data: Path) -> Table:
+    """Mean F1 after JPEG, on the made pictures that were not used for tuning"""
+    table = Table("ground", "method", "PNG", "quality 92", "85", "70")
+    for part, name, method in (
+        ("smooth", "`foreground`", ours()),
+        ("smooth", "distance from a median", by_distance),
+        ("texture", "`masked_decomposition`", lambda x: gpuseg.masked_decomposition(x).mask),
+    ):
+        scenes = overlaid(data, part)[1::2]
+        spoilt = ([(damage.jpeg(x, quality), y) for x, y in scenes] for quality in (92, 85, 70))
+        table.add(part, name, *(fmean(scores(method, x)) for x in (scenes, *spoilt)))
+    return table
+
+
+def isauvola(page: np.ndarray) -> np.ndarray:
+    grey, method = (
+        (page * 255).round().astype(np.uint8),
+        doxapy.Binarization(doxapy.Binarization.Algorithms.ISAUVOLA),
+    )
+    method.initialize(grey)
+    method.to_binary(found := np.empty_like(grey))
+    return found == 0
+
+
+def with_border(page: np.ndarray, truth: np.ndarray, seed: int) -> tuple[np.ndarray, np.ndarray]:
+    whole, inside = damage.bordered(page, seed)
+    wanted = np.zeros(whole.shape[:2], bool)
+    wanted[inside] = truth
+    return whole, wanted
+
+
 def by_median(page: np.ndarray) -> np.ndarray:
     """A median-filter background, with hysteresis at 0.7 and 2 times Otsu's threshold."""
     paper = ndimage.zoom(ndimage.median_filter(page[::4, ::4], 13), 4, order=1)[
@@ -64,18 +105,23 @@ def by_median(page: np.ndarray) -> np.ndarray:
 
 def documents(data: Path) -> Table:
     """Mean F1 on DIBCO"""
-    table, scenes = Table("method", "all 20", "2009, used for tuning", "2010"), pages(data)
-    sauvolas = (
-        scores(lambda page, w=window, k=k: page < threshold_sauvola(page, w, k, r=0.5), scenes)
+    table, scenes = (
+        Table("method", "2009, used for tuning", "2010", "2010 with borders"),
+        pages(data),
+    )
+    sets = scenes[:10], scenes[10:], [with_border(*x, seed) for seed, x in enumerate(scenes[10:])]
+    sauvolas = [
+        lambda page, w=window, k=k: page < threshold_sauvola(page, w, k, r=0.5)
         for window in (25, 75) for k in (0.1, 0.2)
-    )  # fmt: skip
-    for name, found in (
-        ("preset `document`", scores(ours(preset="document"), scenes)),
-        ("median-filter background", scores(by_median, scenes)),
-        ("Sauvola, best of 4 settings", max(sauvolas, key=fmean)),
-        ("Otsu", scores(lambda page: page < threshold_otsu(page), scenes)),
+    ]  # fmt: skip
+    for name, methods in (
+        ("preset `document`", [ours(preset="document")]),
+        ("doxapy's ISauvola", [isauvola]),
+        ("median-filter background", [by_median]),
+        ("Sauvola, best of 4 settings", sauvolas),
+        ("Otsu", [lambda page: page < threshold_otsu(page)]),
     ):
-        table.add(name, fmean(found), fmean(found[:10]), fmean(found[10:]))
+        table.add(name, *max(([fmean(scores(x, one)) for one in sets] for x in methods), key=sum))
     return table
 
 
@@ -121,4 +167,4 @@ def speed(data: Path) -> Table:
     return table
 
 
-TABLES = (smooth, documents, texture, speed)
+TABLES = (smooth, compressed, documents, texture, speed)

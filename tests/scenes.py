@@ -83,3 +83,11 @@ def write_clip(path, frames, *, codec="libx264", form="yuv420p", times=None, sou
 def as_bytes(frames):
     """A batch in 0–1 as uint8 `(T,H,W,C)`."""
     return (frames.clamp(0, 1) * 255).round().byte().permute(0, 2, 3, 1).contiguous().numpy()
+
+
+def net(shape, seed=0):
+    """Thin dark walls, and as dark blobs that are not walls."""
+    index = torch.meshgrid(*map(torch.arange, shape), indexing="ij")
+    walls = (index[-1] % 24 < 3) | (index[-2] % 24 < 3)
+    blobs = (index[-1] % 24 - 13) ** 2 + (index[-2] % 24 - 13) ** 2 < 20
+    return 0.7 - 0.4 * (walls | blobs) + 0.05 * randn(*shape, seed=seed), 2 - walls.long()

@@ -8,8 +8,6 @@ import typer
 from gpuseg.cli import options
 from gpuseg.cli.job import Job, job_command
 
-_LOCALITY = 2.0
-
 
 @job_command(without=("dpi",))
 def classify(
@@ -29,11 +27,16 @@ def classify(
     ] = None,
     weight: Annotated[
         float | None,
-        typer.Option(callback=options.positive, help="Higher is smoother.  [default: 5]"),
+        typer.Option(
+            callback=options.positive, help="Higher is smoother.  [default: from the marks]"
+        ),
     ] = None,
     locality: Annotated[
-        float, typer.Option(min=0, help="How much a class is favoured near its marks.")
-    ] = _LOCALITY,
+        float | None,
+        typer.Option(
+            min=0, help="How much a class is favoured near its marks.  [default: from the marks]"
+        ),
+    ] = None,
     em_steps: Annotated[
         int, typer.Option(min=0, help="Rounds of learning again from the result.")
     ] = 0,
@@ -46,7 +49,7 @@ def classify(
             "it goes with scribbles, and not with --model",
             save_model=save_model,
             em_steps=em_steps,
-            locality=locality != _LOCALITY,
+            locality=locality not in (None, 2),
             seed=seed,
             unmarked=unmarked is not None,
         )
@@ -55,7 +58,12 @@ def classify(
     from gpuseg.jobs.tasks.classify import Classify, Learn
     from gpuseg.jobs.tasks.marks import MarksFile
 
-    settings = {"weight": weight, "locality": locality, "em_steps": em_steps, "seed": seed}
+    settings = {
+        "weight": weight,
+        "locality": 2.0 if model else locality,
+        "em_steps": em_steps,
+        "seed": seed,
+    }
     if model:
         return Job(Classify(model, **settings), inputs, output)
     marks = MarksFile.named(inputs[1], unmarked)

@@ -7,6 +7,8 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from gpuseg.core import checks
+
 _CELLS = 1 << 14
 
 
@@ -21,11 +23,21 @@ def coarse_distances(marked: Tensor) -> Tensor:
     cell = max(1.0, side / _CELLS ** (1 / dims))
     coarse = [min(math.ceil(length / cell), 512) for length in shape]
     pool = functional.adaptive_max_pool2d if dims == 2 else functional.adaptive_max_pool3d
-    squared = 100 * (1 - pool(marked.float(), coarse))
+    pooled = pool(marked.float(), coarse).contiguous()
+    if pooled.is_cpu and checks.readable(pooled):
+        from scipy import ndimage
+
+        steps = [length / cells / side for length, cells in zip(shape, coarse, strict=True)]
+        for plane in pooled.flatten(0, 1).numpy():
+            plane[:] = (
+                ndimage.distance_transform_edt(plane == 0, steps).clip(0, 10) if plane.any() else 10
+            )
+        return pooled
+    squared = 100 * (1 - pooled)
     for axis, (length, cells) in enumerate(zip(shape, coarse, strict=True), 2):
         places = torch.arange(cells, device=marked.device) * (length / cells / side)
-        steps = (places[:, None] - places).square()
-        squared = (squared.movedim(axis, -1)[..., None, :] + steps).amin(-1).movedim(-1, axis)
+        squares = (places[:, None] - places).square()
+        squared = (squared.movedim(axis, -1)[..., None, :] + squares).amin(-1).movedim(-1, axis)
     return squared.sqrt()
 
 

@@ -1,6 +1,7 @@
 """Separable filters with reflecting edges, at any size."""
 
 import math
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
@@ -45,14 +46,35 @@ def _mirrored(image: Tensor, before: int, after: int, axis: int) -> Tensor:
     return torch.cat([first, image, last], axis)
 
 
-def gaussian(image: Tensor, sigma: float, dims: int | None = None) -> Tensor:
-    """Blur the last `dims` axes, by default all the spatial ones of a batch."""
-    radius = math.ceil(3 * sigma)
-    offsets = torch.arange(-radius, radius + 1, dtype=image.dtype, device=image.device)
-    taps = torch.softmax(-0.5 * (offsets / sigma) ** 2, 0)
+def gaussian(
+    image: Tensor, sigma: float, dims: int | None = None, *, scales: Sequence[float] | None = None
+) -> Tensor:
+    """Blur the last `dims` axes, by default all the spatial ones of a batch, each by its share of σ."""
+    made = {}
     for axis in range(-(dims or image.ndim - 2), 0):
-        image = correlate(image, taps, axis)
+        width = sigma * (scales[axis] if scales else 1)
+        if width not in made:
+            radius = math.ceil(3 * width)
+            offsets = torch.arange(-radius, radius + 1, dtype=image.dtype, device=image.device)
+            made[width] = torch.softmax(-0.5 * (offsets / width) ** 2, 0)
+        image = correlate(image, made[width], axis)
     return image
+
+
+def _neighbors(image: Tensor, axis: int) -> tuple[Tensor, Tensor]:
+    length = image.shape[axis]
+    wide = torch.cat([image.narrow(axis, 0, 1), image, image.narrow(axis, -1, 1)], axis)
+    return wide.narrow(axis, 0, length), wide.narrow(axis, 2, length)
+
+
+def central_difference(image: Tensor, axis: int) -> Tensor:
+    before, after = _neighbors(image, axis)
+    return (after - before) / 2
+
+
+def second_difference(image: Tensor, axis: int) -> Tensor:
+    before, after = _neighbors(image, axis)
+    return torch.sub(before + after, image, alpha=2)
 
 
 def slopes(image: Tensor) -> Tensor:

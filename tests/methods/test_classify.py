@@ -3,7 +3,7 @@ import torch
 
 import gpuseg
 from tests.contract.methods import strokes, trained
-from tests.scenes import agreement, disc, photo, rand, randn
+from tests.scenes import agreement, disc, net, photo, rand, randn
 
 TRUTH = 2 - disc().long()
 
@@ -64,3 +64,18 @@ def test_one_class_every_pixel_marked_and_classes_that_differ_by_sample():
 def test_bad_scribbles_are_named(marks, cause):
     with pytest.raises(gpuseg.InputError, match=cause):
         gpuseg.classify(photo(), marks)
+
+
+@pytest.mark.parametrize("shape", [(144, 144), (6, 96, 96)])
+def test_thin_scattered_things_are_kept_and_the_model_serves_a_neighbour(shape, tmp_path):
+    (image, truth), axes = net(shape), "ZYX"[-len(shape) :]
+    marks = torch.zeros_like(truth)
+    for y, x in ((0, 0), (24, 48), (48, 0), (72, 48)):
+        marks[..., y + 1, x : x + 14] = marks[..., y + 8 : y + 20, x + 25] = 1
+        marks[..., y + 13, x + 5 : x + 18] = 2
+    result = gpuseg.classify(gpuseg.Raster(image, axes), marks)
+    assert gpuseg.metrics.iou(result.labels == 1, truth == 1) > 0.85
+    result.model.save(tmp_path / "model")
+    model = gpuseg.PixelClassifier.load(tmp_path / "model")
+    again = gpuseg.classify(gpuseg.Raster(net(shape, 1)[0], axes), model=model)
+    assert agreement(again.labels, result.labels) > 0.98

@@ -6,6 +6,7 @@ from scipy import fft, linalg, optimize
 from skimage import data
 
 import gpuseg
+from benchmarks import damage
 from gpuseg.methods.text import bases, fits
 from gpuseg.metrics import f1
 from tests.scenes import rand, randn
@@ -164,3 +165,34 @@ def test_a_blank_page_with_grain_gives_an_empty_mask(preset, level):
 def test_a_bad_option_is_named(options):
     with pytest.raises(gpuseg.InputError, match=f"^{next(iter(options))} "):
         gpuseg.foreground(GROUND, **options)
+
+
+def printed():
+    sheet = Image.new("L", (300, 160))
+    for row in range(5):
+        ImageDraw.Draw(sheet).text((15, 12 + 28 * row), "Plain words on a page", 255, font_size=24)
+    return np.asarray(sheet)[..., None] / 255
+
+
+@pytest.mark.parametrize("quality", [95, 70])
+def test_coloured_text_survives_jpeg(quality):
+    cover = printed()
+    image = damage.jpeg(cover * [0.9, 0.9, 0.2] + (1 - cover) * [0.1, 0.3, 0.8], quality)
+    assert gpuseg.metrics.f1(gpuseg.foreground(image).mask, cover[..., 0] >= 0.5) > 0.95
+
+
+def test_text_over_texture_survives_jpeg():
+    cover = printed()[..., 0]
+    image = damage.jpeg(cover * 0.95 + (1 - cover) * data.gravel()[:160, :300] / 400, 85)
+    assert gpuseg.metrics.f1(gpuseg.masked_decomposition(image).mask, cover >= 0.5) > 0.85
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_a_border_and_a_highlight_are_no_ink(seed):
+    cover = printed()[..., 0]
+    page = 0.8 - 0.7 * cover
+    page[64:96] *= 0.6
+    whole, inside = damage.bordered(damage.gaussian(page, 0.01, seed), seed)
+    mask = gpuseg.foreground(whole, preset="document").mask
+    assert gpuseg.metrics.f1(mask[inside], cover >= 0.5) > 0.85
+    assert mask.sum() == mask[inside].sum()

@@ -15,7 +15,7 @@ from gpuseg.core.loop import warn_if_short
 from gpuseg.core.memory import frugal
 from gpuseg.core.raster import ImageLike
 from gpuseg.core.scribbles import as_scribbles, classes_in, from_pillow, require_marks
-from gpuseg.methods.segsalsa import hidden_field
+from gpuseg.methods.segsalsa import defaults, hidden_field
 from gpuseg.methods.segsalsa.classifier import PixelClassifier
 from gpuseg.methods.segsalsa.features import Recipe
 from gpuseg.methods.segsalsa.lorsal import Lorsal
@@ -24,6 +24,8 @@ from gpuseg.ops.grid import Boundary, Grid
 from gpuseg.ops.tiles import tiling
 
 _MOST_CLASSES = 256
+_LANDMARKS = 32
+_TOL, _TOL_OF_FORMAT_1 = 2e-2, 3e-3
 _LEARNER = Lorsal(l1=0.1, tol=1e-3)
 # How far tiles overlap, in pictures and in volumes.
 _MARGINS = {2: 48, 3: 16}
@@ -64,14 +66,14 @@ def classify(
     model: PixelClassifier | None = None,
     features: ImageLike | None = None,
     classifier: Lorsal | None = None,
-    locality: float = 2.0,
+    locality: float | None = None,
     em_steps: int = 0,
     weight: float | Tensor | None = None,
     boundary: Boundary = "reflect",
     spacing: Sequence[float] | None = None,
     tile: int | None = None,
     seed: int = 0,
-    tol: float = 3e-3,
+    tol: float | None = None,
     max_iter: int = 500,
 ) -> ClassifyResult:
     """Label every pixel from a few marked ones, in photographs, histology and spectral cubes.
@@ -83,13 +85,16 @@ def classify(
         image: A picture, a batch or volumes, with any number of channels.
         scribbles: 0 where unmarked, else a class value. Marked pixels keep their class.
         model: A classifier from an earlier result, to use in place of learning one.
-        features: Your own features for each pixel, in place of colour and texture at three scales.
+        features: Your own features for each pixel, in place of colour, texture and shape.
         classifier: The settings to learn with, as an unfitted `Lorsal`.
         locality: How much a class is favoured near its own marks. 0 goes by look alone, which
-            suits many scattered objects of which few are marked.
+            suits many scattered objects of which few are marked. None is from 0 to 2, by how well
+            look and nearness agree.
         em_steps: Rounds of learning again from the result, for semi-supervised EM.
+        weight: None is from 2 for thin things to 21 for large and compact ones.
         tile: As for `smooth`. One classifier serves all tiles.
         seed: Seeds the choice of pixels to learn from.
+        tol: None is 0.02, by which the labels have settled.
 
     Examples:
         >>> import gpuseg, torch
@@ -109,14 +114,16 @@ def classify(
 def label_batch(
     image: ImageLike, scribbles: ImageLike | None, *, keep_fields: bool,
     model: PixelClassifier | None, features: ImageLike | None, classifier: Lorsal | None,
-    locality: float, em_steps: int, weight: float | Tensor | None, boundary: Boundary,
-    spacing: Sequence[float] | None, tile: int | None, seed: int, tol: float, max_iter: int,
+    locality: float | None, em_steps: int, weight: float | Tensor | None, boundary: Boundary,
+    spacing: Sequence[float] | None, tile: int | None, seed: int, tol: float | None, max_iter: int,
 ) -> ClassifyResult:  # fmt: skip
     """`classify`. Without `keep_fields`, its `field` and `probabilities` have no channels."""
-    checks.stopping(tol, max_iter)
-    locality = checks.number("locality", locality, least=0)
+    locality = None if locality is None else checks.number("locality", locality, least=0)
     checks.integer("em_steps", em_steps, least=0)
     is_first_version = isinstance(model, PixelClassifier) and model._recipe.bounds is None
+    # A model of format 1 keeps the answers that it gave.
+    tol = (_TOL_OF_FORMAT_1 if is_first_version else _TOL) if tol is None else tol
+    checks.stopping(tol, max_iter)
     picture = as_scaled("image", image, volumes=True, guess="flaws" if is_first_version else "all")
     raw, layout, valid = picture.raw, picture.layout, picture.valid
     like, grid = as_float(raw[:, :0]), Grid.of(raw, boundary, picture.spacing(spacing))
@@ -130,7 +137,6 @@ def label_batch(
     )
     peaks = (picture.low + picture.width).detach().amax(1, keepdim=True)
     classes = _classes(raw, own, marks, model, em_steps)
-    learner = classifier or replace(_LEARNER, standardize=own is not None, seed=seed)
     if weight is not None:
         weight = checks.per_sample("weight", weight, like, least=0)
     channels = max(raw.shape[1], len(classes))
@@ -154,6 +160,9 @@ def label_batch(
             raw[at], gaps.part(valid, at), peaks[at], gaps.part(own, at), gaps.part(marks, at), values,
             model._recipe if model else Recipe.of(picture, at), grid, tiles, 0 if model else locality,
         )  # fmt: skip
+        learner = classifier or _learner(len(present), raw.shape[1], own is not None, seed)
+        if not model:
+            sample.adapt(seed)
         parts = None
         for _ in range(em_steps + 1):
             fitted = model._fitted if model else sample.learn(learner, seed, parts)
@@ -176,6 +185,20 @@ def label_batch(
         models=tuple(models),
         converged=layout.samples(converged),
         iterations=layout.samples(iterations),
+    )
+
+
+def _learner(classes: int, channels: int, has_own: bool, seed: int) -> Lorsal:
+    """A few wide Gaussians serve grey and colour better than many narrow ones, and far sooner."""
+    if has_own or channels > 3:
+        return replace(_LEARNER, standardize=has_own, seed=seed)
+    landmarks = min(_LANDMARKS * classes, _LEARNER.landmarks)
+    return replace(
+        _LEARNER,
+        standardize=False,
+        width=defaults.LEARNING.width_for(classes),
+        landmarks=landmarks,
+        seed=seed,
     )
 
 

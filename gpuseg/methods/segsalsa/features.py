@@ -1,5 +1,6 @@
 """What `classify` knows of a pixel: its colour or spectrum, and those of its surroundings."""
 
+import itertools
 from typing import NamedTuple
 
 import torch
@@ -12,6 +13,7 @@ from gpuseg.core.random import Draws
 from gpuseg.core.scale import nominal_white, softened
 from gpuseg.core.survey import extremes
 from gpuseg.ops import color, filters, prox
+from gpuseg.ops.grid import Grid
 
 _COMPONENTS = 24
 _WHITENING = 0.25
@@ -19,6 +21,7 @@ _WHITENING = 0.25
 _PHOTO_SCALES = {0: 1.0, 1.5: 0.7, 4: 0.3}
 _CUBE_SCALES = {0: 0.5, 2: 1.0, 6: 1.5}
 _TEXTURE_SCALES = {1.5: 2.0, 4: 2.0}
+_SHAPE_SCALES, _CONTEXT_SCALES = (1.5, 3.0, 6.0), (4.0, 10.0)
 _SAMPLE = 20_000
 
 
@@ -28,11 +31,14 @@ class Recipe(NamedTuple):
     `levels` has the low and the high of all channels, or of each. Values beyond those are drawn in,
     to within the `bounds` that the first picture reached; a model of format 1 has none, and leaves them.
     A picture that is neither grey nor RGB is reduced by `projection` `(C, components)`.
+    `gains` are those of the two `extras`, and `weight` is the smoothing that the marks chose.
     """
 
     levels: Tensor
     projection: Tensor | None = None
     bounds: Tensor | None = None
+    gains: Tensor | None = None
+    weight: Tensor | None = None
 
     @classmethod
     def of(cls, picture: Scaled, at: slice) -> "Recipe":
@@ -94,3 +100,24 @@ class Recipe(NamedTuple):
             for sigma, gain in _TEXTURE_SCALES.items()
         ]
         return torch.cat(parts, 1)
+
+
+def extras(base: Tensor, grid: Grid) -> tuple[Tensor, Tensor]:
+    """The shape of the first channel, and the wide surroundings of the first three.
+
+    Shape is the Hessian's trace, which finds blobs, and the size of its rest, which finds ridges
+    and sheets. Neither changes when the picture is turned. All follow the voxel's proportions.
+    """
+    shapes, axes = [], range(-len(grid.scales), 0)
+    for sigma in _SHAPE_SCALES:
+        soft = filters.gaussian(base[:, :1], sigma, scales=grid.scales)
+        steps = {axis: sigma * scale for axis, scale in zip(axes, grid.scales, strict=True)}
+        bends = [filters.second_difference(soft, axis) * steps[axis] ** 2 for axis in axes]
+        trace = sum(bends[1:], bends[0])
+        rest = (torch.stack(bends) - trace / len(bends)).square_().sum(0)
+        for first, second in itertools.combinations(axes, 2):
+            twist = filters.central_difference(filters.central_difference(soft, first), second)
+            rest = rest + 2 * (twist * steps[first] * steps[second]) ** 2
+        shapes += [trace, prox.safe_sqrt(2 * rest)]
+    context = [filters.gaussian(base[:, :3], x, scales=grid.scales) for x in _CONTEXT_SCALES]
+    return torch.cat(shapes, 1), torch.cat(context, 1)

@@ -37,17 +37,18 @@ class Fitted(NamedTuple):
         landmarks = None if self.landmarks is None else self.landmarks.to(like)
         found = []
         for run in features.split(max(1, _RUN // max(*weights.shape, len(mean)))):
-            basis = _basis((as_float(run) - mean) / scale, landmarks)
+            basis = gaussians((as_float(run) - mean) / scale, landmarks)
             found.append(torch.addmm(intercept, basis, weights).softmax(1))
         return torch.cat(found)
 
 
-def _basis(points: Tensor, landmarks: Tensor | None) -> Tensor:
+def gaussians(points: Tensor, landmarks: Tensor | None) -> Tensor:
+    """The basis `(N, landmarks)`. With no landmarks it is the points themselves."""
     if landmarks is None:
         return points
     sizes = points.square().sum(1, keepdim=True) + landmarks.square().sum(1)
     # The floor keeps the result clear of slow subnormal numbers.
-    return torch.addmm(sizes, points, landmarks.T, beta=-0.5).clamp(-30, 0).exp()
+    return torch.addmm(sizes, points, landmarks.T, beta=-0.5).clamp_(-30, 0).exp_()
 
 
 @dataclass(kw_only=True, eq=False)
@@ -222,7 +223,7 @@ def train(
         chosen = (shares / draws.exponential(len(points))).topk(min(count, len(points))).indices
         landmarks = (points[chosen] - mean) / scale
 
-    basis = _basis((points - mean) / scale, landmarks)
+    basis = gaussians((points - mean) / scale, landmarks)
     center = basis.mean(0)
     outcome = logistic.fit(
         basis - center, targets, l1, tol=settings.tol, max_iter=settings.max_iter, name=name

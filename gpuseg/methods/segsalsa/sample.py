@@ -1,8 +1,10 @@
 """One picture of `classify`, which may be too large to see at once."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+import itertools
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
@@ -11,15 +13,18 @@ from gpuseg.core import gaps
 from gpuseg.core.arrays import as_float
 from gpuseg.core.lazy import lazy
 from gpuseg.core.random import Draws
-from gpuseg.methods.segsalsa import hidden_field
-from gpuseg.methods.segsalsa.features import Recipe
+from gpuseg.methods.segsalsa import defaults, hidden_field, validation
+from gpuseg.methods.segsalsa.features import Recipe, extras
 from gpuseg.methods.segsalsa.lorsal import Fitted, Lorsal, train
 from gpuseg.ops.distance import coarse_distances, enlarged
 from gpuseg.ops.grid import Grid
 from gpuseg.ops.tiles import Tile
 
+T = TypeVar("T")
+
 # The most marked pixels of a class to learn from. Neighbours in a stroke add little.
 _SAMPLES = 300
+_LOCALITY, _PROBES, _FULL_SIDE = 2.0, 4000, 300
 # Nearer than this share of the picture's side, marks count as equally near.
 _NEAR = 0.01
 # No class is ruled out, by its look or by its distance. The look has the wider range, so a clear
@@ -38,9 +43,12 @@ class Part(NamedTuple):
     iterations: Tensor
 
 
-@dataclass(frozen=True)
+@dataclass
 class Sample:
-    """A batch of one, with its own features and marks if it has any, and its class `values`."""
+    """A batch of one, with its own features and marks if it has any, and its class `values`.
+
+    Learning fills in its `recipe`, and its `locality` if that is None.
+    """
 
     raw: Tensor
     valid: Tensor | None
@@ -51,27 +59,88 @@ class Sample:
     recipe: Recipe
     grid: Grid
     tiles: list[Tile]
-    locality: float
+    locality: float | None
+    _made: dict[str, Any] = field(default_factory=dict)
 
-    def learn(self, learner: Lorsal, seed: int, last: Iterator[Part] | None) -> Fitted:
-        """Fit the marked pixels. In EM others join them, with their posterior in `last` as the target."""
+    def _examples(self, draws: Draws) -> tuple[Tensor, Tensor]:
+        """The flat places of some marks, and their targets."""
         assert self.marks is not None
-        draws, marks, rows = Draws(seed, self.peak), self.marks.flatten(), []
+        marks, rows = self.marks.flatten(), []
+        places = marks.nonzero()[:, 0]
         for value in self.values:
-            marked = (marks == value).nonzero()[:, 0]
+            marked = places[marks[places] == value]
             rows.append(marked[draws.spread(min(_SAMPLES, len(marked)), len(marked))])
         chosen = torch.cat(rows)
         targets = (marks[chosen, None] == self.values).to(self.peak)
         # Each class weighs the same, however much of it was marked.
-        targets = targets * (len(targets) / len(self.values) / targets.sum(0))
+        return chosen, targets * (len(targets) / len(self.values) / targets.sum(0))
+
+    def adapt(self, seed: int) -> None:
+        """Let the marks choose the locality, the features and the smoothing."""
+        assert self.marks is not None
+        numbers, draws = defaults.LEARNING, Draws(seed, self.peak)
+        chosen, targets = self._examples(draws)
+        compactness = self._compactness(chosen, targets, draws)
+        self.locality = _LOCALITY * compactness if self.locality is None else self.locality
+        if self.own is not None or self.recipe.projection is not None:
+            return
+        # Wide features would learn where compact things lie, and not how they look.
+        folds = None if compactness == 1 else validation.folds_of(self.marks[0], chosen)
+        if folds is None:
+            size = min(math.prod(self.grid.shape) ** (1 / len(self.grid.shape)) / _FULL_SIDE, 1)
+            usual = hidden_field.GUIDED_WEIGHT
+            weight = usual + compactness * max(size * numbers.compact_weight - usual, 0)
+            self.recipe = self.recipe._replace(weight=self.peak.new_tensor([weight]))
+            return
+        index, places = torch.unravel_index(chosen, self.grid.shape), [chosen]
+        for axis, sign in itertools.product(range(len(index)), (-1, 1)):
+            step = sign * round(validation.REACH * self.grid.scales[axis])
+            moved = (index[axis] + step).clamp(0, self.grid.shape[axis] - 1) - index[axis]
+            places.append(chosen + moved * math.prod(self.grid.shape[axis + 1 :]))
+        groups: list[Tensor] = []
+
+        def bank(tile: Tile) -> Tensor:
+            groups[:] = self._groups(tile, with_extras=True)
+            return torch.cat(groups, 1)[tile.kept]
+
+        points = self._at(torch.cat(places), bank).unflatten(0, (len(places), -1))
+        parts = points.split([group.shape[1] for group in groups], 2)
+        gains, is_thin = validation.choose(parts, targets, folds, numbers)
+        self.recipe = self.recipe._replace(
+            gains=None if gains is None else self.peak.new_tensor(gains),
+            weight=self.peak.new_tensor([numbers.thin_weight]) if is_thin else None,
+        )
+
+    def _compactness(self, chosen: Tensor, targets: Tensor, draws: Draws) -> float:
+        """1 where the nearest mark tells the same as the look does, and 0 among scattered things."""
+        count, numbers = math.prod(self.grid.shape), defaults.LEARNING
+        places = draws.spread(min(_PROBES, count), count)
+        places = places if self.valid is None else gaps.ValidPlaces(self.valid)[places][0]
+        points = self._at(torch.cat([chosen, places]), lambda tile: self._view(tile)[1][tile.kept])
+        points = points if self.own is None else points / points.std(0).clamp(min=1e-12)
+        look = validation.guess(points[: len(chosen)], targets, points[len(chosen) :], numbers)
+        index, cells = torch.unravel_index(places, self.grid.shape), self._distances.shape[2:]
+        index = tuple(
+            x * few // many for x, few, many in zip(index, cells, self.grid.shape, strict=True)
+        )
+        distance, nearest = self._distances[0].movedim(0, -1)[index].min(1)
+        near = distance <= distance.median()
+        found = validation.agreement(look[near], nearest[near], len(self.values))
+        return min(
+            max((found - numbers.scattered) / max(numbers.compact - numbers.scattered, 1e-6), 0), 1
+        )
+
+    def learn(self, learner: Lorsal, seed: int, last: Iterator[Part] | None) -> Fitted:
+        """Fit the marked pixels. In EM others join them, with their posterior in `last` as the target."""
+        draws, count = Draws(seed, self.peak), math.prod(self.grid.shape)
+        chosen, targets = self._examples(draws)
         if last is not None:
-            others = draws.spread(min(max(4 * len(chosen), 1000), len(marks)), len(marks))
+            others = draws.spread(min(max(4 * len(chosen), 1000), count), count)
             others = others if self.valid is None else gaps.ValidPlaces(self.valid)[others][0]
             posterior = self._picked(others, ((x.core, x.hidden * x.believed) for x in last))
             chosen = torch.cat([chosen, others])
             targets = torch.cat([targets, posterior / posterior.sum(1, keepdim=True)])
-        holding = (x for x in self.tiles if self._within(chosen, x.core)[0].any())
-        points = self._picked(chosen, ((x.core, self._view(x)[1][x.kept]) for x in holding))
+        points = self._at(chosen, lambda tile: self._view(tile)[1][tile.kept])
         return train(learner, points, targets, "the classifier")[0]
 
     def solve(
@@ -93,7 +162,7 @@ class Sample:
             hidden, (_, *stopped) = hidden_field.solve(
                 believed,
                 grid,
-                weight,
+                self.recipe.weight if weight is None else weight,
                 edges,
                 fixed,
                 valid=valid,
@@ -107,21 +176,40 @@ class Sample:
         return Grid(tuple(part.shape[2:]), self.grid.periodic, self.grid.scales)
 
     def _base(self, tile: Tile) -> Tensor:
-        return self.recipe.base(as_float(self.raw[tile.wide]).contiguous(), self.peak)
+        return self._kept(
+            "base", lambda: self.recipe.base(as_float(self.raw[tile.wide]).contiguous(), self.peak)
+        )
 
     def _view(self, tile: Tile) -> tuple[Tensor, Tensor]:
         """The picture whose edges borders follow, and the features."""
-        return self._only_view if len(self.tiles) == 1 else self._made_view(tile)
+        if self.own is not None:
+            base = self._base(tile)
+            return base, self.own[tile.wide].to(base)
+        gains = self.recipe.gains
+        plain, *more = self._groups(tile, with_extras=gains is not None)
+        if gains is not None:
+            plain = torch.cat(
+                [plain, *(x * gain for x, gain in zip(more, gains.to(plain), strict=True))], 1
+            )
+        return self._base(tile), plain
 
-    def _made_view(self, tile: Tile) -> tuple[Tensor, Tensor]:
-        base = self._base(tile)
-        return base, self.recipe.features(base) if self.own is None else self.own[tile.wide].to(
-            base
-        )
+    def _groups(self, tile: Tile, *, with_extras: bool) -> list[Tensor]:
+        plain = self._kept("plain", lambda: self.recipe.features(self._base(tile)))
+        if not with_extras:
+            return [plain]
+        return [plain, *self._kept("extras", lambda: extras(self._base(tile), self.grid))]
 
-    @lazy
-    def _only_view(self) -> tuple[Tensor, Tensor]:
-        return self._made_view(self.tiles[0])
+    def _kept(self, name: str, make: Callable[[], T]) -> T:
+        """Made once, if there is one tile."""
+        if len(self.tiles) > 1:
+            return make()
+        if name not in self._made:
+            self._made[name] = make()
+        return self._made[name]
+
+    def _at(self, places: Tensor, core_of: Callable[[Tile], Tensor]) -> Tensor:
+        holding = (x for x in self.tiles if self._within(places, x.core)[0].any())
+        return self._picked(places, ((x.core, core_of(x)) for x in holding))
 
     @lazy
     def _usual_edge(self) -> Tensor | None:
@@ -144,7 +232,7 @@ class Sample:
 
     def _nearness(self, tile: Tile) -> Tensor | float:
         """A prior that falls with a power of the distance from each class's marks."""
-        if self.marks is None or self.locality == 0:
+        if self.marks is None or not self.locality:
             return 1.0
         distances = enlarged(self._distances, self.grid.shape, tile.wide[1:]) + _NEAR
         return (distances.amin(1, keepdim=True) / distances) ** self.locality + _LEAST_BY_DISTANCE
