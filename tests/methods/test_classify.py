@@ -66,7 +66,7 @@ def test_bad_scribbles_are_named(marks, cause):
         gpuseg.classify(photo(), marks)
 
 
-@pytest.mark.parametrize("shape", [(144, 144), (6, 96, 96)])
+@pytest.mark.parametrize("shape", [(144, 144), (6, 144, 144)])
 def test_thin_scattered_things_are_kept_and_the_model_serves_a_neighbour(shape, tmp_path):
     (image, truth), axes = net(shape), "ZYX"[-len(shape) :]
     marks = torch.zeros_like(truth)
