@@ -18,6 +18,7 @@ SUITES = (
     "text",
     "video",
     "fixed_camera",
+    "waiting",
     "robustness",
     "layers",
     "files",

@@ -2,16 +2,18 @@
 
 from functools import partial
 from pathlib import Path
-from statistics import fmean, geometric_mean
+from statistics import fmean
 
+import cv2
 import nibabel
 import numpy as np
 import torch
+from skimage.measure import label
 
 import gpuseg
 from benchmarks import damage
 from benchmarks.measure import Table, load, ms, peak_bytes, race, times
-from benchmarks.sat_peers import literal_aitv, tv_kmeans
+from benchmarks.sat_peers import literal_aitv, opencv_kmeans, tv_kmeans
 from gpuseg.metrics import dice, psnr
 
 BOX, MOTION = gpuseg.blur.box(15), gpuseg.blur.motion(5, angle=45)
@@ -98,39 +100,37 @@ def speed(data: Path) -> Table:
     return table
 
 
+def specks(labels: object) -> int:
+    """Pieces of under 10 pixels."""
+    return int((np.bincount(label(np.asarray(labels), -1, connectivity=1).ravel())[1:] < 10).sum())
+
+
 def whole(data: Path) -> Table:
-    """Whole `sat` against scikit-image TV, at its best weight, and scikit-learn k-means"""
-    table = Table("picture", "`sat`", "peer", "speed-up", "score", "peer's score")
-    truth, ratios = shape(data), []
-    noisy = draws(truth, CASES[0])[0]
-    score, weight = max(
-        (dice(tv_kmeans(noisy, 2, w)[0], truth), w) for w in (0.3, 0.5, 0.7, 1, 1.4)
-    )
-    ours = partial(gpuseg.sat, noisy, 2, fidelity=2, smoothness=2)
-    rows = [
-        (
-            "shape, k=2, paper's λ and μ; Dice",
-            ours,
-            (noisy, 2, weight),
-            dice(ours().labels, truth),
-            score,
-        )
-    ]
+    """Whole `sat` with k=6 on photographs with noise of σ = 0.15"""
+    cv2.setNumThreads(torch.get_num_threads())
+    table = Table("picture", "method", "time", "against `sat`", "PSNR", "specks", digits=2)
+
+    def ours(image: np.ndarray, **options: object) -> tuple:
+        result = gpuseg.sat(image, 6, **options)
+        return result.labels, lambda: result.piecewise.permute(1, 2, 0)
+
     for name in ("house", "man", "building"):
         clean = load(data / f"aitv/{name}.jpg")
-        noisy = damage.gaussian(clean, 0.025**0.5, 0).clip(0, 1).astype(np.float32)
-        score, weight = max(
-            (psnr(tv_kmeans(noisy, 6, w)[1], clean), w) for w in (0.07, 0.1, 0.14, 0.2)
+        noisy = damage.gaussian(clean, 0.15, 0).clip(0, 1).astype(np.float32)
+        weight = max(
+            (0.07, 0.1, 0.14, 0.2), key=lambda w, x=noisy, y=clean: psnr(tv_kmeans(x, 6, w)[1], y)
         )
-        ours = partial(gpuseg.sat, noisy, 6)
-        our_score = psnr(ours().piecewise.permute(1, 2, 0), clean)
-        rows.append((f"{name}, k=6, defaults; PSNR", ours, (noisy, 6, weight), our_score, score))
-    for name, ours, arguments, *scores in rows:
-        mine, theirs = race(ours, partial(tv_kmeans, *arguments))
-        ratios.append(theirs / mine)
-        table.add(name, ms(mine), ms(theirs), times(ratios[-1]), *scores)
-    overall = geometric_mean([ratios[0], geometric_mean(ratios[1:])])
-    table.add("geometric mean of shape and photographs", "", "", times(overall), "", "")
+        runners = {
+            "`sat`": partial(ours, noisy),
+            "`sat`, `min_size=0`": partial(ours, noisy, min_size=0),
+            "scikit-image TV, best weight, and scikit-learn": partial(tv_kmeans, noisy, 6, weight),
+            "OpenCV filters and k-means": partial(opencv_kmeans, noisy, 6),
+        }
+        seconds = race(*runners.values(), rounds=3)
+        for (method, run), taken in zip(runners.items(), seconds, strict=True):
+            labels, means = run()
+            score = psnr(means() if callable(means) else means, clean)
+            table.add(name, method, ms(taken), times(taken / seconds[0]), score, specks(labels))
     return table
 
 

@@ -1,5 +1,6 @@
 """What people use in place of `smooth` and `sat`."""
 
+import cv2
 import numpy as np
 from skimage.color import rgb2lab
 from skimage.restoration import denoise_tv_chambolle
@@ -46,3 +47,17 @@ def tv_kmeans(image: np.ndarray, k: int, weight: float) -> tuple[np.ndarray, np.
     means = model.cluster_centers_[:, : values.shape[1]] * np.ptp(values, axis=0) + values.min(0)
     ranks = means.sum(1).argsort().argsort()
     return ranks[model.labels_].reshape(image.shape[:2]), means[model.labels_].reshape(image.shape)
+
+
+def opencv_kmeans(image: np.ndarray, k: int) -> tuple[np.ndarray, np.ndarray]:
+    """OpenCV's quickest like: a median and a bilateral filter, and k-means on a sample of RGB and Lab."""
+    smoothed = cv2.bilateralFilter(cv2.medianBlur(image, 3), 7, 0.3, 3)
+    features = np.dstack([smoothed, cv2.cvtColor(smoothed, cv2.COLOR_RGB2Lab)]).reshape(-1, 6)
+    low, width = features[::37].min(0), np.ptp(features[::37], axis=0)
+    features, stop = (
+        (features - low) / width,
+        (cv2.TERM_CRITERIA_EPS | cv2.TERM_CRITERIA_COUNT, 30, 1e-2),
+    )
+    centers = cv2.kmeans(features[::37].copy(), k, None, stop, 5, cv2.KMEANS_PP_CENTERS)[2]
+    labels = (features @ centers.T - (centers**2).sum(1) / 2).argmax(1).reshape(image.shape[:2])
+    return labels, (centers * width + low)[:, :3][labels]

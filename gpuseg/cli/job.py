@@ -2,6 +2,7 @@
 
 import functools
 import inspect
+import sys
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -29,6 +30,8 @@ _SHARED = {
     "as_json": (options.Json, False),
     "device": (options.Device, None),
 }
+# A job that is still running after this many seconds is worth compiling for.
+_PATIENCE = 10.0
 
 
 class Job(NamedTuple):
@@ -65,6 +68,7 @@ def job_command(
 
 def _run(job: Job, *, as_json: bool, **given: Any) -> None:
     """Exits with 1 on any failure."""
+    from gpuseg.core import backend
     from gpuseg.jobs.running import run
 
     if "scheduler" not in given:
@@ -72,7 +76,7 @@ def _run(job: Job, *, as_json: bool, **given: Any) -> None:
     if given.get("pages", "").isdecimal():
         given["pages"] = int(given["pages"])
 
-    with console.progress() as bar:
+    with console.progress() as bar, backend.sparing(_PATIENCE) as has_spared:
 
         def tell(report: "Report", total: int) -> None:
             bar.finished_one(total)
@@ -83,6 +87,10 @@ def _run(job: Job, *, as_json: bool, **given: Any) -> None:
         except KeyboardInterrupt:
             console.complain(f"interrupted; what was done is in {job.output}")
             raise
+        if has_spared() and sys.stderr.isatty():
+            console.say(
+                "This ran without compiled kernels. `gpuseg compile` makes later runs faster."
+            )
     is_plain = not (summary.skipped or summary.passed_over or summary.redone)
     if summary.done + len(summary.failures) > 1 or not is_plain:
         console.say(str(summary))

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 import typer
 
 from gpuseg.cli import classify, cutout, demo, doctor, evaluate, segment, text, video
+from gpuseg.cli.compile import compile_kernels
 from gpuseg.cli.console import complain, plain_messages
 from gpuseg.core.errors import CallError, InputError, describe
 
@@ -27,6 +28,7 @@ for command in (
     doctor.doctor,
 ):
     app.command()(command)
+app.command("compile")(compile_kernels)
 
 
 def run(arguments: Sequence[str]) -> int:

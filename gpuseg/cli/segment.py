@@ -49,6 +49,12 @@ def segment(
             help="sat: undo a Gaussian blur of this many pixels.",
         ),
     ] = None,
+    min_size: Annotated[
+        int | None,
+        typer.Option(
+            min=0, help="sat: join smaller pieces to a neighbour.  [default: faint ones under 10]"
+        ),
+    ] = None,
     ucm: Annotated[
         bool, typer.Option("--ucm", help="hierarchy: also write its contour map as NAME.ucm.npy.")
     ] = False,
@@ -59,6 +65,8 @@ def segment(
         raise typer.BadParameter(
             "--fidelity, --noise and --blur go with sat", param_hint="--method"
         )
+    if method != Method.sat:
+        options.refuse("it goes with --method sat", min_size=min_size is not None)
     if ucm and method != Method.hierarchy:
         raise typer.BadParameter("it goes with --method hierarchy", param_hint="--ucm")
     from gpuseg.jobs import Segment
@@ -67,4 +75,5 @@ def segment(
     if method == Method.sat:
         kernel = gpuseg.blur.gaussian(blur) if blur else None
         settings |= {"fidelity": fidelity, "noise": noise.value, "blur": kernel}
+        settings |= {} if min_size is None else {"min_size": min_size}
     return Job(Segment(k, **settings), inputs, output)

@@ -5,6 +5,7 @@ import importlib
 import importlib.util
 import os
 import threading
+import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from contextvars import ContextVar
@@ -25,6 +26,8 @@ Probe: TypeAlias = Callable[[Draws], Sequence[Tensor]]
 PROBES: dict[str, Probe] = {}
 _BACKENDS = ("auto", "torch", "numba", "triton")
 _PACKAGES = {"numba": "gpuseg_kernels.cpu", "triton": "gpuseg_kernels.cuda"}
+# Up to this many values, plain PyTorch is done before a kernel could be compiled.
+_SMALL = 8_000_000
 _forced: ContextVar[str | None] = ContextVar("gpuseg_backend", default=None)
 # Whether each Triton module passed its check on each device.
 _sound: dict[tuple[str, torch.device], bool] = {}
@@ -84,7 +87,35 @@ def kernels(module: str, *tensors: Tensor | None) -> Any:
     # Most GPUs are slow in float64, so the Triton kernels have no variant for it.
     if name == "triton" and not (like.dtype == torch.float32 and _passes(module, like.device)):
         return None
-    return importlib.import_module(f"{_PACKAGES[name]}.{module}")
+    found = importlib.import_module(f"{_PACKAGES[name]}.{module}")
+    is_spared = asked == "auto" and name == "numba" and _Sparing.applies(found, like)
+    return None if is_spared else found
+
+
+class _Sparing:
+    """For a while, small work goes to plain PyTorch if its kernels would first have to be compiled."""
+
+    until, has_spared = 0.0, False
+
+    @classmethod
+    def applies(cls, module: Any, like: Tensor) -> bool:
+        if time.monotonic() >= cls.until or like.numel() > _SMALL:
+            return False
+        from gpuseg_kernels.cpu.launch import is_compiled
+
+        is_missing = not is_compiled(module)
+        cls.has_spared |= is_missing
+        return is_missing
+
+
+@contextmanager
+def sparing(seconds: float) -> Iterator[Callable[[], bool]]:
+    """Compile nothing for small work during the next `seconds`. Gives a test of whether that came up."""
+    _Sparing.until, _Sparing.has_spared = time.monotonic() + seconds, False
+    try:
+        yield lambda: _Sparing.has_spared and time.monotonic() < _Sparing.until
+    finally:
+        _Sparing.until = 0.0
 
 
 def obstacle(name: str, device: torch.device) -> str | None:

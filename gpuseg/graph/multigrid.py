@@ -28,7 +28,12 @@ def reciprocal(diagonal: Tensor) -> Tensor:
 
 
 def _block_sums(signal: Tensor) -> Tensor:
-    return functional.avg_pool2d(signal, 2, ceil_mode=True, divisor_override=1)
+    if not signal.is_cpu:
+        return functional.avg_pool2d(signal, 2, ceil_mode=True, divisor_override=1)
+    # Several times as fast as pooling is on a CPU.
+    even = functional.pad(signal, (0, signal.shape[3] % 2, 0, signal.shape[2] % 2))
+    rows = even[..., ::2, :] + even[..., 1::2, :]
+    return rows[..., ::2] + rows[..., 1::2]
 
 
 class Multigrid:

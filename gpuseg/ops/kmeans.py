@@ -18,6 +18,8 @@ _SAMPLE = 4096
 _OUTLIERS = 256
 # Lloyd's iteration stops when no centre moves by this share of the points' distance to theirs.
 _TOL = 2e-2
+# That is enough to tell the best restart.
+_ROUGH_TOL = 6e-2
 # The most steps, and those to take where the host may not look whether the centres rest.
 _MOST_STEPS, _BLIND_STEPS = 100, 20
 # Where a centre is put that must stay empty.
@@ -93,12 +95,18 @@ def find_centers(
     if limit is not None:
         barred = torch.arange(k, device=sample.device) >= limit[:, None]
         seeds = seeds.masked_fill(barred[:, None, :, None], NOWHERE)
-    tried = lloyd(sample, seeds, weights)
+    tried = lloyd(sample, seeds, weights, _ROUGH_TOL)
     best = tried.centers.take_along_dim(tried.cost.argmin(1)[:, None, None, None], 1)
-    return lloyd(points, best).centers[:, 0]
+    if sample.shape[2] < points.count:
+        best = lloyd(sample, best, weights).centers
+    return lloyd(points, best, tol=_TOL if sample.shape[2] == points.count else _ROUGH_TOL).centers[
+        :, 0
+    ]
 
 
-def lloyd(points: Tensor | Points, centers: Tensor, weights: Tensor | None = None) -> Lloyd:
+def lloyd(
+    points: Tensor | Points, centers: Tensor, weights: Tensor | None = None, tol: float = _TOL
+) -> Lloyd:
     """Move `centers` `(B, R, K, F)` to the means of their points until they rest."""
     source = _Held(points) if isinstance(points, Tensor) else points
     shares = centers.new_ones(source.runs[0].stop) if weights is None else weights
@@ -117,7 +125,7 @@ def lloyd(points: Tensor | Points, centers: Tensor, weights: Tensor | None = Non
 
     start = Lloyd(centers, centers.new_zeros(centers.shape[:2]), centers.new_ones(len(centers)))
     most = _MOST_STEPS if checks.readable(centers) else _BLIND_STEPS
-    return iterate(freezing(step), start, tol=_TOL, max_iter=most).state
+    return iterate(freezing(step), start, tol=tol, max_iter=most).state
 
 
 def _sample(points: Points, k: int, draws: Draws) -> tuple[Tensor, Tensor]:

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from gpuseg.core import backend
 from gpuseg.core.random import Draws
 from gpuseg.ops.kmeans import plus_plus
 from gpuseg.ops.matrices import identity
@@ -30,12 +31,18 @@ def quadratic(points: Tensor) -> Tensor:
 
 def log_ratio(first: Mixture, second: Mixture, points: Tensor) -> Tensor:
     """log p₁ − log p₂ at each point, for two mixtures of as many parts."""
-    both, ratios = torch.cat([first.coefficients, second.coefficients], 1), []
-    for run in points.split(_RUN, 2):
-        logs = (both @ quadratic(run)).unflatten(1, (2, -1))
-        peak = logs.detach().amax(2, keepdim=True)
-        # The bound keeps the exponentials clear of slow subnormal numbers.
-        totals = (logs - peak).clamp(min=-30).exp().sum(2).log() + peak[:, :, 0]
+    both, ratios = torch.stack([first.coefficients, second.coefficients], 1), []
+    kernels = backend.kernels("mixture", points, both)
+    for run in points.split(_RUN if points.is_cpu else 16 * _RUN, 2):
+        if kernels:
+            logs, peak = (run.new_empty(*both.shape[:axes], run.shape[2]) for axes in (3, 2))
+            kernels.shifted_logs(run.contiguous(), both, logs, peak)
+            totals = logs.exp_().sum(2).log_() + peak
+        else:
+            logs = (both.flatten(1, 2) @ quadratic(run)).unflatten(1, (2, -1))
+            peak = logs.detach().amax(2)
+            # The bound keeps the exponentials clear of slow subnormal numbers.
+            totals = (logs - peak[:, :, None]).clamp(min=-30).exp().sum(2).log() + peak
         ratios.append(totals[:, 0] - totals[:, 1])
     return torch.cat(ratios, 1)
 

@@ -7,7 +7,11 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from gpuseg.core import checks
+from gpuseg.core import backend, checks
+from gpuseg.core.arrays import as_float
+
+# A cell's distance costs this many times the usual square difference between neighbours.
+_PLACE = 8.0
 
 
 def reduced_shape(shape: tuple[int, ...], pixels: int | None) -> tuple[int, int]:
@@ -46,6 +50,27 @@ def guided_enlarge(
         near = [(place.round() + step).clamp(0, few - 1) for step in (-1, 0, 1)]
         return [(cell.long(), torch.exp(-1.5 * (cell - place) ** 2)) for cell in near]
 
+    if pieces is None and (kernels := backend.kernels("resampling", signal, small, guide)):
+        (rows, down), (columns, across) = (
+            map(torch.stack, zip(*cells(x), strict=True)) for x in (2, 3)
+        )
+        wide = both.to(guide)[..., columns].movedim(3, 0).contiguous()
+        batch, _, height, width = guide.shape
+        found, work = (
+            guide.new_empty(batch, signal.shape[1], height, width),
+            guide.new_empty(batch, height, 2, width),
+        )
+        kernels.enlarge(
+            wide,
+            guide.contiguous(),
+            rows,
+            down.to(guide),
+            across.to(guide),
+            1 / usual.flatten(),
+            work,
+            found,
+        )
+        return found
     total, mass = signal.new_zeros(()), signal.new_zeros(())
     for (rows, down), (columns, across) in itertools.product(cells(2), cells(3)):
         look, values = (
@@ -69,3 +94,55 @@ def halved(image: Tensor) -> Tensor:
         image = functional.pad(image, (0, odd[1], 0, odd[0]), mode="replicate")
     rows = image[..., ::2, :] + image[..., 1::2, :]
     return (rows[..., ::2] + rows[..., 1::2]).div_(4)
+
+
+def reduced(pixels: Tensor, shape: tuple[int, int]) -> Tensor:
+    """A batch of any type at a smaller size, in that type. Bytes on a CPU are by far the fastest."""
+    if pixels.dtype == torch.uint8 and pixels.is_cpu:
+        if pixels.stride(1) == 1:  # Only these exact strides get the fast path.
+            last = pixels.permute(0, 2, 3, 1)
+            pixels = last.flatten().view(last.shape).permute(0, 3, 1, 2)
+        return functional.interpolate(pixels, shape, mode="bilinear", antialias=True)
+    small = functional.interpolate(as_float(pixels), shape, mode="bilinear", antialias=True)
+    return small if pixels.is_floating_point() else small.round_().to(pixels.dtype)
+
+
+def enlarged_labels(labels: Tensor, small: Tensor, guide: Tensor) -> Tensor:
+    """`labels` `(B, h, w)` of the picture `small`, at the size of `guide`, which is in the same units.
+
+    Each pixel takes the label of that one of the four cells round it that is nearest in look and place.
+    """
+    usual = (small.diff(dim=3).square().sum(1).flatten(1).sum(1) / small.shape[2:].numel()).clamp(
+        min=1e-10
+    )
+
+    def cells(axis: int) -> tuple[Tensor, Tensor]:
+        few, many = small.shape[axis], guide.shape[axis]
+        place = (torch.arange(many, device=guide.device) + 0.5) * (few / many) - 0.5
+        near = (place.floor() + torch.arange(2, device=guide.device)[:, None]).clamp(0, few - 1)
+        return near.long(), (near - place).square().to(small)
+
+    (rows, down), (columns, across) = cells(2), cells(3)
+    if kernels := backend.kernels("resampling", small):
+        found = labels.new_empty(len(labels), *guide.shape[2:])
+        seen = guide if guide.dtype == torch.uint8 else guide.to(small)
+        kernels.choose(
+            labels.contiguous(),
+            small.contiguous(),
+            seen.contiguous(),
+            rows,
+            down,
+            columns,
+            across,
+            _PLACE * usual,
+            found,
+        )
+        return found
+    found = labels.new_zeros(())
+    best = small.new_full((), torch.inf)
+    for i, j in itertools.product(range(2), repeat=2):
+        look, theirs = (x[..., rows[i], :][..., columns[j]] for x in (small, labels))
+        cost = (guide.to(small) - look).square().sum(1)
+        cost += _PLACE * usual[:, None, None] * (down[i, :, None] + across[j])
+        found, best = theirs.where(cost < best, found), best.minimum(cost)
+    return found

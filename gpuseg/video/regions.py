@@ -1,25 +1,30 @@
 """`segment`: smoothing and thresholding, with each frame started from the last."""
 
+import itertools
+import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
+from torch.nn import functional
 
 from gpuseg.core import checks, gaps
 from gpuseg.core.ahead import batched
-from gpuseg.core.inputs import Scaled, between
+from gpuseg.core.inputs import Scaled, between, valid_of
 from gpuseg.core.loop import Advance, Outcome, iterate
 from gpuseg.core.scale import Scale, estimated, widened
 from gpuseg.core.survey import extremes, surveys
+from gpuseg.methods.sat.clustering import MOST_REGIONS, Clustering
 from gpuseg.methods.sat.defaults import Statistics, typical
 from gpuseg.methods.sat.fused import FusedStep, stepper
 from gpuseg.methods.sat.lifting import Lift
 from gpuseg.methods.sat.smoothing import Settings, smooth
 from gpuseg.methods.sat.step import State, round_gaps
-from gpuseg.methods.sat.thresholding import MOST_REGIONS, SatResult, check_clustering, units_of
+from gpuseg.methods.sat.thresholding import SatResult, units_of
 from gpuseg.ops import filters
 from gpuseg.ops.assignment import region_means
+from gpuseg.ops.resampling import enlarged_labels, reduced, reduced_shape
 from gpuseg.video.frames import Device, Frame, Frames, Source, one_by_one, scenes, together
 from gpuseg.video.tracking import Tracker
 
@@ -54,6 +59,7 @@ def segment(
     lift: Lift = "lab",
     seed: int = 0,
     batch: int = 2,
+    working_pixels: int | None = 160_000,
     device: Device = None,
 ) -> Iterator[RegionsResult]:
     """Split each frame into `k` regions of like colour, which keep their numbers and do not flicker.
@@ -67,6 +73,8 @@ def segment(
         fidelity: As for `sat`, and so are `smoothness`, `alpha`, `lift` and `seed`.
         batch: How many frames are solved at once, each from the end of the batch before. More keep
             a GPU busier.
+        working_pixels: A frame of over four times this many pixels is solved at about this many, and its
+            labels are enlarged along its edges. None keeps the full size.
         device: Where to work. None is where the frames are, which for a file is the CPU.
 
     Examples:
@@ -75,10 +83,11 @@ def segment(
         >>> [int(r.labels[0, -1]) for r in gpuseg.video.segment([frame] * 3, 2)]
         [1, 1, 1]
     """
-    check_clustering(k, seed, 1)
+    Clustering(k, seed, 1).checked()
     checks.choice("lift", lift, ("lab", "hsv", None))
     checks.number("temporal", temporal, least=0, most=0.99)
     checks.integer("batch", batch)
+    reduced_shape((1, 1), working_pixels)
     growth = (_LAST_PENALTY / _FIRST_PENALTY) ** (1 / max(checks.integer("steps", steps) - 1, 1))
     given = {"fidelity": fidelity, "smoothness": smoothness, "alpha": alpha, "growth": growth}
     settings = Settings(**checks.options(smooth, given))
@@ -87,20 +96,41 @@ def segment(
 
     def work() -> Iterator[RegionsResult]:
         for scene in scenes(source):
-            smoother, tracker = _Smoother(settings, steps, temporal), Tracker(k, lift, seed)
-            for index, group in enumerate(batched(scene, batch)):
-                picture = smoother.scaled(group, source)
-                (state, converged, iterations), used, sigma = smoother(picture)
-                labels, smoothed = (
-                    tracker(picture, state.image, sigma),
-                    picture.in_units(state.image),
+            first = next(scene)
+            size, shape = (
+                first.pixels.shape[2:],
+                reduced_shape(first.pixels.shape[2:], working_pixels),
+            )
+            factor = size[0] / shape[0] if size.numel() > 4 * math.prod(shape) else 1
+            smoother, tracker = (
+                _Smoother(_at(settings, factor), steps, temporal),
+                Tracker(k, lift, seed),
+            )
+            for index, group in enumerate(batched(itertools.chain([first], scene), batch)):
+                picture = smoother.scaled(
+                    group if factor == 1 else [_reduced(x, shape) for x in group], source
                 )
-                labels = gaps.marked(labels, picture.valid)
+                (state, converged, iterations), used, sigma = smoother(picture)
+                labels = tracker(picture, state.image, sigma).unflatten(1, state.image.shape[2:])
+                smoothed, valid = picture.in_units(state.image), picture.valid
+                centers = region_means(
+                    smoothed.flatten(2), gaps.marked(labels, valid).flatten(1), k
+                )[0]
+                if factor != 1:
+                    small, whole = (
+                        torch.addcmul(picture.low, state.image, picture.width),
+                        together(group),
+                    )
+                    labels, valid = enlarged_labels(labels, small, whole.values), valid_of(whole)
+                    smoothed = functional.interpolate(smoothed, size, mode="bilinear")
+                reach = (
+                    None if picture.reach is None else picture.reach.expand(len(group), -1, -1, -1)
+                )
                 result = RegionsResult(
-                    labels=labels.unflatten(1, smoothed.shape[2:]),
+                    labels=gaps.marked(labels, valid),
                     smoothed=smoothed,
-                    centers=region_means(smoothed.flatten(2), labels, k)[0],
-                    fidelity=used,
+                    centers=centers,
+                    fidelity=used / factor,
                     converged=converged,
                     iterations=iterations,
                     new_scene=torch.arange(len(group), device=labels.device) + index == 0,
@@ -108,14 +138,30 @@ def segment(
                     _units=units_of(picture),
                     _extra=smoothed[:, :0].flatten(2),
                     _lift=lift,
-                    _valid=picture.valid,
-                    _reach=picture.reach
-                    if picture.reach is None
-                    else picture.reach.expand(len(group), -1, -1, -1),
+                    _valid=valid,
+                    _reach=reach,
                 )
                 yield from one_by_one(result, len(group), picture.layout, ("smoothed",))
 
     return source.results(work())
+
+
+def _at(settings: Settings, factor: float) -> Settings:
+    """The same model on pixels that are `factor` times as wide."""
+    fidelity, smoothness = settings.fidelity, settings.smoothness
+    return replace(
+        settings,
+        fidelity=None if fidelity is None else fidelity * factor,
+        smoothness=None if smoothness is None else smoothness / factor,
+    )
+
+
+def _reduced(frame: Frame, shape: tuple[int, int]) -> Frame:
+    valid = valid_of(frame.batch)
+    valid = None if valid is None else reduced(valid.float(), shape)[:, 0] > 0
+    return frame._replace(
+        batch=replace(frame.batch, values=reduced(frame.pixels, shape).contiguous(), valid=valid)
+    )
 
 
 class _Smoother:

@@ -17,7 +17,7 @@ from gpuseg.methods.background import light, start
 from gpuseg.methods.background.rpca import RpcaResult
 from gpuseg.methods.background.tracking import Found, Ground
 from gpuseg.ops.morphology import dilated
-from gpuseg.ops.resampling import reduced_shape
+from gpuseg.ops.resampling import reduced, reduced_shape
 from gpuseg.video.frames import Frame
 
 WORKING_PIXELS = 130_000
@@ -61,12 +61,7 @@ class Working:
         ).div_(self._scale.width)
 
     def _shrunk(self, pixels: Tensor) -> Tensor:
-        if not self.is_reduced:
-            return pixels.contiguous()
-        pixels = pixels if pixels.dtype == torch.uint8 and pixels.is_cpu else as_float(pixels)
-        if pixels.stride(1) == 1:  # Only these exact strides get the fast path.
-            pixels = pixels[0].permute(1, 2, 0)[None].permute(0, 3, 1, 2)
-        return functional.interpolate(pixels, self._size, mode="bilinear", antialias=True)
+        return reduced(pixels, self._size) if self.is_reduced else pixels.contiguous()
 
     def results(
         self, frames: Sequence[Frame], data: Tensor, found: Found, ground: Ground

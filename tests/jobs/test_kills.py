@@ -22,6 +22,7 @@ def contents(folder):
 def undisturbed(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("OMP_NUM_THREADS", "1")
+    monkeypatch.setenv("GPUSEG_BACKEND", "numba")
     for number in range(40):
         io.write_image(f"in/{number}.png", photo(noise=0.2, seed=number))
     jobs.run(jobs.Segment(3, seed=0, fidelity=None, noise="gaussian", blur=None), "in", "whole")

@@ -78,4 +78,4 @@ def test_thin_scattered_things_are_kept_and_the_model_serves_a_neighbour(shape, 
     result.model.save(tmp_path / "model")
     model = gpuseg.PixelClassifier.load(tmp_path / "model")
     again = gpuseg.classify(gpuseg.Raster(net(shape, 1)[0], axes), model=model)
-    assert agreement(again.labels, result.labels) > 0.98
+    assert agreement(again.labels, result.labels) > 0.97

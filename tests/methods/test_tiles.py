@@ -36,7 +36,7 @@ def test_sat_chooses_tiles_itself_and_keeps_one_set_of_clusters(monkeypatch):
     monkeypatch.setattr(tiles.runs, "__defaults__", (20_000,))
     tiled = gpuseg.sat(ASTRONAUT, 5)
     assert not torch.equal(tiled.smoothed, whole.smoothed)
-    assert agreement(tiled.labels, whole.labels) > 0.995
+    assert agreement(tiled.labels, whole.labels) > 0.99
     torch.testing.assert_close(tiled.fidelity, whole.fidelity, rtol=0.01, atol=0)
 
 

@@ -138,3 +138,10 @@ def test_text_is_found_again_only_where_the_frame_changed(monkeypatch):
     masks = [result.mask for result in video.foreground([page, page, edited])]
     assert all(map(torch.equal, masks, expected))
     assert widths == [640, 320]
+
+
+def test_large_frames_are_solved_small_and_keep_their_borders():
+    frames = as_bytes(torch.stack([photo(120, 144, seed=t) for t in range(3)]))
+    for result in video.segment(frames, 2, working_pixels=1500):
+        assert result.smoothed.shape == (3, 120, 144)
+        assert agreement(result.labels, disc(120, 144)) > 0.997

@@ -20,6 +20,7 @@ from gpuseg.core.files import logging_writes
 from gpuseg.core.scale import white_level
 from gpuseg.io.content import Request
 from gpuseg.io.formats import describe
+from gpuseg.io.labels import compact
 from gpuseg.io.video import FRAME_SUFFIXES, frames_in
 from gpuseg.io.video_writer import LOSSLESS, PLAYABLE, filming
 from gpuseg.jobs import sources
@@ -153,7 +154,7 @@ class Video(Task):
             writing: deque[Future[None]] = deque()
             try:
                 for result in itertools.chain([first], results):
-                    labels = (result.labels if self.task == "regions" else result.mask).cpu()
+                    labels = compact(result.labels if self.task == "regions" else result.mask)
                     writing.append(writer.submit(save, count, labels))
                     count += 1
                     if len(writing) > _WRITTEN_BEHIND:

@@ -34,6 +34,8 @@ class Rule(NamedTuple):
     apply: Operator = _same
     adjoint: Operator = _same
     diagonal: Tensor | float = 1.0
+    # Whether `apply` gives one number, which needs no iteration.
+    is_one_row: bool = False
 
     def pull(self, signal: Tensor) -> Tensor:
         """The gradient of half the squared distance from the set."""
@@ -236,4 +238,5 @@ def rows_between(rows: Tensor, low: Tensor, high: Tensor, like: Tensor) -> Rule:
         lambda y: scale * times(rows, y.flatten(1)),
         lambda seen: times(columns, scale * seen).reshape(like.shape),
         0.0,
+        rows.shape[-2] == 1,
     )

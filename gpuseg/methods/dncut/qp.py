@@ -52,6 +52,7 @@ class Program:
             1, 1
         )
         self._last: Splits | None = None
+        self._both: Tensor | None = None
 
     def unconstrained(self, leak: Tensor, right: Tensor, start: Tensor | None = None) -> Tensor:
         """The minimum if there were no rules."""
@@ -74,6 +75,8 @@ class Program:
         if not self.rules:
             return self.unconstrained(leak, right, start)
         with torch.no_grad():
+            if len(self.rules) == 1 and self.rules[0].is_one_row:
+                return self.feasible(self._on_one_row(self.rules[0], leak, right))
             if self._last is None:
                 field = self.feasible(self.unconstrained(leak, right, start))
                 split = self._stacked(field)
@@ -82,6 +85,15 @@ class Program:
                 self._last = Splits(field, split, torch.zeros_like(split), penalty, usual[:, 0])
             self._last = self._admm(self._last, self._leak + leak * self.free, right + self._right)
             return self.feasible(self._last.field)
+
+    def _on_one_row(self, rule: Rule, leak: Tensor, right: Tensor) -> Tensor:
+        """The free minimum, moved along A⁻¹a until the row a is within its bounds."""
+        row = rule.adjoint(self.seeds.new_ones(len(self.seeds), 1))
+        self._both = self.inverse(leak, torch.cat([right + self._right, row], 1), self._both)
+        field, along = self._both[:, :1] + self.seeds, self._both[:, 1:]
+        seen, reach = rule.apply(field), rule.apply(along)
+        move = (rule.project(seen) - seen) / reach.where(reach > 0, torch.inf)
+        return field.addcmul(per_sample_view(move, field), along)
 
     def _stacked(self, field: Tensor) -> Tensor:
         return torch.cat([rule.apply(field).flatten(1) for rule in self.rules], 1)

@@ -19,6 +19,7 @@ from gpuseg.graph.inputs import ImageOrGraph, Look, as_graph, as_look, contours_
 from gpuseg.ops import filters
 from gpuseg.ops.assignment import by_first_node, one_hot
 from gpuseg.ops.kmeans import kmeans
+from gpuseg.ops.specks import without_specks
 
 _THRESHOLDS = 32
 
@@ -52,9 +53,9 @@ def ncut(
     dims: int | None = None,
     features: ImageLike | None = None,
     boundaries: ImageLike | None = None,
-    working_pixels: int | None = 160_000,
+    working_pixels: int | None = 8000,
     seed: int = 0,
-    tol: float = 1e-4,
+    tol: float | None = None,
     max_iter: int = 300,
 ) -> NcutResult:
     """Split a picture or a graph into `k` parts that are weakly tied to each other.
@@ -70,7 +71,8 @@ def ncut(
         working_pixels: A larger picture is reduced to about this many pixels, and the result is
             enlarged along the picture's edges. None keeps the full size.
         seed: Seeds the eigensolver and k-means.
-        tol: The relative error to allow in the eigenvalues.
+        tol: The relative error to allow in the eigenvalues. None is 1e-2 for a picture, whose
+            labels have settled by then, and 1e-4 for a graph.
         max_iter: The most steps of the eigensolver.
 
     Examples:
@@ -80,7 +82,6 @@ def ncut(
     """
     k = checks.integer("k", k, most=256)
     checks.choice("method", method, ("weighted", "plain", "recursive"))
-    checks.stopping(tol, max_iter)
     dims = max(k - (method == "plain"), 1) if dims is None else checks.integer("dims", dims)
     look = None
     if (graph := as_graph(image_or_graph, features, boundaries)) is not None:
@@ -89,6 +90,9 @@ def ncut(
         look = as_look(image_or_graph, features, boundaries)
         small, layout, valid = look.reduced(working_pixels), look.layout, look.valid
         graph = picture_graph(small) if boundaries is None else contours_of(small)
+
+    tol = (1e-4 if look is None else 1e-2) if tol is None else tol
+    checks.stopping(tol, max_iter)
 
     def enlarged(signal: Tensor) -> Tensor:
         return signal if look is None else look.enlarged(signal, small)
@@ -103,7 +107,13 @@ def ncut(
         else:
             full = replace(pairs, vectors=vectors)
             points = eigen.weighted(full) if method == "weighted" else vectors
-            labels = kmeans(points.flatten(2), k, seed=seed, valid=valid)[0]
+            labels, centers = kmeans(points.flatten(2), k, seed=seed, valid=valid)
+            if vectors.shape[2:] != graph.shape:  # Enlarging leaves specks along the borders.
+                grid = gaps.marked(labels, valid).unflatten(1, vectors.shape[2:])
+                tidy = without_specks(
+                    grid, centers, lambda at, x: points[at].flatten(1)[:, x], None
+                )
+                labels = tidy.flatten(1).clamp(min=0)
         if look is not None and boundaries is None:
             labels = labels * varies(look.features)
     return NcutResult(

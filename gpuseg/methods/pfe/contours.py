@@ -13,6 +13,24 @@ _SIZE_POWER = 0.15
 _NEVER = 1e3
 
 
+def _basins(relief: Array) -> Array:
+    """The watershed cut: each pixel joins its lowest neighbour. Flat, numbered from 0."""
+    width, index = relief.shape[1], np.arange(relief.size)
+    padded = np.pad(relief, 1, constant_values=np.inf)
+    lowest, steps = np.full(relief.shape, np.inf, relief.dtype), np.zeros(relief.shape, np.int32)
+    beside = padded[:-2, 1:-1], padded[1:-1, :-2], padded[1:-1, 2:], padded[2:, 1:-1]
+    for values, step in zip(beside, (-width, -1, 1, width), strict=True):
+        steps += (values < lowest) * (step - steps)
+        np.minimum(lowest, values, out=lowest)
+    parents = index + steps.ravel()
+    # The two lowest pixels of a basin point at each other.
+    is_root = (parents[parents] == index) & (index <= parents)
+    parents[is_root] = index[is_root]
+    while not is_root[parents].all():
+        parents = parents[parents]
+    return (is_root.cumsum() - 1)[parents]
+
+
 class Arcs(NamedTuple):
     """A watershed's regions and the arcs between them.
 
@@ -33,32 +51,31 @@ class Arcs(NamedTuple):
     @classmethod
     def of(cls, relief: Array, pieces: Array | None = None) -> "Arcs":
         """`pieces` numbers the parts that gaps leave. All gaps together become region 0."""
-        import higra
-
-        index = np.arange(relief.size).reshape(relief.shape)
-        pixels = np.hstack(
-            [[index[:, :-1].ravel(), index[:, 1:].ravel()], [index[:-1].ravel(), index[1:].ravel()]]
-        )
-        grid = higra.UndirectedGraph(relief.size)
-        grid.add_edges(*pixels)
-        regions = (
-            higra.labelisation_watershed(grid, relief.ravel()[pixels].mean(0)).astype(np.int64) - 1
-        )
+        regions = _basins(relief)
         if pieces is not None and pieces.min() < pieces.max():
             from skimage.measure import label
 
             codes = (regions.reshape(relief.shape) * pieces.max() + pieces) * (pieces > 0)
             regions = label(codes, connectivity=1).ravel() - int(pieces.min() > 0)
 
-        cracks = np.flatnonzero(regions[pixels[0]] != regions[pixels[1]])
-        first, second = regions[pixels[:, cracks]]
+        grid, width = regions.reshape(relief.shape), relief.shape[1]
+        right, down = (
+            np.flatnonzero(grid[:, :-1] != grid[:, 1:]),
+            np.flatnonzero(grid[:-1] != grid[1:]),
+        )
+        cracks, left = (
+            np.concatenate([right, down + grid[:, 1:].size]),
+            right + right // max(width - 1, 1),
+        )
+        pairs = np.hstack([[left, left + 1], [down, down + width]])
+        first, second = regions[pairs]
         keys = np.minimum(first, second) * relief.size + np.maximum(first, second)
         keys, arc, lengths = np.unique(keys, return_inverse=True, return_counts=True)
         # An arc's normal is the sum of its cracks' normals, each pointing into the same region.
-        sign, is_down = np.sign(second - first), cracks >= index[:, 1:].size
+        sign, is_down = np.sign(second - first), cracks >= grid[:, 1:].size
         angles = np.arctan2(np.bincount(arc, sign * is_down), np.bincount(arc, sign * ~is_down))
         ends = np.stack(np.divmod(keys, relief.size))
-        closed, pairs = np.zeros(len(keys), bool), pixels[:, cracks]
+        closed = np.zeros(len(keys), bool)
         if pieces is not None:
             closed[arc] = np.not_equal(*pieces.ravel()[pairs])
         return cls(regions.reshape(relief.shape), ends, cracks, pairs, arc, lengths, angles, closed)

@@ -16,6 +16,7 @@ from gpuseg.ops import filters, prox
 from gpuseg.ops.assignment import nearest, one_hot
 from gpuseg.ops.color import leading_components
 from gpuseg.ops.kmeans import plus_plus
+from gpuseg.ops.resampling import halved
 
 DIRECTIONS = 8
 _LEVELS, TEXTONS = 4, 24
@@ -54,19 +55,19 @@ def spread_chroma(chroma: Tensor) -> Tensor:
     return 0.5 + 0.5 * torch.tanh(chroma / (2 * usual + 0.02))
 
 
-def local_cues(look: Tensor) -> list[Tensor]:
-    """Structure tensors at falling sizes: for each level, of lightness and colour, plain and as
-    histograms, and of textons."""
+def local_cues(look: Tensor, patterns: Tensor) -> list[Tensor]:
+    """Structure tensors at falling sizes: of lightness and colour; then for each level, of their
+    histograms and of `patterns`, which are the `textons`."""
     light, color = light_and_chroma(leading_components(look, 3))
     cues = [tensor_of(light, 1), tensor_of(color, 1)]
-    patterns = _halved(one_hot(textons(light), TEXTONS).to(light))
-    light, color = _halved(light), _halved(color)
-    layers = [light, color, _histograms(light, 10), _histograms(spread_chroma(color), 8), patterns]
+    patterns = one_hot(patterns, TEXTONS).to(light)
+    light, color = halved(light), halved(color)
+    layers = [_histograms(light, 10), _histograms(spread_chroma(color), 8), patterns]
+    sizes, stack = [layer.shape[1] for layer in layers], torch.cat(layers, 1)
     for _ in range(_LEVELS):
-        blurred = [filters.gaussian(layer, 1) for layer in layers]
-        cues += [tensor_of(layer, 0) for layer in blurred[:2]]
-        cues += [tensor_of((layer + 0.01).sqrt(), 0) for layer in blurred[2:]]
-        layers = [_halved(layer) for layer in layers]
+        roots = (filters.gaussian(stack, 1) + 0.01).sqrt()
+        cues += [tensor_of(layer, 0) for layer in roots.split(sizes, 1)]
+        stack = halved(stack)
     return cues
 
 
@@ -93,21 +94,15 @@ def thinned(oriented: Tensor) -> Tensor:
     return strength * peaks
 
 
-def _halved(image: Tensor) -> Tensor:
-    return functional.adaptive_avg_pool2d(
-        image, ((image.shape[2] + 1) // 2, (image.shape[3] + 1) // 2)
-    )
-
-
 def _histograms(image: Tensor, bins: int) -> Tensor:
     """Each value in 0–1 shared between its two nearest bins."""
     centers = torch.arange(bins, device=image.device).view(-1, 1, 1)
     return (1 - (image[:, :, None] * (bins - 1) - centers).abs()).clamp(min=0).flatten(1, 2)
 
 
-def textons(light: Tensor) -> Tensor:
-    """Each pixel's nearest of some of the picture's own patterns of edges and bars."""
-    responses = []
+def textons(look: Tensor) -> Tensor:
+    """Each pixel's nearest of some of the picture's own patterns of edges and bars, at half the size."""
+    light, responses = leading_components(look, 3)[:, :1], []
     for sigma in (0.7, 1.6):
         smooth = functional.pad(
             filters.gaussian(light.detach(), sigma), (1, 1, 1, 1), mode="replicate"
@@ -117,9 +112,10 @@ def textons(light: Tensor) -> Tensor:
             (smooth[..., 1:-1, :-2], smooth[..., 1:-1, 2:]), (smooth[..., :-2, 1:-1], smooth[..., 2:, 1:-1]),
             (smooth[..., :-2, :-2], smooth[..., 2:, 2:]), (smooth[..., :-2, 2:], smooth[..., 2:, :-2]),
         ):  # fmt: skip
-            responses += [sigma * (after - before), sigma**2 * (after + before - 2 * middle)]
-    points = filters.gaussian(torch.cat(responses, 1).abs(), 1).flatten(2).add(0.004).log()
+            edge, bar = (after - before).abs_(), torch.sub(after + before, middle, alpha=2).abs_()
+            responses += [sigma * halved(edge), sigma**2 * halved(bar)]
+    points = filters.gaussian(torch.cat(responses, 1), 0.33).flatten(2).add_(0.004).log_()
     draws = Draws(0, points)
-    sample = points.index_select(2, draws.spread(min(2000, points.shape[2]), points.shape[2]))
+    sample = points.index_select(2, draws.spread(min(1000, points.shape[2]), points.shape[2]))
     centers = plus_plus(sample, sample.new_ones(sample.shape[2]), TEXTONS, 1, draws)[:, 0]
-    return nearest(points, centers)[0].unflatten(1, light.shape[2:])
+    return nearest(points, centers)[0].unflatten(1, responses[0].shape[2:])

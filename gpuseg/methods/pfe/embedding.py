@@ -67,6 +67,8 @@ class Settings(NamedTuple):
     seed: int = 0
     tol: float = 0.1
     max_iter: int = 30
+    rounds: int = ROUNDS
+    steps: int = INNER_STEPS
 
 
 @frugal("make the picture smaller")
@@ -153,7 +155,7 @@ def pfe_segment(image: ImageOrGraph, k: int, *, seed: int = 0, **options: Any) -
     """
     k = checks.integer("k", k, most=4096)
     given = checks.options(pfe, {"seed": seed, **options})
-    settings = Settings(**{name: given.pop(name) for name in Settings._fields})
+    settings = Settings(**{name: given.pop(name) for name in Settings._fields if name in given})
     found, layout, valid = _embedded(image, settings=settings, **given)
     labels = by_first_node(
         kmeans(found.embedding.flatten(2), k, seed=seed, valid=valid)[0], k, valid
@@ -171,7 +173,7 @@ def working_graph(small: Look, radius: float) -> Graph:
 
 def embed(graph: Graph, look: Tensor | None, settings: Settings) -> PfeResult:
     """Both stages, on a batch."""
-    dims, p, init, weighting, penalty, seed, tol, max_iter = settings
+    dims, p, init, weighting, penalty, seed, tol, max_iter, rounds, steps = settings
     checks.stopping(tol, max_iter)
     checks.integer("dims", dims, most=64)
     checks.number("p", p, most=1)
@@ -183,9 +185,9 @@ def embed(graph: Graph, look: Tensor | None, settings: Settings) -> PfeResult:
     with torch.no_grad():
         guess = first_guess(init, graph, look, dims, seed, tol)
     state = problem.start(guess)
-    for _ in range(ROUNDS if tol else min(ROUNDS, max_iter)):
-        state = first_stage(state, problem, INNER_STEPS)
-    advance = freezing(lambda state: second_stage(state, problem, p, INNER_STEPS))
+    for _ in range(rounds if tol else min(rounds, max_iter)):
+        state = first_stage(state, problem, steps)
+    advance = freezing(lambda state: second_stage(state, problem, p, steps))
     state, converged, iterations = iterate(advance, state, tol=tol, max_iter=max_iter, name="pfe")
 
     unit, weights = problem.weighted(state.embedding)

@@ -28,7 +28,9 @@ class Regions:
     the number of valid pixels.
     """
 
-    def __init__(self, arcs: Arcs, first: Array, evidence: Array, look: Tensor, area: int) -> None:
+    def __init__(
+        self, arcs: Arcs, first: Array, evidence: Array, look: Tensor, patterns: Tensor, area: int
+    ) -> None:
         from scipy.sparse import coo_array, csgraph
 
         levels, count = np.unique(first[~arcs.closed]), arcs.regions.max() + 1
@@ -46,7 +48,10 @@ class Regions:
                 table, tuple(self._ends), (values * arcs.lengths * ~arcs.closed)[~self._inner]
             )
             table += table.T.copy()
-        flat, (colors, textons, tones) = self.labels.ravel().astype(np.int64), _looks(look)
+        flat, (colors, textons, tones) = (
+            self.labels.ravel().astype(np.int64),
+            _looks(look, patterns),
+        )
 
         def histogram(bins: Array, size: int) -> Array:
             return np.bincount(flat * size + bins, minlength=count * size).reshape(count, size)
@@ -89,7 +94,7 @@ class Regions:
         return np.where(self._closed, 1, levels)
 
     def _features(self, first: Array, second: Array) -> Array:
-        """One row a pair, in the order of `fitted.MERGES`."""
+        """One row a pair, in the order of `defaults.MERGES`."""
         histograms = _BINS**2 + cues.TEXTONS
         areas, perimeters = self._sums[:, histograms], self._borders[0].sum(1)
         p, q = (self._sums[side] / areas[side, None] for side in (first, second))
@@ -121,7 +126,7 @@ def by_border(mix: tuple[float, ...]) -> tuple[float, ...]:
     return odds, rate, 0, 0, 0, 0.3, 0, 0, 0, bias + 1.5
 
 
-def _looks(look: Tensor) -> tuple[Array, Array, Array]:
+def _looks(look: Tensor, patterns: Tensor) -> tuple[Array, Array, Array]:
     """Each pixel's bin of colour, its texton, and its leading channels."""
     look = leading_components(look, 3)
     light, chroma = cues.light_and_chroma(look)
@@ -129,5 +134,8 @@ def _looks(look: Tensor) -> tuple[Array, Array, Array]:
     bins = across * _BINS + down
     if chroma.flatten(2).std(2, correction=0).max() < _GREY:
         bins = (light.clamp(0, 1) * _BINS).long()
-    parts = bins.flatten(), cues.textons(light).flatten(), look[0].flatten(1)
+    patterns = patterns.repeat_interleave(2, 1).repeat_interleave(2, 2)[
+        :, : look.shape[2], : look.shape[3]
+    ]
+    parts = bins.flatten(), patterns.flatten(), look[0].flatten(1)
     return tuple(part.numpy(force=True) for part in parts)  # type: ignore[return-value]

@@ -17,9 +17,9 @@ from gpuseg.core.raster import ImageLike
 from gpuseg.core.results import Result
 from gpuseg.graph import eigen
 from gpuseg.graph.inputs import Look, as_look
-from gpuseg.methods.pfe import cues, fitted
+from gpuseg.methods.pfe import cues, defaults
 from gpuseg.methods.pfe.contours import Arcs
-from gpuseg.methods.pfe.embedding import WORKING_PIXELS, Settings, embed, working_graph
+from gpuseg.methods.pfe.embedding import Settings, embed, working_graph
 from gpuseg.methods.pfe.merging import Regions, by_border, logistic_judge
 from gpuseg.ops import filters
 from gpuseg.ops.assignment import by_first_node
@@ -31,6 +31,8 @@ Embedding: TypeAlias = Literal["pfe", "eigenvectors"] | None
 # The cues' weights were fitted at about this size, so larger pictures are reduced to it.
 _PIXELS = 200_000
 _MOST_REGIONS = 4096
+# The embedding only tips the balance between borders, so a small and rough one serves.
+WORKING_PIXELS, QUICK = 4000, Settings(rounds=3, steps=4)
 # Above every merge, and below the walls round gaps.
 _TOP = 0.9995
 
@@ -65,7 +67,7 @@ class HierarchyResult(Result):
             raise InputError("give threshold or regions, not both")
         maps = self.ucm.reshape(-1, *self.ucm.shape[-2:])
         if regions is None:
-            level = fitted.THRESHOLD if threshold is None else threshold
+            level = defaults.THRESHOLD if threshold is None else threshold
             levels = [checks.number("threshold", level, least=0)] * len(maps)
         else:
             rank = checks.integer("regions", regions, most=_MOST_REGIONS) - 1
@@ -102,7 +104,7 @@ def boundaries(image: ImageLike) -> Tensor:
     It has one channel, and the picture's batch axis if it had one.
     """
     look = as_look(image, None, None)
-    strength = cues.thinned(local_odds(look.features).sigmoid())
+    strength = cues.thinned(local_odds(look.features, cues.textons(look.features)).sigmoid())
     return look.layout.samples(gaps.zeroed(strength, look.valid))
 
 
@@ -137,13 +139,14 @@ def hierarchy(
         [0, 0, 1, 1]
     """
     checks.stopping(tol, max_iter)
-    checks.choice("embedding", embedding, list(fitted.MIXES))
+    checks.choice("embedding", embedding, list(defaults.MIXES))
     with torch.no_grad():
         full = as_look(image, None, boundaries)
         small, size = full.reduced(_PIXELS), full.features.shape[2:]
         look, strength, layout, _, pieces = small
+        patterns = cues.textons(look)
         if strength is None:
-            odds = local_odds(look)
+            odds = local_odds(look, patterns)
             strength = cues.thinned(odds.sigmoid())
         else:
             strength = functional.adaptive_max_pool2d(strength, look.shape[2:])
@@ -153,17 +156,19 @@ def hierarchy(
         rates, converged, iterations = global_rates(
             small._replace(strength=strength),
             embedding,
-            Settings(seed=seed, tol=tol, max_iter=max_iter),
+            QUICK._replace(seed=seed, tol=tol, max_iter=max_iter),
         )
 
     ucm = look.new_zeros(len(look), *(2 * length + 1 for length in size))
     levels = look.new_zeros(len(look), _MOST_REGIONS)
     # A user's own map is not overruled by what the regions look like.
-    weights = fitted.MERGES[embedding] if boundaries is None else by_border(fitted.MIXES[embedding])
+    weights = (
+        defaults.MERGES[embedding] if boundaries is None else by_border(defaults.MIXES[embedding])
+    )
     for index in range(len(look)):
         at = slice(index, index + 1)
         arcs, regions = first_regions(
-            look[at], odds[at], rates[at], embedding, gaps.part(pieces, at)
+            look[at], patterns[at], odds[at], rates[at], embedding, gaps.part(pieces, at)
         )
         saliency = regions.levels(logistic_judge(weights)).astype(np.float32)
         ucm[index] = torch.from_numpy(arcs.contour_map(saliency, size))
@@ -184,20 +189,25 @@ def hierarchy(
 
 
 def first_regions(
-    look: Tensor, odds: Tensor, rates: Tensor, embedding: Embedding, pieces: Tensor | None = None
+    look: Tensor,
+    patterns: Tensor,
+    odds: Tensor,
+    rates: Tensor,
+    embedding: Embedding,
+    pieces: Tensor | None = None,
 ) -> tuple[Arcs, Regions]:
     """One sample's watershed, merged by its borders alone until few regions are left."""
     parts = None if pieces is None else pieces[0, 0].numpy(force=True)
     area = look.shape[2:].numel() if parts is None else int(np.count_nonzero(parts))
     arcs = Arcs.of(relief(look, odds)[0].numpy(force=True), parts)
     evidence = np.stack([arcs.means(x.expand_as(odds)[0].numpy(force=True)) for x in (odds, rates)])
-    strengths = logistic_judge(fitted.MIXES[embedding])(evidence.T, *arcs.ends)
-    return arcs, Regions(arcs, arcs.saliency(strengths), evidence, look, area)
+    strengths = logistic_judge(defaults.MIXES[embedding])(evidence.T, *arcs.ends)
+    return arcs, Regions(arcs, arcs.saliency(strengths), evidence, look, patterns, area)
 
 
-def local_odds(look: Tensor) -> Tensor:
+def local_odds(look: Tensor, patterns: Tensor) -> Tensor:
     """The log-odds of a border in each direction, `(B, DIRECTIONS, H, W)`."""
-    return cues.mixed(cues.local_cues(look), fitted.CUE_WEIGHTS) + fitted.CUE_BIAS
+    return cues.mixed(cues.local_cues(look, patterns), defaults.CUE_WEIGHTS) + defaults.CUE_BIAS
 
 
 def relief(look: Tensor, odds: Tensor) -> Tensor:
@@ -229,5 +239,10 @@ def global_rates(
     channels = channels / per_sample_view(
         contrast(channels, graph.valid) * channels.shape[1] ** 0.5 + 1e-6, channels
     )
-    rates = cues.across(cues.tensor_of(look.enlarged(channels, small), 2))
-    return rates.sqrt(), found.converged, found.iterations
+    half = look.reduced(max(strength.shape[2:].numel() // 4, small.features.shape[2:].numel()))
+    rates = cues.across(cues.tensor_of(half.enlarged(channels, small), 1) / 4)
+    return (
+        functional.interpolate(rates.sqrt(), strength.shape[2:], mode="bilinear"),
+        found.converged,
+        found.iterations,
+    )

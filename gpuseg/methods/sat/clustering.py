@@ -1,17 +1,21 @@
 """The second and third stages: lift a smoothed batch, and cluster its pixels."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from gpuseg.core import gaps
+from gpuseg.core import checks, gaps
 from gpuseg.core.lazy import lazy
 from gpuseg.methods.sat.lifting import Lift, drawn_in, extent, stretched, with_lift, without_far
 from gpuseg.ops import tiles
 from gpuseg.ops.assignment import nearest, region_means, renumber
 from gpuseg.ops.color import brightness
 from gpuseg.ops.kmeans import Points, find_centers
+from gpuseg.ops.specks import without_specks
+
+MOST_REGIONS = 4096
 
 
 @dataclass(frozen=True)
@@ -79,15 +83,36 @@ def _taken(points: Tensor, places: slice | Tensor) -> Tensor:
     return points[..., places]
 
 
+class Clustering(NamedTuple):
+    """The options of `sat` that reach its last stage."""
+
+    k: int
+    seed: int
+    restarts: int
+    min_size: int | None = None
+
+    def checked(self) -> "Clustering":
+        checks.integer("k", self.k, most=MOST_REGIONS)
+        checks.integer("seed", self.seed, least=0)
+        checks.integer("restarts", self.restarts)
+        if self.min_size is not None:
+            checks.integer("min_size", self.min_size, least=0)
+        return self
+
+
 def cluster(
-    features: Features, k: int, colors: Tensor, seed: int, restarts: int
+    features: Features, shape: torch.Size, colors: Tensor, options: Clustering
 ) -> tuple[Tensor, Tensor]:
     """Labels `(B, N)` from dark to bright, and the regions' means. `colors` limits their number."""
+    k, seed, restarts, min_size = options
     centers = find_centers(features, k, seed=seed, restarts=restarts, limit=colors)
     labels = colors.new_empty(len(colors), features.count)
     for run in features.runs:
         found = nearest(features.pixels(run), centers)[0]
         labels[:, run] = gaps.marked(found, gaps.part(features.valid, (..., run)))
+    without_specks(
+        labels.unflatten(1, shape), centers, lambda at, x: features.pixels(x)[at], min_size
+    )
     means, sizes = region_means(features.smoothed, labels, k)
     # The gradient of the means holds its own copy of the labels, so these may change in place.
     for run in features.runs:

@@ -11,6 +11,11 @@ from gpuseg.core.inputs import Scaled
 from gpuseg.methods.sat.step import Noise
 from gpuseg.ops.noise import contrast, noise_level
 
+# Labels settle long before the smoothed picture does. Grey pictures are cheap, and hold the thin things.
+QUICK_COLOR = {"tol": 1e-2, "growth": 1.5, "penalty": 2.5}
+QUICK_GREY = {"tol": 3e-3, "growth": 1.3, "penalty": 2.0}
+SETTLED = {"tol": 3e-4}
+
 
 class Statistics(NamedTuple):
     """Each sample's noise, its contrast, and the means of its channels."""

@@ -1,7 +1,7 @@
 """`smooth`: the first stage."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, fields, replace
 from typing import Any, Literal, get_args
 
 import torch
@@ -63,6 +63,19 @@ class Settings:
     tile: int | None
     tol: float
     max_iter: int
+
+    @classmethod
+    def of(cls, arguments: Mapping[str, Any]) -> "Settings":
+        """From a call's own arguments."""
+        return cls(**{field.name: arguments[field.name] for field in fields(cls)})
+
+    def for_labels(self, channels: int) -> "Settings":
+        """Stopping as soon as labels allow. A hard or a hand-set problem keeps the paper's schedule."""
+        given = self.blur, self.penalty, self.growth, self.fidelity
+        is_usual = self.noise == "gaussian" and all(x is None for x in given)
+        quick = defaults.QUICK_GREY if channels == 1 else defaults.QUICK_COLOR
+        chosen: dict[str, Any] = quick if is_usual else defaults.SETTLED
+        return replace(self, **chosen)
 
     def picture(self, image: ImageLike) -> Scaled:
         checks.choice("noise", self.noise, get_args(Noise))
@@ -166,11 +179,7 @@ def smooth(
         >>> bool((gpuseg.smooth(noisy).image - clean).abs().mean() < 0.08)
         True
     """
-    settings = Settings(
-        fidelity=fidelity, smoothness=smoothness, alpha=alpha, regularizer=regularizer, p=p,
-        noise=noise, blur=blur, boundary=boundary, spacing=spacing, penalty=penalty, growth=growth,
-        tile=tile, tol=tol, max_iter=max_iter,
-    )  # fmt: skip
+    settings = Settings.of(locals())
     picture = settings.picture(image)
     solved, samples = solve(picture, settings, "smooth")[0], picture.layout.samples
     return SmoothResult(

@@ -13,14 +13,12 @@ from gpuseg.core.lazy import lazy
 from gpuseg.core.memory import frugal
 from gpuseg.core.raster import ImageLike
 from gpuseg.core.results import Result
-from gpuseg.methods.sat.clustering import Features, cluster
+from gpuseg.methods.sat.clustering import MOST_REGIONS, Clustering, Features, cluster
 from gpuseg.methods.sat.lifting import Lift, inhomogeneity_channel
 from gpuseg.methods.sat.smoothing import Regularizer, Settings, solve
 from gpuseg.methods.sat.step import Noise
 from gpuseg.ops.color import count_colors
 from gpuseg.ops.grid import Boundary
-
-MOST_REGIONS = 4096
 
 
 def _piecewise(result: "SatResult") -> Tensor:
@@ -62,10 +60,12 @@ class SatResult(Result):
         return self._layout.samples(self._features().pixels(slice(None)).unflatten(2, self._size))
 
     @backend.full_precision
-    def recluster(self, k: int, *, seed: int = 0, restarts: int = 8) -> "SatResult":
+    def recluster(
+        self, k: int, *, seed: int = 0, restarts: int = 8, min_size: int | None = None
+    ) -> "SatResult":
         """The result that `sat` would give for another `k`, without smoothing again."""
-        check_clustering(k, seed, restarts)
-        labels, centers = cluster(self._features(), k, self._colors.reshape(-1), seed, restarts)
+        options = Clustering(k, seed, restarts, min_size).checked()
+        labels, centers = cluster(self._features(), self._size, self._colors.reshape(-1), options)
         return replace(
             self, labels=labels.view(self.labels.shape), centers=self._layout.samples(centers)
         )
@@ -104,6 +104,7 @@ def sat(
     inhomogeneity: bool = False,
     seed: int = 0,
     restarts: int = 8,
+    min_size: int | None = None,
     fidelity: float | Tensor | None = None,
     smoothness: float | Tensor | None = None,
     alpha: float | Tensor = 0.5,
@@ -116,7 +117,7 @@ def sat(
     penalty: float | Tensor | None = None,
     growth: float | None = None,
     tile: int | None = None,
-    tol: float = 1e-4,
+    tol: float | None = None,
     max_iter: int = 300,
 ) -> SatResult:
     """Split a picture into `k` regions of like colour: smooth it, then cluster its pixels.
@@ -132,6 +133,10 @@ def sat(
             tells a textured object from a plain ground of the same brightness.
         seed: Seeds k-means++.
         restarts: How many starts of k-means to try. More finds a good clustering more surely.
+        min_size: Pieces with fewer pixels join a neighbour. None is 10, but keeps those that stand
+            out strongly. 0 is the paper's plain k-means.
+        tol: None stops once the labels have settled. With Gaussian noise, no blur and the fidelity
+            left to us, that takes a faster schedule of penalties, and some 8 steps.
 
     Examples:
         >>> import gpuseg, torch
@@ -139,14 +144,10 @@ def sat(
         >>> gpuseg.sat(picture, 3).labels[0].tolist()
         [2, 2, 0, 0, 1, 1]
     """
-    check_clustering(k, seed, restarts)
+    settings, options = Settings.of(locals()), Clustering(k, seed, restarts, min_size).checked()
     checks.choice("lift", lift, ("lab", "hsv", None))
-    settings = Settings(
-        fidelity=fidelity, smoothness=smoothness, alpha=alpha, regularizer=regularizer, p=p,
-        noise=noise, blur=blur, boundary=boundary, spacing=spacing, penalty=penalty, growth=growth,
-        tile=tile, tol=tol, max_iter=max_iter,
-    )  # fmt: skip
     picture = settings.picture(image)
+    settings = settings.for_labels(picture.raw.shape[1]) if tol is None else settings
     extra = inhomogeneity_channel(picture.bounded, picture.valid) if inhomogeneity else None
     solved, extra = solve(picture, settings, "sat", extra)
     # Smoothing makes new shades along the edges, which must not become regions of their own.
@@ -156,7 +157,7 @@ def sat(
     black, span = units.split(1, 2)
     far = gaps.part(reach, (..., None))
     features = Features(solved.image.flatten(2), black, span, extra, lift, valid, far)
-    labels, centers = cluster(features, k, colors, seed, restarts)
+    labels, centers = cluster(features, picture.raw.shape[2:], colors, options)
     samples = picture.layout.samples
     return SatResult(
         labels=samples(labels.unflatten(1, picture.raw.shape[2:])),
@@ -178,9 +179,3 @@ def units_of(picture: Scaled) -> Tensor:
     """The black and the span of each channel, `(B, C, 2)`."""
     units = torch.cat([picture.black.flatten(2), picture.span.flatten(2)], 2).detach()
     return units.expand(*picture.raw.shape[:2], 2).contiguous()
-
-
-def check_clustering(k: int, seed: int, restarts: int) -> None:
-    checks.integer("k", k, most=MOST_REGIONS)
-    checks.integer("seed", seed, least=0)
-    checks.integer("restarts", restarts)

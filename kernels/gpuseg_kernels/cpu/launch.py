@@ -1,12 +1,13 @@
 """Compile, cache and launch Numba kernels under PyTorch's thread setting."""
 
 import contextlib
+import functools
 import logging
 import os
 import sys
 import threading
 from collections.abc import Callable, Sequence
-from types import FunctionType
+from types import FunctionType, ModuleType
 from typing import Any, TypeAlias
 
 import numba
@@ -90,6 +91,19 @@ class kernel:  # noqa: N801 - used as a decorator
             # Starting Numba's pool resets the OpenMP setting that it shares with PyTorch.
             if torch.get_num_threads() != threads:
                 torch.set_num_threads(threads)
+
+    def is_compiled(self) -> bool:
+        """Whether the twin that a call would take is in memory or in the cache."""
+        alone = isinstance(self, serial) or torch.get_num_threads() == 1 or _forked
+        twin = self._serial if alone else self._parallel
+        index = getattr(twin._cache, "_cache_file", None)
+        return bool(twin.signatures or (index and index._load_index()))
+
+
+@functools.cache
+def is_compiled(module: ModuleType) -> bool:
+    """Whether any of its kernels was, when this was first asked."""
+    return any(x.is_compiled() for x in vars(module).values() if isinstance(x, kernel))
 
 
 class serial(kernel):  # noqa: N801 - used as a decorator

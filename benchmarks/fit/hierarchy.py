@@ -1,4 +1,4 @@
-"""Fit the mixing weights of `hierarchy` on BSDS500 train, and print them for `pfe/fitted.py`."""
+"""Fit the mixing weights of `hierarchy` on BSDS500 train, and print them for `pfe/defaults.py`."""
 
 import argparse
 from pathlib import Path
@@ -12,9 +12,8 @@ from benchmarks.datasets import bsds
 from gpuseg import metrics
 from gpuseg.core.inputs import Layout
 from gpuseg.graph.inputs import Look, as_look
-from gpuseg.methods.pfe import cues, fitted, regions
+from gpuseg.methods.pfe import cues, defaults, regions
 from gpuseg.methods.pfe.contours import Arcs
-from gpuseg.methods.pfe.embedding import Settings
 from gpuseg.methods.pfe.merging import Judge, Regions, by_border, logistic_judge
 from gpuseg.ops.ucm import regions_of
 
@@ -51,7 +50,7 @@ def logistic(rows: list[tuple[np.ndarray, ...]], *, signed: bool = False) -> tup
 def fit_cues(scenes: list) -> None:
     rows = []
     for look, truths in scenes:
-        tensors = cues.local_cues(look)
+        tensors = cues.local_cues(look, cues.textons(look))
         arcs = Arcs.of(regions.relief(look, torch.zeros_like(look))[0].numpy())
         planes = (
             torch.nn.functional.interpolate(cues.across(t), look.shape[2:], mode="bilinear")
@@ -59,9 +58,9 @@ def fit_cues(scenes: list) -> None:
         )
         features = np.column_stack([arcs.means(plane[0].numpy()) for plane in planes])
         rows.append((features, border_shares(arcs, truths), arcs.lengths))
-    *weights, fitted.CUE_BIAS = logistic(rows)
-    fitted.CUE_WEIGHTS = tuple(weights)
-    print(f"CUE_WEIGHTS = {fitted.CUE_WEIGHTS}\nCUE_BIAS = {fitted.CUE_BIAS}", flush=True)
+    *weights, defaults.CUE_BIAS = logistic(rows)
+    defaults.CUE_WEIGHTS = tuple(weights)
+    print(f"CUE_WEIGHTS = {defaults.CUE_WEIGHTS}\nCUE_BIAS = {defaults.CUE_BIAS}", flush=True)
 
 
 def examples(picture: Regions, truths: list[torch.Tensor], judge: Judge) -> tuple[np.ndarray, ...]:
@@ -86,22 +85,22 @@ def examples(picture: Regions, truths: list[torch.Tensor], judge: Judge) -> tupl
 
 def fit_mixes(scenes: list) -> None:
     levels = np.arange(0.3, 0.7, 0.02)
-    odds = [regions.local_odds(look) for look, _ in scenes]
-    for name in fitted.MIXES:
+    odds = [regions.local_odds(look, cues.textons(look)) for look, _ in scenes]
+    for name in defaults.MIXES:
         rows, rates = [], []
         for (look, truths), local in zip(scenes, odds, strict=True):
             seen = Look(look, cues.thinned(local.sigmoid()), Layout(True), None, None)
-            rates.append(regions.global_rates(seen, name, Settings())[0])
+            rates.append(regions.global_rates(seen, name, regions.QUICK)[0])
             arcs = Arcs.of(regions.relief(look, local)[0].numpy())
             features = [arcs.means(plane[0].numpy()) for plane in (local, rates[-1])]
             rows.append((np.column_stack(features), border_shares(arcs, truths), arcs.lengths))
-        fitted.MIXES[name] = logistic(rows)
+        defaults.MIXES[name] = logistic(rows)
         pictures = [
-            (*regions.first_regions(look, local, rate, name), truths)
+            (*regions.first_regions(look, cues.textons(look), local, rate, name), truths)
             for (look, truths), local, rate in zip(scenes, odds, rates, strict=True)
         ]
         # Each round adds the pairs that the last round's weights lead to.
-        weights, rows = by_border(fitted.MIXES[name]), []
+        weights, rows = by_border(defaults.MIXES[name]), []
         for _ in range(2):
             rows += [examples(one, truths, logistic_judge(weights)) for _, one, truths in pictures]
             weights = logistic(rows, signed=True)
@@ -114,7 +113,7 @@ def fit_mixes(scenes: list) -> None:
         cuts = ([regions_of(ucm, level)[::3, ::3] for level in levels] for ucm in maps)
         truths = ([truth[::3, ::3] for truth in people] for _, people in scenes)
         score = metrics.evaluate(zip(cuts, truths, strict=True), boundaries=False)["covering"]
-        print(f"MIXES[{name!r}] = {fitted.MIXES[name]}\nMERGES[{name!r}] = {weights}")
+        print(f"MIXES[{name!r}] = {defaults.MIXES[name]}\nMERGES[{name!r}] = {weights}")
         print(f"# It covers {score.ods:.3f} at {levels[score.scale]:.2f}", flush=True)
 
 
