@@ -8,7 +8,7 @@ exclude_docs: "*.py"
 nav:
   - Which method: index.md
   - conventions.md
-  - Methods: [sat.md, segsalsa.md, cuts.md, pfe.md, text.md]
+  - Methods: [sat.md, segsalsa.md, cuts.md, pfe.md, text.md, backbones.md]
   - layers.md
   - video.md
   - files.md

@@ -18,6 +18,7 @@ SUITES = (
     "text",
     "video",
     "fixed_camera",
+    "backbones",
     "waiting",
     "robustness",
     "layers",

@@ -73,3 +73,15 @@ def mean_iou(labels: object, truth: np.ndarray) -> float:
     found, wanted = np.asarray(labels)[truth > 0], truth[truth > 0]
     pairs = ((found == value, wanted == value) for value in np.unique(wanted))
     return float(np.mean([(a & b).sum() / (a | b).sum() for a, b in pairs]))
+
+
+def ecssd(data: Path) -> list[tuple[np.ndarray, np.ndarray]]:
+    """Each photograph, and its truth as `grabcut` has it."""
+    return [
+        (load(path), 2 - (load(data / f"ecssd/truth/{path.stem}.png", "L") > 0.5))
+        for path in sorted((data / "ecssd/images").iterdir())
+    ]
+
+
+def object_iou(mask: object, truth: np.ndarray) -> float:
+    return gpuseg.metrics.iou(np.asarray(mask)[truth > 0] > 0, truth[truth > 0] == 1)

@@ -63,9 +63,6 @@ def defaults(data: Path) -> Table:
     def covering(found: np.ndarray, truths: list) -> float:
         return metrics.covering(found.copy(), truths)
 
-    def object_iou(found: np.ndarray, truth: np.ndarray) -> float:
-        return metrics.iou((found > 0) & (truth > 0), truth == 1)
-
     def classify(image: np.ndarray, marks: np.ndarray) -> object:
         return gpuseg.classify(image, marks).labels
 
@@ -79,7 +76,7 @@ def defaults(data: Path) -> Table:
         ("`ncut`, BSDS, covering", lambda x: gpuseg.ncut(x, 6).labels, photographs, covering),
         ("`pfe_segment`, BSDS, covering", lambda x: gpuseg.pfe_segment(x, 6).labels, photographs, covering),
         ("`hierarchy`, BSDS, covering", lambda x: gpuseg.hierarchy(x).cut(), photographs, covering),
-        ("`cutout`, GrabCut, IoU", lambda *x: gpuseg.cutout(*x).mask, objects, object_iou),
+        ("`cutout`, GrabCut, IoU", lambda *x: gpuseg.cutout(*x).mask, objects, datasets.object_iou),
         *(
             (f"`classify`, {name}, IoU", classify, datasets.scribbled(data, name)[1::2], datasets.mean_iou)
             for name in ("isbi2012", "blood")

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from gpuseg import blur, constraints, graph, io, jobs, metrics, nn, video, viz
+    from gpuseg.backbones.backbone import Backbone
     from gpuseg.core.backend import use_backend
     from gpuseg.core.errors import ConvergenceWarning, InputError
     from gpuseg.core.raster import Raster
@@ -16,6 +17,7 @@ if TYPE_CHECKING:
     from gpuseg.methods.dncut.constrained import DncutResult, dncut
     from gpuseg.methods.dncut.cutouts import CutoutResult, cutout
     from gpuseg.methods.dncut.spectral import NcutResult, ncut
+    from gpuseg.methods.matting.mattes import MatteResult, matte
     from gpuseg.methods.motion.segmentation import MotionResult, motion_segmentation
     from gpuseg.methods.pfe.embedding import PfeResult, PfeSegmentResult, pfe, pfe_segment
     from gpuseg.methods.pfe.regions import HierarchyResult, boundaries, hierarchy
@@ -33,6 +35,7 @@ if TYPE_CHECKING:
 __version__ = "0.1.0"
 
 __all__ = [
+    "Backbone",
     "ClassifyResult",
     "ConvergenceWarning",
     "CutoutResult",
@@ -42,6 +45,7 @@ __all__ = [
     "InputError",
     "Lorsal",
     "MaskedResult",
+    "MatteResult",
     "MotionResult",
     "NcutResult",
     "PfeResult",
@@ -68,6 +72,7 @@ __all__ = [
     "learn_subspace",
     "masked_decomposition",
     "masked_rpca",
+    "matte",
     "metrics",
     "motion_segmentation",
     "ncut",
@@ -84,6 +89,8 @@ __all__ = [
 
 # Where each name is defined. Those of `__all__` that are not here are modules.
 _HOMES = {
+    "backbones.backbone": ("Backbone",),
+    "methods.matting.mattes": ("MatteResult", "matte"),
     "core.backend": ("use_backend",),
     "core.errors": ("ConvergenceWarning", "InputError"),
     "core.raster": ("Raster",),

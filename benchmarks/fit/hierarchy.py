@@ -10,7 +10,8 @@ from scipy.special import expit
 
 from benchmarks.datasets import bsds
 from gpuseg import metrics
-from gpuseg.core.inputs import Layout
+from gpuseg.backbones.backbone import tokens_of
+from gpuseg.core.inputs import Layout, as_scaled
 from gpuseg.graph.inputs import Look, as_look
 from gpuseg.methods.pfe import cues, defaults, regions
 from gpuseg.methods.pfe.contours import Arcs
@@ -83,24 +84,27 @@ def examples(picture: Regions, truths: list[torch.Tensor], judge: Judge) -> tupl
     return tuple(np.concatenate(part) for part in zip(*rows, strict=True))
 
 
-def fit_mixes(scenes: list) -> None:
+def fit_mixes(scenes: list, tokens: list) -> None:
     levels = np.arange(0.3, 0.7, 0.02)
     odds = [regions.local_odds(look, cues.textons(look)) for look, _ in scenes]
     for name in defaults.MIXES:
         rows, rates = [], []
-        for (look, truths), local in zip(scenes, odds, strict=True):
+        for (look, truths), local, known in zip(scenes, odds, tokens, strict=True):
             seen = Look(look, cues.thinned(local.sigmoid()), Layout(True), None, None)
             rates.append(regions.global_rates(seen, name, regions.QUICK)[0])
             arcs = Arcs.of(regions.relief(look, local)[0].numpy())
-            features = [arcs.means(plane[0].numpy()) for plane in (local, rates[-1])]
-            rows.append((np.column_stack(features), border_shares(arcs, truths), arcs.lengths))
-        defaults.MIXES[name] = logistic(rows)
+            features = regions.evidence_of(arcs, local, rates[-1], known).T
+            rows.append((features, border_shares(arcs, truths), arcs.lengths))
+        mix = logistic(rows)
         pictures = [
-            (*regions.first_regions(look, cues.textons(look), local, rate, name), truths)
-            for (look, truths), local, rate in zip(scenes, odds, rates, strict=True)
+            (
+                *regions.first_regions(look, cues.textons(look), local, rate, mix, None, known),
+                truths,
+            )
+            for (look, truths), local, rate, known in zip(scenes, odds, rates, tokens, strict=True)
         ]
         # Each round adds the pairs that the last round's weights lead to.
-        weights, rows = by_border(defaults.MIXES[name]), []
+        weights, rows = by_border(mix), []
         for _ in range(2):
             rows += [examples(one, truths, logistic_judge(weights)) for _, one, truths in pictures]
             weights = logistic(rows, signed=True)
@@ -113,7 +117,7 @@ def fit_mixes(scenes: list) -> None:
         cuts = ([regions_of(ucm, level)[::3, ::3] for level in levels] for ucm in maps)
         truths = ([truth[::3, ::3] for truth in people] for _, people in scenes)
         score = metrics.evaluate(zip(cuts, truths, strict=True), boundaries=False)["covering"]
-        print(f"MIXES[{name!r}] = {defaults.MIXES[name]}\nMERGES[{name!r}] = {weights}")
+        print(f"MIXES[{name!r}] = {mix}\nMERGES[{name!r}] = {weights}")
         print(f"# It covers {score.ods:.3f} at {levels[score.scale]:.2f}", flush=True)
 
 
@@ -122,6 +126,7 @@ def main() -> None:
     parser.add_argument("--data", type=Path, required=True)
     parser.add_argument("--every", type=int, default=2, help="use every n-th picture for the mixes")
     parser.add_argument("--mixes-only", action="store_true", help="keep the cues' weights")
+    parser.add_argument("--backbone", help="fit the KNOWING weights, for this one")
     arguments = parser.parse_args()
     scenes = [
         (as_look(image, None, None)[0], truths) for image, truths in bsds(arguments.data, "train")
@@ -129,7 +134,9 @@ def main() -> None:
 
     if not arguments.mixes_only:
         fit_cues(scenes)
-    fit_mixes(scenes[:: arguments.every])
+    every = slice(None, None, arguments.every)
+    images = [image for image, _ in bsds(arguments.data, "train")][every]
+    fit_mixes(scenes[every], [tokens_of(arguments.backbone, as_scaled("image", x)) for x in images])
 
 
 if __name__ == "__main__":

@@ -40,6 +40,7 @@ def classify(
     em_steps: Annotated[
         int, typer.Option(min=0, help="Rounds of learning again from the result.")
     ] = 0,
+    backbone: options.Backbone = None,
     seed: options.Seed = 0,
     unmarked: options.Unmarked = None,
 ) -> Job:
@@ -55,6 +56,7 @@ def classify(
         )
     elif len(inputs) != 2:
         raise typer.BadParameter("give one picture and its scribbles, or --model")
+    from gpuseg.jobs.task import with_backbone
     from gpuseg.jobs.tasks.classify import Classify, Learn
     from gpuseg.jobs.tasks.marks import MarksFile
 
@@ -64,6 +66,7 @@ def classify(
         "em_steps": em_steps,
         "seed": seed,
     }
+    settings = with_backbone(settings | {"backbone": backbone})
     if model:
         return Job(Classify(model, **settings), inputs, output)
     marks = MarksFile.named(inputs[1], unmarked)

@@ -9,9 +9,12 @@ from gpuseg.cli import options
 from gpuseg.cli.job import Job, job_command
 
 
-@job_command(without=("dpi", "workers", "scheduler"))
+@job_command(without=("dpi",))
 def cutout(
-    image: Annotated[Path, typer.Argument(metavar="IMAGE", help="The picture.")],
+    image: Annotated[
+        Path,
+        typer.Argument(metavar="IMAGE", help="The picture; or with --backbone alone, a folder."),
+    ],
     output: options.Output,
     scribbles: Annotated[
         Path | None,
@@ -30,24 +33,31 @@ def cutout(
             help="The paint on the object: red, #ff8000, ...  [default: the most central]"
         ),
     ] = None,
+    matte: Annotated[
+        bool, typer.Option("--matte", help="Write the object on transparency, with a soft edge.")
+    ] = False,
+    backbone: options.Backbone = None,
     seed: options.Seed = 0,
     unmarked: options.Unmarked = None,
 ) -> Job:
-    """Cut an object out of a picture, from strokes or a box."""
-    if image.is_dir() or (scribbles is None and box is None):
-        raise typer.BadParameter("give one picture, with scribbles or --box")
-    if transparent and output.name.lower().endswith((".tif", ".tiff", ".npy", ".nii", ".nii.gz")):
-        raise typer.BadParameter("it needs an output that ends in .png", param_hint="--transparent")
+    """Cut an object out of a picture, from strokes, a box or a backbone."""
+    is_prompted = scribbles is not None or box is not None
+    if (image.is_dir() and is_prompted) or not (is_prompted or backbone):
+        raise typer.BadParameter("give one picture with scribbles or --box; or give --backbone")
+    if output.name.lower().endswith((".tif", ".tiff", ".npy", ".nii", ".nii.gz")):
+        options.refuse("it needs an output that ends in .png", transparent=transparent, matte=matte)
     if scribbles is None:
         options.refuse(
             "it goes with scribbles", object_color=object_color, unmarked=unmarked is not None
         )
     wanted = _as_color(object_color) if object_color else None
+    from gpuseg.jobs.task import with_backbone
     from gpuseg.jobs.tasks.cutout import Cutout
     from gpuseg.jobs.tasks.marks import MarksFile
 
     marks = None if scribbles is None else MarksFile.named(scribbles, unmarked)
-    return Job(Cutout(marks, wanted, transparent, {"box": box, "seed": seed}), [image], output)
+    settings = with_backbone({"box": box, "seed": seed, "backbone": backbone})
+    return Job(Cutout(marks, wanted, transparent, settings, matte), [image], output)
 
 
 def _as_color(name: str) -> tuple[int, int, int]:

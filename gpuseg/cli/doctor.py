@@ -16,6 +16,7 @@ if TYPE_CHECKING:
 
 _PACKAGES = ("torch", "triton", "numba", "numpy", "av")
 _EXTRAS = {
+    "backbone": ("transformers", "timm"),
     "flow": ("cv2",),
     "formats": ("h5py", "nibabel", "spectral"),
     "dicom": ("pydicom", "nibabel"),

@@ -46,6 +46,13 @@ Dpi = Annotated[
     float | None,
     typer.Option(help="The resolution for a PDF.  [default: a scan's own, or else 300]"),
 ]
+Backbone = Annotated[
+    str | None,
+    typer.Option(
+        metavar="NAME",
+        help="A network that knows objects: dinov2, a Hugging Face name or a folder.",
+    ),
+]
 Unmarked = Annotated[
     int | None,
     typer.Option(

@@ -58,6 +58,7 @@ def segment(
     ucm: Annotated[
         bool, typer.Option("--ucm", help="hierarchy: also write its contour map as NAME.ucm.npy.")
     ] = False,
+    backbone: options.Backbone = None,
     seed: options.Seed = 0,
 ) -> Job:
     """Split pictures into regions, and write their labels."""
@@ -67,6 +68,8 @@ def segment(
         )
     if method != Method.sat:
         options.refuse("it goes with --method sat", min_size=min_size is not None)
+    else:
+        options.refuse("it goes with --method ncut, pfe or hierarchy", backbone=backbone)
     if ucm and method != Method.hierarchy:
         raise typer.BadParameter("it goes with --method hierarchy", param_hint="--ucm")
     from gpuseg.jobs import Segment
@@ -76,4 +79,6 @@ def segment(
         kernel = gpuseg.blur.gaussian(blur) if blur else None
         settings |= {"fidelity": fidelity, "noise": noise.value, "blur": kernel}
         settings |= {} if min_size is None else {"min_size": min_size}
+    else:
+        settings["backbone"] = backbone
     return Job(Segment(k, **settings), inputs, output)

@@ -7,19 +7,23 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from gpuseg.backbones.backbone import Source, Tokens, tokens_of
 from gpuseg.core import gaps
 from gpuseg.core.errors import InputError
-from gpuseg.core.inputs import Layout, alongside, as_scaled, valid_alongside
+from gpuseg.core.inputs import Layout, alongside, as_scaled, is_coarser, valid_alongside
 from gpuseg.core.raster import ImageLike
 from gpuseg.graph.affinity import as_boundaries, intervening_contours
 from gpuseg.graph.base import Graph
 from gpuseg.graph.sparse import SparseGraph, is_sparse
-from gpuseg.ops.color import perceptual
+from gpuseg.ops.color import leading_components, perceptual
 from gpuseg.ops.components import pieces_of
 from gpuseg.ops.resampling import guided_enlarge, reduced_shape, shrunk
 
 # Any stands for SciPy's sparse matrices, which have no types.
 ImageOrGraph: TypeAlias = ImageLike | Graph | Any
+
+# Coarse features are cut to this many components.
+_COMPONENTS = 8
 
 
 class Scene(NamedTuple):
@@ -29,6 +33,7 @@ class Scene(NamedTuple):
     look: Tensor | None
     layout: Layout
     valid: Tensor | None
+    tokens: Tokens | None = None
 
 
 class Look(NamedTuple):
@@ -57,12 +62,14 @@ class Look(NamedTuple):
         return guided_enlarge(signal, small.features, self.features, pieces)
 
 
-def as_graph(value: ImageOrGraph, features: object, boundaries: object) -> Graph | None:
+def as_graph(value: ImageOrGraph, *extras: object) -> Graph | None:
     """The graph that `value` is, with a mean degree of 1, or None if it is a picture."""
     if not isinstance(value, Graph) and not is_sparse(value):
         return None
-    if features is not None or boundaries is not None:
-        raise InputError("features and boundaries go with a picture; a graph has its weights")
+    if any(x is not None for x in extras):
+        raise InputError(
+            "features, boundaries and a backbone go with a picture; a graph has its weights"
+        )
     return (value if isinstance(value, Graph) else SparseGraph(value)).normalized()
 
 
@@ -80,13 +87,21 @@ def as_look(
         look = perceptual(like)
     else:
         own = as_scaled("features", features, within=valid, guess="nothing")
-        look = alongside("features", own.data, like).to(like)
-        valid = gaps.both(valid, valid_alongside("features", own.batch, like))
+        if is_coarser(own.raw, like):
+            few = leading_components(own.data.to(like), _COMPONENTS)
+            look = _along_edges(few.expand(len(like), -1, -1, -1), perceptual(like))
+        else:
+            look = alongside("features", own.data, like).to(like)
+            valid = gaps.both(valid, valid_alongside("features", own.batch, like))
     if boundaries is not None:
         strength, known, _ = as_boundaries(boundaries, valid)
         strength = alongside("boundaries", strength, like).to(like)
         valid = valid if known is None else gaps.both(valid, alongside("boundaries", known, like))
     return Look(look, strength, picture.layout, valid, pieces_of(valid, specks=specks))
+
+
+def _along_edges(coarse: Tensor, colors: Tensor) -> Tensor:
+    return guided_enlarge(coarse, shrunk(colors, (coarse.shape[2], coarse.shape[3])), colors)
 
 
 def as_scene(
@@ -95,13 +110,15 @@ def as_scene(
     *,
     features: ImageLike | None,
     boundaries: ImageLike | None,
+    backbone: Source | None,
 ) -> Scene:
     """A given graph, or a picture's: by its boundaries, or as `connect` makes it of its features."""
-    if (graph := as_graph(value, features, boundaries)) is not None:
+    if (graph := as_graph(value, features, boundaries, backbone)) is not None:
         return Scene(graph, None, Layout(graph.batched), graph.valid)
     look = as_look(value, features, boundaries, specks=True)
     graph = connect(look.features, look.pieces) if look.strength is None else contours_of(look)
-    return Scene(graph, look.features, look.layout, look.valid)
+    tokens = None if backbone is None else tokens_of(backbone, as_scaled("image", value))
+    return Scene(graph, look.features, look.layout, look.valid, tokens)
 
 
 def contours_of(look: Look, radius: float = 3, scale: float = 0.12) -> Graph:

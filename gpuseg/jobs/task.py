@@ -181,3 +181,12 @@ def success(target: Target, notes: Iterable[str], facts: Facts, written: dict[Pa
 
 def failure(target: Target, error: Exception) -> Report:
     return Report(input=target.source, output=target.output, status="failed", error=describe(error))
+
+
+def with_backbone(options: dict[str, Any]) -> dict[str, Any]:
+    """With any backbone loaded, so that a job's record knows its weights, and a bad name fails once."""
+    if options.get("backbone") is None:
+        return {name: value for name, value in options.items() if name != "backbone"}
+    from gpuseg.backbones.backbone import as_backbone
+
+    return options | {"backbone": as_backbone(options["backbone"])}

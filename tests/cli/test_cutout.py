@@ -32,3 +32,9 @@ def test_a_box_gives_the_object_on_transparency(cli):
 
 def test_it_needs_strokes_or_a_box(cli):
     assert cli("cutout a.png -o b.png")[0] == 2
+
+
+def test_a_matte_is_a_soft_rgba(cli):
+    assert cli("cutout a.png -o b.png --box 8 4 40 36 --matte")[0] == 0
+    alpha = io.read_image("b.png", pages="channels")[3]
+    assert (alpha[20, 24], alpha[0, 0], len(alpha.unique()) > 2) == (255, 0, True)

@@ -13,9 +13,9 @@ from gpuseg.core.files import PathLike
 from gpuseg.core.raster import Raster
 from gpuseg.jobs.answers import Answer, stopping
 from gpuseg.jobs.pictures import PictureTask
-from gpuseg.jobs.task import Input, Setup
+from gpuseg.jobs.task import Input, Setup, with_backbone
 from gpuseg.jobs.tasks.marks import MarksFile, colors_of
-from gpuseg.methods.segsalsa.classification import ClassifyResult, classify, label_batch
+from gpuseg.methods.segsalsa.classification import ClassifyResult, Options, classify, label_batch
 from gpuseg.methods.segsalsa.classifier import PixelClassifier
 
 
@@ -34,7 +34,7 @@ class Labelling(PictureTask):
     ) -> tuple[Answer, ClassifyResult]:
         """Without the fields, which for a huge picture would not fit."""
         options = checks.options(classify, given | self.options)
-        result = label_batch(batch, marks, keep_fields=False, **options)
+        result = label_batch(batch, marks, Options.of(options), keep_fields=False)
         return Answer(result.labels, {"classes": result.classes, **stopping(result)}), result
 
 
@@ -48,7 +48,7 @@ class Classify(Labelling):
 
     def __init__(self, model: PathLike, **options: Any) -> None:
         checks.options(classify, options)
-        self.path, self.options = Path(model), options
+        self.path, self.options = Path(model), with_backbone(options)
         self.model = PixelClassifier.load(model)
 
     @property

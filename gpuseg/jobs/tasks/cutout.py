@@ -9,9 +9,10 @@ from gpuseg.core.raster import Raster
 from gpuseg.io import write_image
 from gpuseg.jobs.answers import Answer, stopping
 from gpuseg.jobs.pictures import PictureTask
-from gpuseg.jobs.task import Setup, Target
+from gpuseg.jobs.task import Input, Setup, Target
 from gpuseg.jobs.tasks.marks import MarksFile, colors_of
 from gpuseg.methods.dncut.cutouts import cutout
+from gpuseg.methods.matting.mattes import matte
 
 
 @dataclass
@@ -22,6 +23,7 @@ class Cutout(PictureTask):
     object_color: Color | None
     transparent: bool
     options: dict[str, Any]
+    soft: bool = False
 
     merges_grey = False
 
@@ -37,10 +39,20 @@ class Cutout(PictureTask):
             self.scribbles.tell(notes)
             colors = colors_of(names, found)
         result = cutout(batch, marks, **self.options)
-        return Answer(result.mask, colors | stopping(result))
+        extras = {}
+        if self.soft:
+            found_matte = matte(batch, result.mask)
+            extras = {"alpha": found_matte.alpha, "foreground": found_matte.foreground}
+        return Answer(result.mask, colors | stopping(result), extras=extras)
+
+    def form(self, source: Input, setup: Setup) -> tuple[str, tuple[str, ...]]:
+        suffix, roles = super().form(source, setup)
+        return ".png" if self.soft or self.transparent else suffix, roles
 
     def write(self, target: Target, picture: Raster, answer: Answer) -> None:
-        if self.transparent:
+        if self.soft:
+            write_image(target.output, answer.extras["foreground"], opacity=answer.extras["alpha"])
+        elif self.transparent:
             write_image(target.output, picture, opacity=answer.labels)
         else:
             super().write(target, picture, answer)

@@ -9,7 +9,7 @@ from gpuseg.core.raster import Raster
 from gpuseg.io.truths import write_contour_map
 from gpuseg.jobs.answers import Answer, stopping
 from gpuseg.jobs.pictures import PictureTask
-from gpuseg.jobs.task import Setup, Target
+from gpuseg.jobs.task import Setup, Target, with_backbone
 
 _USUAL_K = 4
 
@@ -54,7 +54,7 @@ class Segment(PictureTask):
             raise InputError("ucm goes with method='hierarchy'")
         k = _USUAL_K if k is None and method != "hierarchy" else k
         self.k = k if k is None else checks.integer("k", k)
-        self.method, self.ucm, self.options = method, ucm, options
+        self.method, self.ucm, self.options = method, ucm, with_backbone(options)
 
     @property
     def roles(self) -> tuple[str, ...]:

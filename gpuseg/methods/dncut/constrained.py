@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from gpuseg import viz
+from gpuseg.backbones.backbone import Source
 from gpuseg.core import backend, checks, gaps
 from gpuseg.core.errors import InputError
 from gpuseg.core.inputs import per_sample_view
@@ -60,6 +61,7 @@ def dncut(
     constraints: Sequence[Constraint] = (),
     features: ImageLike | None = None,
     boundaries: ImageLike | None = None,
+    backbone: Source | None = None,
     init: Literal["zero", "paper"] = "zero",
     seed: int = 0,
     tol: float = 1e-4,
@@ -81,7 +83,9 @@ def dncut(
         prior_weight: The tie of a sure node to its side, as a share of the mean degree. Higher
             follows the prior more and the graph less. None is 0.001, or 0.02 for your own prior.
         constraints: Objects from `gpuseg.constraints`. If they cannot all hold, that is an error.
-        features: Your own features for each pixel, to use in place of colour.
+        features: Your own features for each pixel, to use in place of colour. They may be coarser.
+        backbone: A `Backbone`, or its source, which then makes the prior: towards the marked
+            object, or with no marks the main one.
         boundaries: A boundary map, to join pixels by the contours between them.
         init: `"zero"` starts from λ = 0. `"paper"` is Algorithm 2 as printed, which fails on
             real scribbles.
@@ -102,8 +106,14 @@ def dncut(
     constraints = [constraints] if isinstance(constraints, Constraint) else list(constraints)
     if not all(isinstance(one, Constraint) for one in constraints):
         raise InputError(f"constraints must come from gpuseg.constraints; got {constraints}")
-    scene = as_scene(image_or_graph, marked_graph, features=features, boundaries=boundaries)
-    graph, _, layout, valid = scene
+    if backbone is not None and (prior is not None or init == "paper"):
+        raise InputError(
+            "a backbone makes the prior, so it goes with no other, nor with init='paper'"
+        )
+    scene = as_scene(
+        image_or_graph, marked_graph, features=features, boundaries=boundaries, backbone=backbone
+    )
+    graph, _, layout, valid, _ = scene
     given = None if prior is None or isinstance(prior, str) else as_prior(prior, scene)
     marks = (
         None if scribbles is None else as_scribbles(scribbles, graph.degree, valid=valid)[:, None]

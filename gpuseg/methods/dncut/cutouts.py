@@ -10,6 +10,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from gpuseg import viz
+from gpuseg.backbones.backbone import Source, tokens_of
 from gpuseg.core import backend, checks, gaps
 from gpuseg.core.errors import InputError
 from gpuseg.core.inputs import as_scaled
@@ -19,8 +20,9 @@ from gpuseg.core.memory import frugal
 from gpuseg.core.raster import ImageLike
 from gpuseg.core.results import Result
 from gpuseg.core.scribbles import as_map, as_scribbles, from_pillow
-from gpuseg.methods.dncut import priors
+from gpuseg.methods.dncut import defaults, priors
 from gpuseg.methods.dncut.constrained import marked_graph
+from gpuseg.methods.dncut.objects import Objects
 from gpuseg.methods.dncut.qp import Program
 from gpuseg.ops import mixture
 from gpuseg.ops.color import perceptual
@@ -74,6 +76,7 @@ def cutout(
     scribbles: ImageLike | None = None,
     *,
     box: Sequence[float] | None = None,
+    backbone: Source | None = None,
     start: "CutoutResult | None" = None,
     connected: bool = True,
     seed: int = 0,
@@ -90,6 +93,8 @@ def cutout(
         scribbles: 1 on the object, 2 on the background, and 0 elsewhere. With only the object
             marked and no box, the picture's border counts as background.
         box: `(x0, y0, x1, y1)` in pixels, without x1 and y1. All outside it is background.
+        backbone: A `Backbone`, or its source. It tells the object by what it is, and with no strokes
+            and no box finds the main one.
         start: The last result, when strokes have been added since. It saves the first rounds.
         connected: Keep only the pieces that touch an object stroke, or with no such stroke, the
             larger pieces. This step runs on the CPU.
@@ -107,16 +112,26 @@ def cutout(
     checks.stopping(tol, max_iter)
     picture = as_scaled("image", image)
     valid, pieces = picture.valid, pieces_of(picture.valid)
-    seeds, guess = _seeds(
-        picture.data, valid, from_pillow(scribbles, picture.raw, two_sided=True), box
-    )
+    marks = from_pillow(scribbles, picture.raw, two_sided=True)
+    if scribbles is None and box is None and backbone is None:
+        raise InputError("cutout needs scribbles or a box, unless it has a backbone")
+    seeds, guess = _seeds(picture.data, valid, marks, box)
+    look = priors.few_channels(perceptual(picture.bounded))
+    objects = first_field = None
+    if (tokens := tokens_of(backbone, picture)) is not None:
+        objects = Objects(tokens)
+        first_field = (
+            objects.marked(seeds) if scribbles is not None
+            else objects.salient() if box is None else objects.boxed(seeds)
+        )  # fmt: skip
+        coarse = objects.at(first_field, look.detach())
+        guess = seeds.where(seeds != 0, (coarse > 0.5).to(seeds) - (coarse < 0).to(seeds))
     if start is not None:
         if not isinstance(start, CutoutResult):
             raise InputError(f"start must be a result of cutout; got {type(start).__name__}")
         guess = seeds.where(
             seeds != 0, 2 * as_map("start", start.mask, seeds)[:, None].to(seeds) - 1
         )
-    look = priors.few_channels(perceptual(picture.bounded))
     accuracy = _ACCURACY if tol else 0
 
     step = max(1, round(math.sqrt(look.shape[2:].numel() / _DRAFT)))
@@ -127,8 +142,17 @@ def cutout(
     graph = marked_graph(functional.avg_pool2d(look, step, ceil_mode=True), few)
     program = Program(graph, _reduced(seeds, step), (), accuracy)
 
+    def lean_of(colors: Tensor, state: Draft) -> Tensor:
+        models = mixture.Mixture(state.inside), mixture.Mixture(state.outside)
+        ratio = mixture.log_ratio(*models, colors.flatten(2)).view(colors[:, :1].shape)
+        if objects is None or first_field is None:
+            return priors.from_log_ratio(ratio)
+        numbers, known = defaults.OBJECTS, objects.learned(first_field, state.field)
+        known = numbers.say * objects.at(known, colors.detach())
+        return numbers.prior * torch.tanh(known + numbers.colors * ratio.clamp(-9, 9))
+
     def refit(state: Draft) -> Draft:
-        lean = gaps.zeroed(_lean(small, state), picked) * (
+        lean = gaps.zeroed(lean_of(small, state), picked) * (
             _DRAFT_PRIOR * step * (1 if box is None else 2)
         )
         field = program.unconstrained(lean.abs(), lean, state.field)
@@ -146,7 +170,7 @@ def cutout(
         freezing(refit), first, tol=tol, max_iter=max_iter, name="cutout"
     )
 
-    lean = gaps.zeroed(_lean(look, draft), valid) * _PRIOR
+    lean = gaps.zeroed(lean_of(look, draft), valid) * _PRIOR
     enlarged = functional.interpolate(draft.field, look.shape[2:], mode="bilinear")
     field = Program(marked_graph(look, pieces), seeds, (), accuracy).unconstrained(
         lean.abs(), lean, enlarged
@@ -172,13 +196,6 @@ def _models(
     return first.coefficients, second.coefficients
 
 
-def _lean(look: Tensor, draft: Draft) -> Tensor:
-    ratio = mixture.log_ratio(
-        mixture.Mixture(draft.inside), mixture.Mixture(draft.outside), look.flatten(2)
-    )
-    return priors.from_log_ratio(ratio).view(look[:, :1].shape)
-
-
 def _reduced(seeds: Tensor, step: int) -> Tensor:
     """Thin strokes survive."""
     return functional.avg_pool2d(seeds, step, ceil_mode=True).sign()
@@ -188,9 +205,9 @@ def _seeds(
     like: Tensor, valid: Tensor | None, scribbles: object, box: Sequence[float] | None
 ) -> tuple[Tensor, Tensor]:
     """The fixed pixels as ±1, and those to learn the first colour models from."""
-    if scribbles is None and box is None:
-        raise InputError("cutout needs scribbles or a box")
     seeds, frame = torch.zeros_like(like[:, :1]), torch.ones_like(like[:1, :1], dtype=torch.bool)
+    if scribbles is None and box is None:
+        return seeds, seeds
     if scribbles is not None:
         marks = as_scribbles(scribbles, like, valid=valid)[:, None]
         checks.refuse(

@@ -52,7 +52,7 @@ def positive_side(
 
 def many_regions(scene: Scene, field: Tensor, k: int, seed: int, tol: float) -> Tensor:
     """One field cannot tell all regions apart, so the look or the spectrum is clustered with it."""
-    graph, look, _, valid = scene
+    graph, look, _, valid, _ = scene
     if look is None:
         look = eigen.weighted(
             eigen.smallest(graph, k, seed=seed, tol=1e-3, max_iter=300, name=None)

@@ -5,6 +5,7 @@ from typing import Literal
 import torch
 from torch import Tensor
 
+from gpuseg.backbones.backbone import Tokens
 from gpuseg.core import checks
 from gpuseg.core.arrays import as_float
 from gpuseg.core.errors import InputError
@@ -13,7 +14,8 @@ from gpuseg.core.raster import ImageLike
 from gpuseg.core.scribbles import as_map, channel_values, classes_in, numbers_in
 from gpuseg.graph import eigen
 from gpuseg.graph.inputs import Scene, blank
-from gpuseg.methods.dncut import priors
+from gpuseg.methods.dncut import defaults, priors
+from gpuseg.methods.dncut.objects import Objects
 
 Prior = Literal["gmm", "nearest", "none"] | ImageLike | None
 
@@ -66,14 +68,26 @@ def as_ties(lean: Tensor, softness: float = 0) -> tuple[Tensor, Tensor]:
     return (size + lean) / 2, (size - lean) / 2
 
 
+def _by_objects(tokens: Tokens, look: Tensor, seeds: Tensor | None, seed: int) -> Tensor:
+    """Towards the marked object, or with no marks the main one."""
+    objects, colors = Objects(tokens), priors.few_channels(look)
+    known = objects.at(
+        objects.salient() if seeds is None else objects.marked(seeds), colors.detach()
+    )
+    lean = priors.by_mixtures(colors, known > 0.5, known < 0, seed)
+    return torch.tanh(defaults.OBJECTS.say * known + 6 * defaults.OBJECTS.colors * lean)
+
+
 def modelled(
     scene: Scene, prior: Prior, seeds: Tensor | None, init: str, seed: int
 ) -> tuple[Tensor, Tensor]:
     """p⁺ and p⁻, from 0 to 1, for a prior that is named or left to us."""
-    graph, look, _, valid = scene
+    graph, look, _, valid, _ = scene
     checks.choice("prior", prior, (None, "gmm", "nearest", "none"))
     if prior is not None and (seeds is None or (look is None and prior != "none")):
         raise InputError(f"prior={prior!r} needs scribbles, and but for 'none' a picture")
+    if scene.tokens is not None and look is not None:
+        return as_ties(_by_objects(scene.tokens, look, seeds, seed))
     if seeds is None:
         if init == "paper":
             return blank(graph) + 0.5, blank(graph) + 0.5

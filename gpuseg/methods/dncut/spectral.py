@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from gpuseg import viz
+from gpuseg.backbones.backbone import Source
 from gpuseg.core import backend, checks, gaps
 from gpuseg.core.inputs import Layout
 from gpuseg.core.memory import frugal
@@ -53,6 +54,7 @@ def ncut(
     dims: int | None = None,
     features: ImageLike | None = None,
     boundaries: ImageLike | None = None,
+    backbone: Source | None = None,
     working_pixels: int | None = 8000,
     seed: int = 0,
     tol: float | None = None,
@@ -66,7 +68,8 @@ def ncut(
         method: `"plain"` clusters eigenvectors, and `"weighted"` first divides each by the root
             of its eigenvalue. `"recursive"` makes Shi and Malik's best two-way cut k − 1 times.
         dims: How many eigenvectors to find. None is `k`, or k − 1 for `"plain"`.
-        features: Your own features for each pixel, to compare in place of colour.
+        features: Your own features for each pixel, to compare in place of colour. They may be coarser.
+        backbone: A `Backbone`, or its source, by which the borders between objects are found.
         boundaries: A boundary map, to join pixels by the contours between them.
         working_pixels: A larger picture is reduced to about this many pixels, and the result is
             enlarged along the picture's edges. None keeps the full size.
@@ -84,9 +87,13 @@ def ncut(
     checks.choice("method", method, ("weighted", "plain", "recursive"))
     dims = max(k - (method == "plain"), 1) if dims is None else checks.integer("dims", dims)
     look = None
-    if (graph := as_graph(image_or_graph, features, boundaries)) is not None:
+    if (graph := as_graph(image_or_graph, features, boundaries, backbone)) is not None:
         layout, valid = Layout(graph.batched), graph.valid
     else:
+        if backbone is not None:
+            from gpuseg.methods.pfe.regions import known_boundaries
+
+            boundaries = known_boundaries(image_or_graph, boundaries, backbone)
         look = as_look(image_or_graph, features, boundaries)
         small, layout, valid = look.reduced(working_pixels), look.layout, look.valid
         graph = picture_graph(small) if boundaries is None else contours_of(small)

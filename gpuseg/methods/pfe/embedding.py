@@ -8,6 +8,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from gpuseg import viz
+from gpuseg.backbones.backbone import Source
 from gpuseg.core import backend, checks, gaps
 from gpuseg.core.inputs import Layout
 from gpuseg.core.loop import freezing, iterate
@@ -80,6 +81,7 @@ def pfe(
     p: float = 0.8,
     boundaries: ImageLike | None = None,
     features: ImageLike | None = None,
+    backbone: Source | None = None,
     init: Start = "wsc",
     weighting: bool = True,
     radius: float = 3,
@@ -99,7 +101,8 @@ def pfe(
         p: Above 0 and at most 1. Lower gives fewer, sharper borders.
         boundaries: A boundary map from `gpuseg.boundaries` or any detector. Pixels are then joined
             by the contours between them, not by colour.
-        features: Your own features for each pixel, to use in place of colour.
+        features: Your own features for each pixel, to use in place of colour. They may be coarser.
+        backbone: A `Backbone`, or its source, by which the borders between objects are found.
         init: The start: `"wsc"` (weighted spectral clustering), `"hierarchical"`, `"gmm"`,
             `"color"` or `"random"`. A graph takes the first or the last.
         weighting: Weigh each channel by how flat it came out.
@@ -118,18 +121,22 @@ def pfe(
     """
     settings = Settings(dims, p, init, weighting, penalty, seed, tol, max_iter)
     found, layout, _ = _embedded(
-        image_or_graph, features, boundaries, radius, working_pixels, settings
+        image_or_graph, features, boundaries, backbone, radius, working_pixels, settings
     )
     return PfeResult(**{name: layout.samples(value) for name, value in vars(found).items()})
 
 
 def _embedded(
-    value: ImageOrGraph, features: ImageLike | None, boundaries: ImageLike | None, radius: float,
-    working_pixels: int | None, settings: Settings,
+    value: ImageOrGraph, features: ImageLike | None, boundaries: ImageLike | None,
+    backbone: Source | None, radius: float, working_pixels: int | None, settings: Settings,
 ) -> tuple[PfeResult, Layout, Tensor | None]:  # fmt: skip
     """`pfe` of a batch, with its layout and its valid pixels."""
-    if (graph := as_graph(value, features, boundaries)) is not None:
+    if (graph := as_graph(value, features, boundaries, backbone)) is not None:
         return embed(graph, None, settings), Layout(graph.batched), graph.valid
+    if backbone is not None:
+        from gpuseg.methods.pfe.regions import known_boundaries
+
+        boundaries = known_boundaries(value, boundaries, backbone)
     look = as_look(value, features, boundaries)
     small = look.reduced(working_pixels)
     found = embed(working_graph(small, radius), small.features, settings)

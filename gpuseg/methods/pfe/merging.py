@@ -5,8 +5,10 @@ from collections.abc import Callable
 from typing import TypeAlias
 
 import numpy as np
+import torch
 from torch import Tensor
 
+from gpuseg.backbones.backbone import Tokens
 from gpuseg.methods.pfe import cues
 from gpuseg.methods.pfe.contours import Arcs, Array
 from gpuseg.ops.color import leading_components
@@ -29,7 +31,14 @@ class Regions:
     """
 
     def __init__(
-        self, arcs: Arcs, first: Array, evidence: Array, look: Tensor, patterns: Tensor, area: int
+        self,
+        arcs: Arcs,
+        first: Array,
+        evidence: Array,
+        look: Tensor,
+        patterns: Tensor,
+        area: int,
+        tokens: Tokens | None = None,
     ) -> None:
         from scipy.sparse import coo_array, csgraph
 
@@ -42,7 +51,7 @@ class Regions:
         self.labels, self._ends = numbers[arcs.regions], numbers[arcs.ends[:, ~self._inner]]
 
         # The length of each border, and its sums of the evidence.
-        self._borders = np.zeros((3, count, count))
+        self._borders = np.zeros((1 + len(evidence), count, count))
         for table, values in zip(self._borders, (1, *evidence), strict=True):
             np.add.at(
                 table, tuple(self._ends), (values * arcs.lengths * ~arcs.closed)[~self._inner]
@@ -61,6 +70,8 @@ class Regions:
             [histogram(colors, _BINS**2), histogram(textons, cues.TEXTONS), *sums]
         )
 
+        self._gram = None if tokens is None else _gram(self.labels, count, tokens)
+
     def levels(self, judge: Judge, merged: Callable[[int, int], None] | None = None) -> Array:
         """Each arc's level in 0–1, by merging the least sure border each time.
 
@@ -68,6 +79,7 @@ class Regions:
         """
         state = copy.copy(self)
         borders, sums = state._borders, state._sums = self._borders.copy(), self._sums.copy()
+        gram = state._gram = None if self._gram is None else self._gram.copy()
         sure, owner = np.full(borders.shape[1:], np.inf), np.arange(len(sums))
         found, level = np.zeros(sure.shape), 0.0
         first, second = np.nonzero(np.triu(borders[0]))
@@ -82,6 +94,9 @@ class Regions:
             found[np.ix_(owner == kept, owner == gone)] = level
             owner[owner == gone] = kept
             sums[kept] += sums[gone]
+            if gram is not None:
+                gram[:, kept] += gram[:, gone]
+                gram[:, :, kept] += gram[:, :, gone]
             borders[:, :, kept] = borders[:, kept] = borders[:, kept] + borders[:, gone]
             borders[:, gone] = borders[:, :, gone] = borders[:, kept, kept] = 0
             sure[gone] = sure[:, gone] = np.inf
@@ -99,7 +114,7 @@ class Regions:
         areas, perimeters = self._sums[:, histograms], self._borders[0].sum(1)
         p, q = (self._sums[side] / areas[side, None] for side in (first, second))
         unlike = (np.sqrt(p[:, :histograms]) - np.sqrt(q[:, :histograms])) ** 2
-        length, odds, rate = self._borders[:, first, second]
+        length, odds, rate, *more = self._borders[:, first, second]
         small, large = np.sort([areas[first], areas[second]], 0)
         columns = (
             odds / length,
@@ -112,17 +127,36 @@ class Regions:
             length / np.minimum(perimeters[first], perimeters[second]),
             np.log(length / np.sqrt(small)),
         )
-        return np.stack(columns, 1)
+        if self._gram is None:
+            return np.stack(columns, 1)
+        lengths = np.sqrt(self._gram[:, first, first] * self._gram[:, second, second])
+        apart = (1 - self._gram[:, first, second] / (lengths + 1e-12)).clip(0)
+        return np.stack([*columns, *(x / length for x in more), *np.sqrt(apart), *apart[-2:]], 1)
+
+
+def _gram(labels: Array, count: int, tokens: Tokens) -> Array:
+    """For each layer, the products of the regions' sums of centred tokens. Merging only adds them up."""
+    grid = tokens.share.shape[2:]
+    y, x = (np.arange(many) * few // many for many, few in zip(labels.shape, grid, strict=True))
+    cells = labels * grid.numel() + y[:, None] * grid[1] + x
+    counts = np.bincount(cells.ravel(), minlength=count * grid.numel()).reshape(count, -1)
+    shares = torch.from_numpy(counts).to(tokens.share)
+    # A cell that a region only touches tells of its neighbour.
+    shares = shares * (shares / shares.sum(0).clamp(min=1))
+    sums = (shares @ (x - x.mean((2, 3), keepdim=True))[0].flatten(1).T for x in tokens.layers)
+    return np.stack([(x @ x.T).double().numpy(force=True) for x in sums])
 
 
 def logistic_judge(weights: tuple[float, ...]) -> Judge:
-    """The last of `weights` is the bias."""
-    return lambda features, *_: 0.5 + 0.5 * np.tanh((features @ weights[:-1] + weights[-1]) / 2)
+    """The last of `weights` is the bias. Features past the others do not count."""
+    return lambda features, *_: (
+        0.5 + 0.5 * np.tanh((features[:, : len(weights) - 1] @ weights[:-1] + weights[-1]) / 2)
+    )
 
 
 def by_border(mix: tuple[float, ...]) -> tuple[float, ...]:
     """Weights that see only the border, as `mix` does, and the size of the smaller region."""
-    odds, rate, bias = mix
+    odds, rate, *_, bias = mix
     return odds, rate, 0, 0, 0, 0.3, 0, 0, 0, bias + 1.5
 
 

@@ -1,7 +1,8 @@
 """`hierarchy`: nested regions from local cues and the embedding; and `boundaries`."""
 
+import warnings
 from dataclasses import dataclass, field
-from typing import Literal, TypeAlias
+from typing import Any, Literal, TypeAlias
 
 import numpy as np
 import torch
@@ -9,16 +10,17 @@ from torch import Tensor
 from torch.nn import functional
 
 from gpuseg import viz
+from gpuseg.backbones.backbone import Source, Tokens, tokens_of
 from gpuseg.core import backend, checks, gaps
 from gpuseg.core.errors import InputError
-from gpuseg.core.inputs import Layout, per_sample_view
+from gpuseg.core.inputs import Layout, as_scaled, per_sample_view
 from gpuseg.core.memory import frugal
-from gpuseg.core.raster import ImageLike
+from gpuseg.core.raster import ImageLike, Raster
 from gpuseg.core.results import Result
 from gpuseg.graph import eigen
 from gpuseg.graph.inputs import Look, as_look
 from gpuseg.methods.pfe import cues, defaults
-from gpuseg.methods.pfe.contours import Arcs
+from gpuseg.methods.pfe.contours import Arcs, Array
 from gpuseg.methods.pfe.embedding import Settings, embed, working_graph
 from gpuseg.methods.pfe.merging import Regions, by_border, logistic_judge
 from gpuseg.ops import filters
@@ -114,6 +116,7 @@ def hierarchy(
     image: ImageLike,
     *,
     boundaries: ImageLike | None = None,
+    backbone: Source | None = None,
     embedding: Embedding = "pfe",
     seed: int = 0,
     tol: float = 0.1,
@@ -127,6 +130,8 @@ def hierarchy(
     Args:
         image: A picture or a batch.
         boundaries: A boundary map from any detector, to use in place of our local cues.
+        backbone: A `Backbone`, or its source. Regions of one object then merge sooner. The weights
+            were fitted for `"dinov2"`.
         embedding: Where the global evidence comes from: `"pfe"`, `"eigenvectors"`, or None.
         seed: Seeds the embedding.
         tol: As for `pfe`.
@@ -142,6 +147,7 @@ def hierarchy(
     checks.choice("embedding", embedding, list(defaults.MIXES))
     with torch.no_grad():
         full = as_look(image, None, boundaries)
+        tokens = None if backbone is None else tokens_of(backbone, as_scaled("image", image))
         small, size = full.reduced(_PIXELS), full.features.shape[2:]
         look, strength, layout, _, pieces = small
         patterns = cues.textons(look)
@@ -162,13 +168,21 @@ def hierarchy(
     ucm = look.new_zeros(len(look), *(2 * length + 1 for length in size))
     levels = look.new_zeros(len(look), _MOST_REGIONS)
     # A user's own map is not overruled by what the regions look like.
-    weights = (
-        defaults.MERGES[embedding] if boundaries is None else by_border(defaults.MIXES[embedding])
-    )
+    mixes, merges = defaults.MIXES, defaults.MERGES
+    if tokens is not None:
+        mixes, merges = defaults.KNOWING_MIXES, defaults.KNOWING_MERGES
+    is_ours = boundaries is None or tokens is not None
+    weights = merges[embedding] if is_ours else by_border(mixes[embedding])
     for index in range(len(look)):
         at = slice(index, index + 1)
         arcs, regions = first_regions(
-            look[at], patterns[at], odds[at], rates[at], embedding, gaps.part(pieces, at)
+            look[at],
+            patterns[at],
+            odds[at],
+            rates[at],
+            mixes[embedding],
+            gaps.part(pieces, at),
+            tokens and tokens.sample(at),
         )
         saliency = regions.levels(logistic_judge(weights)).astype(np.float32)
         ucm[index] = torch.from_numpy(arcs.contour_map(saliency, size))
@@ -188,21 +202,42 @@ def hierarchy(
     )
 
 
+def known_boundaries(
+    image: Any, boundaries: ImageLike | None, backbone: Source | None
+) -> ImageLike | None:
+    """With a backbone, the borders between objects, as a map for `boundaries=`."""
+    if backbone is None:
+        return boundaries
+    with warnings.catch_warnings(action="ignore"):  # The caller says how the picture was read.
+        ucm = hierarchy(image, boundaries=boundaries, backbone=backbone, embedding=None).ucm
+    return Raster(functional.max_pool2d(ucm.reshape(-1, 1, *ucm.shape[-2:])[..., 1:, 1:], 2))
+
+
 def first_regions(
     look: Tensor,
     patterns: Tensor,
     odds: Tensor,
     rates: Tensor,
-    embedding: Embedding,
+    mix: tuple[float, ...],
     pieces: Tensor | None = None,
+    tokens: Tokens | None = None,
 ) -> tuple[Arcs, Regions]:
     """One sample's watershed, merged by its borders alone until few regions are left."""
     parts = None if pieces is None else pieces[0, 0].numpy(force=True)
     area = look.shape[2:].numel() if parts is None else int(np.count_nonzero(parts))
     arcs = Arcs.of(relief(look, odds)[0].numpy(force=True), parts)
-    evidence = np.stack([arcs.means(x.expand_as(odds)[0].numpy(force=True)) for x in (odds, rates)])
-    strengths = logistic_judge(defaults.MIXES[embedding])(evidence.T, *arcs.ends)
-    return arcs, Regions(arcs, arcs.saliency(strengths), evidence, look, patterns, area)
+    evidence = evidence_of(arcs, odds, rates, tokens)
+    strengths = logistic_judge(mix)(evidence.T, *arcs.ends)
+    return arcs, Regions(arcs, arcs.saliency(strengths), evidence, look, patterns, area, tokens)
+
+
+def evidence_of(arcs: Arcs, odds: Tensor, rates: Tensor, tokens: Tokens | None) -> Array:
+    """Each arc's mean of the local odds, the embedding's rate, and that of two layers of tokens."""
+    planes = [odds, rates]
+    for layer in tokens.layers[1::2] if tokens else ():
+        change = cues.across(cues.tensor_of(layer, 0))
+        planes.append(functional.interpolate(change, odds.shape[2:], mode="bilinear"))
+    return np.stack([arcs.means(x.expand_as(odds)[0].numpy(force=True)) for x in planes])
 
 
 def local_odds(look: Tensor, patterns: Tensor) -> Tensor:

@@ -1,16 +1,17 @@
 """`classify`: features, LORSAL and SegSALSA in one call."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
+from gpuseg.backbones.backbone import Backbone, Source, as_backbone
 from gpuseg.core import backend, checks, gaps
 from gpuseg.core.arrays import as_float
 from gpuseg.core.errors import InputError
-from gpuseg.core.inputs import alongside, as_batch, as_scaled, valid_alongside
+from gpuseg.core.inputs import alongside, as_batch, as_scaled, is_coarser, valid_alongside
 from gpuseg.core.loop import warn_if_short
 from gpuseg.core.memory import frugal
 from gpuseg.core.raster import ImageLike
@@ -65,6 +66,7 @@ def classify(
     *,
     model: PixelClassifier | None = None,
     features: ImageLike | None = None,
+    backbone: Source | None = None,
     classifier: Lorsal | None = None,
     locality: float | None = None,
     em_steps: int = 0,
@@ -85,7 +87,10 @@ def classify(
         image: A picture, a batch or volumes, with any number of channels.
         scribbles: 0 where unmarked, else a class value. Marked pixels keep their class.
         model: A classifier from an earlier result, to use in place of learning one.
-        features: Your own features for each pixel, in place of colour, texture and shape.
+        features: Your own features for each pixel, in place of colour, texture and shape. They
+            may be coarser than the picture.
+        backbone: A `Backbone`, or its source, whose features join those. A model that was learned
+            with one needs the same again.
         classifier: The settings to learn with, as an unfitted `Lorsal`.
         locality: How much a class is favoured near its own marks. 0 goes by look alone, which
             suits many scattered objects of which few are marked. None is from 0 to 2, by how well
@@ -104,20 +109,37 @@ def classify(
         >>> gpuseg.classify(picture, marks).labels[0, 6:10].tolist()
         [3, 3, 7, 7]
     """
-    return label_batch(
-        image, scribbles, keep_fields=True, model=model, features=features, classifier=classifier,
-        locality=locality, em_steps=em_steps, weight=weight, boundary=boundary, spacing=spacing,
-        tile=tile, seed=seed, tol=tol, max_iter=max_iter,
-    )  # fmt: skip
+    return label_batch(image, scribbles, Options.of(locals()), keep_fields=True)
+
+
+class Options(NamedTuple):
+    """Those of `classify`."""
+
+    model: PixelClassifier | None
+    features: ImageLike | None
+    backbone: Source | None
+    classifier: Lorsal | None
+    locality: float | None
+    em_steps: int
+    weight: float | Tensor | None
+    boundary: Boundary
+    spacing: Sequence[float] | None
+    tile: int | None
+    seed: int
+    tol: float | None
+    max_iter: int
+
+    @classmethod
+    def of(cls, arguments: Mapping[str, Any]) -> "Options":
+        return cls(*(arguments[name] for name in cls._fields))
 
 
 def label_batch(
-    image: ImageLike, scribbles: ImageLike | None, *, keep_fields: bool,
-    model: PixelClassifier | None, features: ImageLike | None, classifier: Lorsal | None,
-    locality: float | None, em_steps: int, weight: float | Tensor | None, boundary: Boundary,
-    spacing: Sequence[float] | None, tile: int | None, seed: int, tol: float | None, max_iter: int,
-) -> ClassifyResult:  # fmt: skip
+    image: ImageLike, scribbles: ImageLike | None, options: Options, *, keep_fields: bool
+) -> ClassifyResult:
     """`classify`. Without `keep_fields`, its `field` and `probabilities` have no channels."""
+    model, features, source, classifier, locality, em_steps, weight = options[:7]
+    boundary, spacing, tile, seed, tol, max_iter = options[-6:]
     locality = None if locality is None else checks.number("locality", locality, least=0)
     checks.integer("em_steps", em_steps, least=0)
     is_first_version = isinstance(model, PixelClassifier) and model._recipe.bounds is None
@@ -130,13 +152,18 @@ def label_batch(
     own = None
     if features is not None:
         given = as_batch("features", features, volumes=True, within=valid)[0]
-        own = alongside("features", given.values, raw)
-        valid = gaps.both(valid, valid_alongside("features", given, raw))
+        if is_coarser(given.values, raw):
+            own = as_float(given.values).to(like).expand(len(raw), *given.values.shape[1:])
+        else:
+            own = alongside("features", given.values, raw)
+            valid = gaps.both(valid, valid_alongside("features", given, raw))
     marks = (
         None if scribbles is None else as_scribbles(from_pillow(scribbles, raw), raw, valid=valid)
     )
     peaks = (picture.low + picture.width).detach().amax(1, keepdim=True)
     classes = _classes(raw, own, marks, model, em_steps)
+    backbone = _backbone(source, model, own)
+    tokens = backbone._tokens(picture) if backbone and len(raw) else None
     if weight is not None:
         weight = checks.per_sample("weight", weight, like, least=0)
     channels = max(raw.shape[1], len(classes))
@@ -159,6 +186,7 @@ def label_batch(
         sample = Sample(
             raw[at], gaps.part(valid, at), peaks[at], gaps.part(own, at), gaps.part(marks, at), values,
             model._recipe if model else Recipe.of(picture, at), grid, tiles, 0 if model else locality,
+            tokens and tokens.sample(at),
         )  # fmt: skip
         learner = classifier or _learner(len(present), raw.shape[1], own is not None, seed)
         if not model:
@@ -174,7 +202,16 @@ def label_batch(
                 fields[where], pixelwise[where] = part.hidden, part.said
             converged[at] &= part.converged
             iterations[at] = iterations[at].maximum(part.iterations)
-        models.append(PixelClassifier(present, raw.shape[1], _count(own), sample.recipe, fitted))
+        models.append(
+            PixelClassifier(
+                present,
+                raw.shape[1],
+                _count(own),
+                sample.recipe,
+                fitted,
+                repr(backbone) if backbone else None,
+            )
+        )
 
     warn_if_short("classify", converged, tol, max_iter)
     return ClassifyResult(
@@ -186,6 +223,26 @@ def label_batch(
         converged=layout.samples(converged),
         iterations=layout.samples(iterations),
     )
+
+
+def _backbone(
+    source: Source | None, model: PixelClassifier | None, own: Tensor | None
+) -> Backbone | None:
+    """The backbone to use, once it is seen to be the model's own."""
+    if source is not None and own is not None:
+        raise InputError("give features or a backbone, but not both")
+    if model is not None and model.backbone is None:
+        if source is not None:
+            raise InputError("the model was learned without a backbone, so none applies")
+        return None
+    backbone = None if source is None else as_backbone(source)
+    # The name may differ, as that of a folder does.
+    if (
+        model
+        and (model.backbone or "").partition("tokens=")[2] != repr(backbone).partition("tokens=")[2]
+    ):
+        raise InputError(f"the model needs backbone={model.backbone}; got {backbone}")
+    return backbone
 
 
 def _learner(classes: int, channels: int, has_own: bool, seed: int) -> Lorsal:

@@ -22,6 +22,7 @@ class PixelClassifier:
         classes: The class values, in rising order.
         channels: The number of channels of the pictures that it takes.
         own_features: The number of channels of `features=` that it takes, or 0.
+        backbone: The name and the weights' digest of the backbone that it needs, if any.
     """
 
     classes: tuple[int, ...]
@@ -29,6 +30,7 @@ class PixelClassifier:
     own_features: int
     _recipe: Recipe = field(repr=False)
     _fitted: Fitted = field(repr=False)
+    backbone: str | None = None
 
     def save(self, path: PathLike) -> None:
         """Write it as a safetensors file."""
@@ -38,6 +40,7 @@ class PixelClassifier:
             "classes": self.classes,
             "channels": self.channels,
             "own_features": self.own_features,
+            "backbone": self.backbone,
         }
         stored.save(path, _KIND, _VERSION, tensors, facts)
 
@@ -53,4 +56,5 @@ class PixelClassifier:
                 facts["own_features"],
                 recipe,
                 Fitted(**tensors),
+                facts.get("backbone"),
             )

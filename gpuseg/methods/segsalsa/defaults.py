@@ -31,4 +31,8 @@ class Learning(NamedTuple):
         return self.width * (3 / max(classes, 3)) ** 0.5
 
 
+# How many of a backbone's components are used, and their weight beside the other features.
+COMPONENTS, TOKENS_SAY = 24, 0.3
+# With those, nearness has this share of its usual say.
+KNOWING_LOCALITY = 0.4
 LEARNING = Learning(2.4, 1.0, 1.9, 0.08, 2.0, 21.0, 0.1, 0.25)

@@ -32,6 +32,7 @@ class Recipe(NamedTuple):
     to within the `bounds` that the first picture reached; a model of format 1 has none, and leaves them.
     A picture that is neither grey nor RGB is reduced by `projection` `(C, components)`.
     `gains` are those of the two `extras`, and `weight` is the smoothing that the marks chose.
+    A backbone's tokens, less `token_mean`, are taken on `token_axes`.
     """
 
     levels: Tensor
@@ -39,6 +40,8 @@ class Recipe(NamedTuple):
     bounds: Tensor | None = None
     gains: Tensor | None = None
     weight: Tensor | None = None
+    token_mean: Tensor | None = None
+    token_axes: Tensor | None = None
 
     @classmethod
     def of(cls, picture: Scaled, at: slice) -> "Recipe":

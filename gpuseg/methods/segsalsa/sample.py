@@ -9,6 +9,7 @@ from typing import Any, NamedTuple, TypeVar
 import torch
 from torch import Tensor
 
+from gpuseg.backbones.backbone import Tokens
 from gpuseg.core import gaps
 from gpuseg.core.arrays import as_float
 from gpuseg.core.lazy import lazy
@@ -60,6 +61,7 @@ class Sample:
     grid: Grid
     tiles: list[Tile]
     locality: float | None
+    tokens: Tokens | None
     _made: dict[str, Any] = field(default_factory=dict)
 
     def _examples(self, draws: Draws) -> tuple[Tensor, Tensor]:
@@ -81,7 +83,13 @@ class Sample:
         numbers, draws = defaults.LEARNING, Draws(seed, self.peak)
         chosen, targets = self._examples(draws)
         compactness = self._compactness(chosen, targets, draws)
-        self.locality = _LOCALITY * compactness if self.locality is None else self.locality
+        usual = _LOCALITY * (1 if self.tokens is None else defaults.KNOWING_LOCALITY)
+        self.locality = usual * compactness if self.locality is None else self.locality
+        # Among scattered things a token holds many, and says nothing of any one.
+        if self.tokens is not None and compactness > 0:
+            mean, axes = self.tokens.axes(defaults.COMPONENTS)
+            axes = axes * (defaults.TOKENS_SAY * compactness)
+            self.recipe = self.recipe._replace(token_mean=mean, token_axes=axes)
         if self.own is not None or self.recipe.projection is not None:
             return
         # Wide features would learn where compact things lie, and not how they look.
@@ -184,14 +192,25 @@ class Sample:
         """The picture whose edges borders follow, and the features."""
         if self.own is not None:
             base = self._base(tile)
-            return base, self.own[tile.wide].to(base)
+            is_whole = self.own.shape[2:] == self.grid.shape
+            return base, self.own[tile.wide].to(base) if is_whole else self._enlarged(
+                self.own, tile
+            )
         gains = self.recipe.gains
         plain, *more = self._groups(tile, with_extras=gains is not None)
         if gains is not None:
             plain = torch.cat(
                 [plain, *(x * gain for x, gain in zip(more, gains.to(plain), strict=True))], 1
             )
+        mean, axes = self.recipe.token_mean, self.recipe.token_axes
+        if self.tokens is not None and mean is not None and axes is not None:
+            plain = torch.cat(
+                [plain, self._enlarged(self.tokens.components(0, (mean, axes)), tile)], 1
+            )
         return self._base(tile), plain
+
+    def _enlarged(self, coarse: Tensor, tile: Tile) -> Tensor:
+        return self._kept("coarse", lambda: enlarged(coarse, self.grid.shape, tile.wide[1:]))
 
     def _groups(self, tile: Tile, *, with_extras: bool) -> list[Tensor]:
         plain = self._kept("plain", lambda: self.recipe.features(self._base(tile)))

@@ -1,0 +1,1 @@
+"""Soft edges, by closed-form matting (Levin, Lischinski and Weiss, 2008)."""
