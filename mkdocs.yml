@@ -8,7 +8,7 @@ exclude_docs: "*.py"
 nav:
   - Which method: index.md
   - conventions.md
-  - Methods: [sat.md, segsalsa.md, cuts.md, pfe.md, text.md, backbones.md]
+  - Methods: [sat.md, segsalsa.md, cuts.md, pfe.md, text.md, backbones.md, refine.md]
   - layers.md
   - video.md
   - files.md

@@ -19,6 +19,7 @@ SUITES = (
     "video",
     "fixed_camera",
     "backbones",
+    "refine",
     "waiting",
     "robustness",
     "layers",

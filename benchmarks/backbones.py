@@ -5,8 +5,6 @@ from pathlib import Path
 from statistics import fmean
 from time import perf_counter
 
-import numpy as np
-
 import gpuseg
 from benchmarks import datasets
 from benchmarks.cuts import widened_box
@@ -40,7 +38,7 @@ def cutouts(data: Path) -> Table:
         datasets.object_iou(gpuseg.cutout(x, backbone=backbone).mask, y)
         for x, y in datasets.ecssd(data)
     ]
-    table.add("ECSSD, none", "", f"{fmean(found):.3f} ({fmean(np.delete(found, np.s_[::4])):.3f})")
+    table.add("ECSSD, none", "", f"{fmean(found):.3f} ({fmean(found[1::2]):.3f})")
     return table
 
 

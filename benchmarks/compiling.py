@@ -24,7 +24,7 @@ ARCHITECTURES = (80, 90)
 def launches() -> dict[kernel, tuple]:
     """Each kernel, with arguments that the probes launch it with. Nothing is run."""
     found = {}
-    _ = gpuseg.sat, gpuseg.segsalsa, gpuseg.pfe
+    _ = gpuseg.sat, gpuseg.segsalsa, gpuseg.pfe, gpuseg.refine
     with (
         mock.patch.object(
             kernel, "__call__", lambda self, _, *values: found.update({self: values})

@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from gpuseg.methods.motion.segmentation import MotionResult, motion_segmentation
     from gpuseg.methods.pfe.embedding import PfeResult, PfeSegmentResult, pfe, pfe_segment
     from gpuseg.methods.pfe.regions import HierarchyResult, boundaries, hierarchy
+    from gpuseg.methods.refine.refinement import RefineResult, refine
     from gpuseg.methods.sat.smoothing import SmoothResult, smooth
     from gpuseg.methods.sat.thresholding import SatResult, sat
     from gpuseg.methods.segsalsa.classification import ClassifyResult, classify
@@ -52,6 +53,7 @@ __all__ = [
     "PfeSegmentResult",
     "PixelClassifier",
     "Raster",
+    "RefineResult",
     "Result",
     "RpcaResult",
     "SatResult",
@@ -79,6 +81,7 @@ __all__ = [
     "nn",
     "pfe",
     "pfe_segment",
+    "refine",
     "sat",
     "segsalsa",
     "smooth",
@@ -91,6 +94,7 @@ __all__ = [
 _HOMES = {
     "backbones.backbone": ("Backbone",),
     "methods.matting.mattes": ("MatteResult", "matte"),
+    "methods.refine.refinement": ("RefineResult", "refine"),
     "core.backend": ("use_backend",),
     "core.errors": ("ConvergenceWarning", "InputError"),
     "core.raster": ("Raster",),

@@ -1,4 +1,4 @@
-"""Fit `OBJECTS` and `SALIENCY` on the even-numbered GrabCut photographs, and a quarter of ECSSD."""
+"""Fit `OBJECTS` and `SALIENCY` on the even-numbered GrabCut photographs, and ECSSD's."""
 
 import sys
 from pathlib import Path
@@ -19,7 +19,7 @@ def main(data: Path) -> None:
         (gpuseg.Backbone(network), x, (a, b), z)
         for (x, a, z), (_, b, _) in zip(sparse, fuller, strict=True)
     ]
-    bare = [(gpuseg.Backbone(network), x, (None,), z) for x, z in ecssd(data)[::4]]
+    bare = [(gpuseg.Backbone(network), x, (None,), z) for x, z in ecssd(data)[::2]]
 
     def score(name: str, numbers: tuple, scenes: list) -> float:
         with patch.object(defaults, name, numbers):

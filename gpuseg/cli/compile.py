@@ -23,6 +23,8 @@ def compile_kernels() -> None:
         lambda: gpuseg.classify(image, marks),
         lambda: gpuseg.cutout(image, marks),
         lambda: gpuseg.hierarchy(image),
+        lambda: gpuseg.matte(image, marks == 1),
+        lambda: gpuseg.refine(image.log(), image),
         lambda: list(gpuseg.video.moving_objects(clip)),
         lambda: list(gpuseg.video.segment(clip, 2, working_pixels=999)),
     )

@@ -69,7 +69,7 @@ def _examine(device: "torch.device") -> bool:
         return True
     print(f"  back end: {name}")
     # Importing a method names the probes of its kernels.
-    _ = gpuseg.sat, gpuseg.segsalsa, gpuseg.pfe
+    _ = gpuseg.sat, gpuseg.segsalsa, gpuseg.pfe, gpuseg.refine
     faults = {
         module: backend.disagreement(module, name, device) for module in sorted(backend.PROBES)
     }

@@ -230,14 +230,15 @@ def alongside(name: str, batch: Tensor, like: Tensor) -> Tensor:
     return batch.to(like.device).expand(len(like), *batch.shape[1:])
 
 
-def is_coarser(batch: Tensor, like: Tensor) -> bool:
+def is_coarser(batch: Tensor, like: Tensor, *, slack: float = 0) -> bool:
     """Whether it is a smaller picture of the same shape, as a network's output is, to within a cell."""
     few, many = batch.shape[2:], like.shape[2:]
     if len(few) != len(many) or few == many or len(batch) not in (1, len(like)):
         return False
     pairs = list(zip(few, many, strict=True))
     least, most = max((a - 1) / b for a, b in pairs), min((a + 1) / b for a, b in pairs)
-    return least <= most and all(a <= b for a, b in pairs) and few.numel() < 0.6 * many.numel()
+    is_smaller = all(a <= b for a, b in pairs) and (slack > 0 or few.numel() < 0.6 * many.numel())
+    return least <= (1 + slack) * most and is_smaller
 
 
 def valid_alongside(name: str, batch: Raster, like: Tensor) -> Tensor | None:

@@ -7,7 +7,8 @@ of times, never reads a value back to the host, and so checks shapes but not val
 from gpuseg.nn.decomposition import SparseDecomposition
 from gpuseg.nn.dncut import DNCut
 from gpuseg.nn.pfe import PFE
+from gpuseg.nn.refine import Refine
 from gpuseg.nn.sat import SaT, Smooth
 from gpuseg.nn.segsalsa import SegSALSA
 
-__all__ = ["PFE", "DNCut", "SaT", "SegSALSA", "Smooth", "SparseDecomposition"]
+__all__ = ["PFE", "DNCut", "Refine", "SaT", "SegSALSA", "Smooth", "SparseDecomposition"]

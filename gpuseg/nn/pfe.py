@@ -65,6 +65,11 @@ class PFE(Layer):
 
     def _embedding(self, features: Tensor) -> Tensor:
         data = unit_range(features)[0]
+        # A blank sample has no embedding, and normalising its rounding errors would blow them up.
+        is_blank = (
+            data.detach().amax((2, 3), keepdim=True) - data.detach().amin((2, 3), keepdim=True)
+        ).amax(1, keepdim=True) < 1e-5
+        data = data * ~is_blank
         graph = likeness(data, self.radius, self.sharpness(data), 1e-4)
 
         def build(weights: Tensor, penalty: Tensor, ratio: Tensor) -> Callable[[Outer, int], Outer]:

@@ -25,6 +25,7 @@ LAYERS = {
     "SaT": lambda steps, **options: nn.SaT(2, steps, **options),
     "SegSALSA": lambda steps, **options: nn.SegSALSA(steps, **options),
     "SegSALSA:guided": lambda steps, **options: Guided(nn.SegSALSA(steps, **options), torch.sin),
+    "Refine": lambda steps, **options: Guided(nn.Refine(steps, **options), torch.sin),
     "DNCut": lambda steps, **options: Guided(nn.DNCut(steps, **options), _prior),
     "PFE": lambda steps, **options: nn.PFE(2, steps, **options),
     "SparseDecomposition": lambda steps, **options: nn.SparseDecomposition(

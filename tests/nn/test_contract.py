@@ -56,6 +56,19 @@ def test_gradients_are_finite_on_flat_tiny_and_empty_input(make, image):
     assert all(part.isfinite().all() for part in gradients(make(3), image))
 
 
+@pytest.mark.parametrize("kind", ["blank", "saturated", "tied"])
+def test_gradients_keep_their_usual_size_behind_a_convolution(make, kind):
+    image = {
+        "blank": 0 * batch(),
+        "saturated": (batch() > 0.5) * 1e3,
+        "tied": batch()[:, :1].expand(-1, 3, -1, -1),
+    }[kind]
+    bias = torch.tensor([0.3, -0.2, 0.1]).view(3, 1, 1).mul(kind == "blank").requires_grad_()
+    output = make(3)(image + bias)
+    (output * rand(*output.shape)).mean().backward()
+    assert bias.grad.abs().max() < 1e3
+
+
 @pytest.mark.parametrize("push", [-100.0, 100.0])
 def test_no_value_of_a_parameter_breaks_a_layer(make, push):
     layer = make(2)
@@ -99,9 +112,11 @@ def test_weights_survive_saving_and_copying(make):
 
 
 def test_stored_weights_of_format_1_load_and_later_ones_are_refused():
-    layers = torch.nn.ModuleDict({name: make(2) for name, make in LAYERS.items()})
+    layers = torch.nn.ModuleDict(
+        {name: make(2) for name, make in LAYERS.items() if name != "Refine"}
+    )
     stored = safetensors.torch.load_file(Path(__file__).parents[1] / "stored/layers-1.safetensors")
-    outputs = {name: stored.pop(f"output.{name}") for name in LAYERS}
+    outputs = {name: stored.pop(f"output.{name}") for name in layers}
     layers.load_state_dict(stored)
     # In float64, as PFE's two channels are nearly parallel here, which magnifies a CPU's own rounding.
     for name, layer in layers.items():

@@ -39,13 +39,15 @@ class Saliency(NamedTuple):
         ridge: The regression's ridge, as a share of the tokens' top eigenvalue.
         rim: The weight of the tokens along the picture's rim, which are taken for ground.
         level: The threshold, as a multiple of Otsu's.
+        novelty: The power of a token's distance from the rim's, in the first guess.
     """
 
     spread: float
     ridge: float
     rim: float
     level: float
+    novelty: float
 
 
 OBJECTS = Objects(1.1, 0.1, 0.077, 1.5, 0.5, 0.4, 1.0, 0.02, 0.3, 5.0)
-SALIENCY = Saliency(0.15, 0.33, 3.0, 1.0)
+SALIENCY = Saliency(0.2, 0.33, 3.0, 1.0, 5.5)

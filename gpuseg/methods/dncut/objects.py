@@ -12,6 +12,7 @@ from gpuseg.ops.resampling import guided_enlarge, shrunk
 from gpuseg.ops.threshold import otsu
 
 _BOX_SPREAD, _FEW_MARKS = 0.25, 0.08
+_RIM_NEIGHBORS, _SURE = 4, 0.9
 _REGRESSIONS, _POWER_STEPS, _BOUND = 3, 8, 1.5
 
 
@@ -100,7 +101,12 @@ class Objects:
         (y, x), (height, width) = self._places, self._grid
         squares = ((y + 0.5) / height - 0.5) ** 2 + ((x + 0.5) / width - 0.5) ** 2
         blob = torch.exp(-squares / (2 * defaults.SALIENCY.spread**2)).to(self._share)
-        return self._regressed(blob[:, None].expand_as(self._share), self._rim)
+        likeness = (self._points @ self._points.mT).masked_fill_(~self._rim.T, -1)
+        unlike = 1 - likeness.topk(_RIM_NEIGHBORS).values.mean(2, keepdim=True)
+        guess = blob[:, None] * unlike.clamp(min=0) ** defaults.SALIENCY.novelty
+        field = self._regressed(guess / guess.amax(1, keepdim=True).clamp(min=1e-30), self._rim)
+        # The sure tokens then serve as marks, which completes the object.
+        return self.marked((field.sign() * (field.abs() > _SURE)).mT.unflatten(2, self._grid))
 
     def _regressed(self, target: Tensor, ground: Tensor) -> Tensor:
         numbers, points = defaults.SALIENCY, self._points - self._mean(self._points)

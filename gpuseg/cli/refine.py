@@ -1,0 +1,39 @@
+"""`gpuseg refine`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from gpuseg.cli import options
+from gpuseg.cli.job import Job, job_command
+
+
+@job_command(without=("dpi", "pages"))
+def refine(
+    predictions: Annotated[
+        Path,
+        typer.Argument(
+            metavar="PREDICTIONS",
+            exists=True,
+            help="Logits as .npy, or a mask; or a folder of them, named as the pictures are.",
+        ),
+    ],
+    inputs: options.Inputs,
+    output: options.Output,
+    reach: Annotated[
+        float | None,
+        typer.Option(
+            callback=options.positive, help="How far pixels poll others.  [default: from the size]"
+        ),
+    ] = None,
+    weight: Annotated[
+        float, typer.Option(min=0, help="Also shorten the borders, by this much.")
+    ] = 0.0,
+) -> Job:
+    """Snap a network's logits or masks to the edges of their pictures."""
+    if not predictions.is_dir() and (len(inputs) > 1 or inputs[0].is_dir()):
+        raise typer.BadParameter("a folder of pictures needs a folder of predictions")
+    from gpuseg.jobs.tasks.refine import Refine
+
+    return Job(Refine(predictions.absolute(), {"reach": reach, "weight": weight}), inputs, output)

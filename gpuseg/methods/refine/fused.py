@@ -1,0 +1,36 @@
+"""The rounds on a CPU, for the pixels in doubt and the classes that they could take."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from gpuseg.methods.refine import step
+
+# Pixels are polled in runs along a row, which vectorise.
+RUN = 16
+
+
+def rounds(problem: step.Problem, doubted: Tensor, count: int, kernels: Any) -> Tensor:
+    """The beliefs of one flat picture after `count` steps. `doubted` is true on whole runs."""
+    classes, height, width = problem.unary.shape[1:]
+    down, across = (max(1, *(abs(x[axis]) for x in problem.offsets)) for axis in (1, 2))
+    margins = across, across + -width % RUN, down, down
+    beliefs, features, unary = (
+        functional.pad(x[0], margins)
+        for x in (problem.unary.softmax(1) * problem.present, problem.features, problem.unary)
+    )
+    stride, (y, x) = beliefs.shape[2], doubted[0, 0, :, ::RUN].nonzero().unbind(1)
+    runs = (y + down) * stride + RUN * x + across
+    places = (runs[:, None] + torch.arange(RUN)).flatten()
+    present = functional.pad(problem.present[0].expand(1, height, width), margins).flatten()[places]
+    offsets = torch.tensor([dy * stride + dx for _, dy, dx in problem.offsets], dtype=torch.int64)
+    flat, own = beliefs.view(classes, -1), unary.view(classes, -1).index_select(1, places)
+    polled, near = flat.new_empty(2, classes, len(runs), RUN)
+    for _ in range(count):
+        kernels.poll_runs(flat, features.view(3, -1), offsets, stride, runs, polled, near)
+        scores = step.shares(polled.view(1, classes, -1), problem)[0].add_(own)
+        scores.add_(near.view(classes, -1), alpha=float(problem.nearness))
+        flat.index_copy_(1, places, scores.softmax(0).mul_(present))
+    return beliefs[None, :, down : down + height, across : across + width]

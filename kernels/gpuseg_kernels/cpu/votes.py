@@ -1,0 +1,129 @@
+"""Colour-weighted sums over offsets, for `(B, K, D, H, W)`: densely both ways, and at listed pixels."""
+
+import numpy as np
+from numba import prange
+
+from gpuseg_kernels.cpu.launch import Array, kernel, piece
+
+
+@piece
+def _roots(features: Array, z: int, y: int, step: Array, roots: Array) -> tuple[int, int]:
+    """1 / (1 + d² / 8) along the stretch of a row whose partners exist. Returns its start and length."""
+    channels, depth, height, width = features.shape
+    start, count = max(0, -step[2]), width - abs(step[2])
+    if count <= 0 or not (0 <= z + step[0] < depth and 0 <= y + step[1] < height):
+        return 0, 0
+    one, eighth = features.dtype.type(1), features.dtype.type(0.125)
+    for x in range(count):
+        roots[x] = one
+    for c in range(channels):
+        own, other = (
+            features[c, z, y, start:],
+            features[c, z + step[0], y + step[1], start + step[2] :],
+        )
+        for x in range(count):
+            roots[x] += eighth * (own[x] - other[x]) ** 2
+    for x in range(count):
+        roots[x] = one / roots[x]
+    return start, count
+
+
+@kernel
+def poll(values: Array, features: Array, offsets: Array, out: Array) -> None:
+    batch, classes, depth, height, width = values.shape
+    for index in prange(batch * depth * height):
+        plane, y = divmod(np.int64(index), height)
+        b, z = divmod(plane, depth)
+        roots = np.empty(width, values.dtype)
+        out[b, :, z, y] = 0
+        for step in offsets:
+            start, count = _roots(features[b], z, y, step, roots)
+            for x in range(count):
+                roots[x] = (roots[x] * roots[x]) ** 2
+            for k in range(classes if count else 0):
+                total, other = (
+                    out[b, k, z, y, start:],
+                    values[b, k, z + step[0], y + step[1], start + step[2] :],
+                )
+                for x in range(count):
+                    total[x] += roots[x] * other[x]
+
+
+@kernel
+def poll_back(
+    gradient: Array, values: Array, features: Array, offsets: Array, back: Array, slope: Array
+) -> None:
+    """The gradients of `poll` for the values, and for the features."""
+    batch, classes, depth, height, width = values.shape
+    for index in prange(batch * depth * height):
+        plane, y = divmod(np.int64(index), height)
+        b, z = divmod(plane, depth)
+        work = np.empty((3, width), values.dtype)
+        roots, weights, shared = work[0], work[1], work[2]
+        back[b, :, z, y] = 0
+        slope[b, :, z, y] = 0
+        for step in offsets:
+            start, count = _roots(features[b], z, y, step, roots)
+            if count == 0:
+                continue
+            far, row, column = z + step[0], y + step[1], start + step[2]
+            for x in range(count):
+                weights[x], shared[x] = (roots[x] * roots[x]) ** 2, 0
+            for k in range(classes):
+                total, pushed, pushes = (
+                    back[b, k, z, y, start:],
+                    gradient[b, k, z, y, start:],
+                    gradient[b, k, far, row, column:],
+                )
+                own, other = values[b, k, z, y, start:], values[b, k, far, row, column:]
+                for x in range(count):
+                    total[x] += weights[x] * pushes[x]
+                for x in range(count):
+                    shared[x] += pushed[x] * other[x] + pushes[x] * own[x]
+            for x in range(count):
+                shared[x] *= weights[x] * roots[x]
+            for c in range(features.shape[1]):
+                total, own, other = (
+                    slope[b, c, z, y, start:],
+                    features[b, c, z, y, start:],
+                    features[b, c, far, row, column:],
+                )
+                for x in range(count):
+                    total[x] += shared[x] * (other[x] - own[x])
+
+
+@kernel
+def poll_runs(
+    values: Array,
+    features: Array,
+    offsets: Array,
+    stride: int,
+    runs: Array,
+    out: Array,
+    near: Array,
+) -> None:
+    """For one padded, flat picture: `poll`, and the 3×3 mean, into `(K, runs, length)`."""
+    classes, length = out.shape[0], out.shape[2]
+    one, eighth = values.dtype.type(1), values.dtype.type(0.125)
+    for index in prange(len(runs)):
+        start, weights = runs[index], np.empty(length, values.dtype)
+        for k in range(classes):
+            for x in range(np.uint64(length)):
+                out[k, index, x] = near[k, index, x] = 0
+            for cell in range(9):
+                beside = np.uint64(start + (cell // 3 - 1) * stride + cell % 3 - 1)
+                for x in range(np.uint64(length)):
+                    near[k, index, x] += values.dtype.type(1 / 9) * values[k, beside + x]
+        for offset in offsets:
+            here, there = np.uint64(start), np.uint64(start + offset)
+            for x in range(np.uint64(length)):
+                first, second = (
+                    features[0, here + x] - features[0, there + x],
+                    features[1, here + x] - features[1, there + x],
+                )
+                third = features[2, here + x] - features[2, there + x]
+                root = one / (one + eighth * (first * first + second * second + third * third))
+                weights[x] = (root * root) ** 2
+            for k in range(classes):
+                for x in range(np.uint64(length)):
+                    out[k, index, x] += weights[x] * values[k, there + x]
