@@ -16,6 +16,7 @@ from torch import Tensor
 
 from gpuseg.core import checks
 from gpuseg.core.errors import InputError, warn
+from gpuseg.core.precision import exact_products
 from gpuseg.core.random import Draws
 
 P = ParamSpec("P")
@@ -184,11 +185,13 @@ def _passes(module: str, device: torch.device) -> bool:
 
 
 def full_precision(function: Callable[P, R]) -> Callable[P, R]:
-    """Run `function` with autocast off: the solvers lose their accuracy in 16 bits."""
+    """Run `function` with autocast and TF32 off: the solvers lose their accuracy in so few bits."""
 
     @functools.wraps(function)
     def wrapper(*args: P.args, **kwargs: P.kwargs) -> R:
         with ExitStack() as stack:
+            if not torch.compiler.is_compiling():
+                stack.enter_context(exact_products())
             for device in ("cpu", "cuda", "mps"):
                 if torch.is_autocast_enabled(device):
                     stack.enter_context(torch.autocast(device, enabled=False))

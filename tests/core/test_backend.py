@@ -1,10 +1,12 @@
 import subprocess
 import sys
+import threading
 
 import pytest
 import torch
 
 import gpuseg
+from gpuseg.core import backend
 from gpuseg.core.backend import kernels
 
 
@@ -41,3 +43,24 @@ def test_import_and_help_do_not_load_torch():
         "assert 'torch' not in sys.modules"
     )
     subprocess.run([sys.executable, "-c", program], check=True, capture_output=True)
+
+
+def test_tf32_is_off_inside_a_method_and_back_after_an_error_or_another_thread():
+    products, seen = torch.backends.cuda.matmul, []
+
+    @backend.full_precision
+    def method(other=None):
+        if other:
+            other.start()
+            other.join()
+        seen.append(products.fp32_precision)
+        if other:
+            raise gpuseg.InputError
+
+    torch.set_float32_matmul_precision("high")
+    try:
+        with pytest.raises(gpuseg.InputError):
+            method(threading.Thread(target=method))
+        assert (seen, torch.get_float32_matmul_precision()) == (["ieee"] * 2, "high")
+    finally:
+        torch.set_float32_matmul_precision("highest")
