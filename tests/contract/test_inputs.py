@@ -14,13 +14,15 @@ def test_every_public_function_is_in_the_suite():
     functions = {
         name for name in gpuseg.__all__ if name.islower() and callable(getattr(gpuseg, name))
     }
-    # These do not turn a picture into a result, and have tests of their own.
+    # These do not turn one picture into a result by iterating, and have tests of their own.
     assert functions - {
         "use_backend",
         "boundaries",
         "learn_subspace",
         "masked_rpca",
         "motion_segmentation",
+        "matte",
+        "refine",
     } == {method.name.partition(":")[0] for method in METHODS}
 
 

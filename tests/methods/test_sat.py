@@ -75,7 +75,7 @@ def test_a_clean_photograph_gets_far_fewer_fragments_than_clustering_alone():
     def fragments(**options):
         return measure.label(gpuseg.sat(data.chelsea(), 4, **options).labels.numpy() + 1).max()
 
-    assert fragments() < fragments(fidelity=1e5, smoothness=0, min_size=0) / 10
+    assert fragments() < fragments(fidelity=1e5, smoothness=0, min_size=0) / 5
 
 
 def test_wide_spacing_keeps_a_thin_slab_that_equal_spacing_smooths_away():

@@ -49,7 +49,12 @@ class Segment(PictureTask):
         **options: Any,
     ) -> None:
         checks.choice("method", method, ("sat", "ncut", "pfe", "hierarchy"))
-        checks.options(_method(method), options)
+        if method == "pfe":  # `pfe_segment` passes its options on.
+            from gpuseg.methods.pfe.embedding import pfe
+
+            checks.options(pfe, options)
+        else:
+            checks.options(_method(method), options)
         if ucm and method != "hierarchy":
             raise InputError("ucm goes with method='hierarchy'")
         k = _USUAL_K if k is None and method != "hierarchy" else k
