@@ -5,11 +5,11 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from gpuseg.core import backend, checks
+from gpuseg.core import checks
 from gpuseg.methods.sat import defaults
-from gpuseg.methods.sat.fused import FusedStep
 from gpuseg.methods.sat.lifting import Lift, lifted
-from gpuseg.methods.sat.step import Problem, State, step
+from gpuseg.methods.sat.step import Problem, State
+from gpuseg.methods.sat.training import trainable
 from gpuseg.nn.layer import Layer, Positive, Share, beside, unit_range
 from gpuseg.ops.color import brightness
 from gpuseg.ops.grid import Boundary, Grid
@@ -83,11 +83,8 @@ class Smooth(Layer):
         if weight is not None:
             weight = beside("weight", weight, data, data.shape[1]).clamp(min=0)
         spectrum = Spectrum(Grid.of(data, self.boundary), data).prepared()
-        first = Problem(data, spectrum, base, base, base, growth=1.0)
-        kernels = backend.kernels("aitv", data, smoothness, penalty, alpha, weight)
-        fused = (
-            FusedStep(first, kernels) if kernels and weight is None and not self._saves else None
-        )
+        first = Problem(data, spectrum, base, base, base, growth=1.0, weight=weight)
+        step = trainable(first, smoothness, penalty, alpha, keeps=self._saves)
 
         def build(
             data: Tensor, weight: Tensor | None, *rows: Tensor
@@ -95,8 +92,7 @@ class Smooth(Layer):
             def advance(state: State, index: int) -> State:
                 penalty, fidelity, smoothness, alpha = (row[index] for row in rows)
                 problem = Problem(data, spectrum, fidelity, smoothness, alpha, 1.0, weight=weight)
-                state = state._replace(penalty=penalty)
-                return fused.on(problem)(state, None) if fused else step(state, problem)
+                return step(state._replace(penalty=penalty), problem)
 
             return advance
 

@@ -8,8 +8,8 @@ from torch import Tensor
 from gpuseg.core import checks
 from gpuseg.core.inputs import per_sample_view
 from gpuseg.methods.segsalsa import hidden_field
-from gpuseg.methods.segsalsa.fused import stepper
-from gpuseg.methods.segsalsa.step import Problem, State, step
+from gpuseg.methods.segsalsa.step import Problem, State
+from gpuseg.methods.segsalsa.training import trainable
 from gpuseg.nn.layer import Layer, Positive, beside, unit_range
 from gpuseg.ops.grid import Boundary, Grid
 from gpuseg.ops.spectrum import Spectrum
@@ -97,17 +97,13 @@ class SegSALSA(Layer):
         gate = (2 * (spread * classes**2 / (classes - 1) + 1e-6).sqrt()).tanh()
 
         weights, spectrum = weights * gate, Spectrum(grid, logs).prepared()
-        start = hidden_field.first_state(
-            Problem(probabilities, weights, spectrum), self.penalty(logs)
-        )
-        plain = self._saves
+        first = Problem(probabilities, weights, spectrum)
+        start = hidden_field.first_state(first, self.penalty(logs))
+        step = trainable(first, start, keeps=self._saves)
 
         def build(probabilities: Tensor, weights: Tensor) -> Callable[[State, int], State]:
             problem = Problem(probabilities, weights, spectrum)
-            if plain:
-                return lambda state, _: step(state, problem)
-            advance = stepper(problem, start)
-            return lambda state, _: advance(state, None)
+            return lambda state, _: step(state, problem)
 
         # The field is mostly 0 or 1, so its own logarithm would give no gradient. The network's
         # own say is kept beside it.

@@ -4,15 +4,16 @@ A pair's weight is (1 + d² / 8)⁻⁴ for the distance d between their features
 and with no exponential. Offsets come in opposite pairs, so the sum is its own adjoint.
 """
 
-import functools
 import math
-from typing import Any, TypeAlias
+from collections.abc import Sequence
+from typing import Any, NamedTuple, TypeAlias
 
 import torch
 from torch import Tensor
 from torch.nn import functional
 
-from gpuseg.core import backend
+from gpuseg.core import backend, fusion
+from gpuseg.core.constants import constant
 from gpuseg.core.random import Draws
 from gpuseg.ops.grid import as_volume
 
@@ -66,53 +67,32 @@ def plain_votes(values: Tensor, features: Tensor, offsets: Offsets) -> Tensor:
 
 def votes(values: Tensor, features: Tensor, offsets: Offsets) -> Tensor:
     """`plain_votes`, fused both ways where a back end can. It keeps only its inputs."""
-    if torch.compiler.is_compiling() or not offsets:
+    if not offsets or not (kernels := fusion.kernels("votes", values, features)):
         return plain_votes(values, features, offsets)
-    kernels = backend.kernels("votes", values.detach(), features.detach())
-    if kernels is None:
-        return plain_votes(values, features, offsets)
-    return _Votes.apply(values.contiguous(), features.contiguous(), offsets, kernels)
+    return fusion.apply(_Votes(offsets, kernels), values, features)[0]
 
 
-@functools.lru_cache(32)
 def table(offsets: Offsets, device: torch.device) -> Tensor:
-    """Kept, since a CUDA graph cannot hold a copy from the host."""
-    with torch.inference_mode(False):
-        return torch.tensor(offsets, device=device).view(-1, 3)
+    return constant(offsets, torch.int64, device).view(-1, 3)
 
 
-class _Votes(torch.autograd.Function):
-    @staticmethod
-    def forward(
-        ctx: Any, values: Tensor, features: Tensor, offsets: Offsets, kernels: Any
-    ) -> Tensor:
-        ctx.save_for_backward(values, features)
-        ctx.offsets, ctx.kernels, total = offsets, kernels, torch.empty_like(values)
-        kernels.poll(
-            *map(as_volume, (values, features)), table(offsets, values.device), as_volume(total)
-        )
-        return total
+class _Votes(NamedTuple):
+    offsets: Offsets
+    kernels: Any
 
-    @staticmethod
-    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
-        (values, features), gradient = ctx.saved_tensors, gradient.contiguous()
-        if torch.is_grad_enabled():  # For a second derivative.
-            inputs = [
-                x if x.requires_grad else x.detach().requires_grad_() for x in (values, features)
-            ]
-            # Through views, or a `values` that depends on `features` would be counted twice.
-            inputs = [x.view_as(x) for x in inputs]
-            total = plain_votes(inputs[0], inputs[1], ctx.offsets)
-            return *torch.autograd.grad(total, inputs, gradient, create_graph=True), None, None
-        steps, back, slope = (
-            table(ctx.offsets, values.device),
-            torch.empty_like(values),
-            torch.empty_like(features),
-        )
-        ctx.kernels.poll_back(
-            *map(as_volume, (gradient, values, features)), steps, *map(as_volume, (back, slope))
-        )
-        return back, slope, None, None
+    def plain(self, *inputs: Tensor) -> list[Tensor]:
+        return [plain_votes(inputs[0], inputs[1], self.offsets)]
+
+    def forward(self, *inputs: Tensor) -> tuple[list[Tensor], list[Tensor]]:
+        total = torch.empty_like(inputs[0])
+        steps = table(self.offsets, total.device)
+        self.kernels.poll(*map(as_volume, inputs), steps, as_volume(total))
+        return [total], []
+
+    def backward(self, saved: Sequence[Tensor], *gradients: Tensor) -> list[Tensor]:
+        found, steps = [torch.empty_like(x) for x in saved], table(self.offsets, saved[0].device)
+        self.kernels.poll_back(*map(as_volume, (*gradients, *saved)), steps, *map(as_volume, found))
+        return found
 
 
 @backend.probe("votes")

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from gpuseg.core import backend
+from gpuseg.core.constants import constant
 from gpuseg.core.loop import Advance, freezing
 from gpuseg.core.random import Draws
 from gpuseg.methods.sat.step import PENALTY_CAP, Problem, State, step
@@ -21,9 +22,9 @@ class FusedStep:
     def __init__(self, problem: Problem, kernels: Any) -> None:
         data = problem.data
         self._kernels = kernels
-        self._solver = solver_for(problem.grid, data) if problem.blur is None else None
-        self._buffer = self._solver.buffer if self._solver else as_volume(torch.empty_like(data))
-        self._scales = data.new_tensor(problem.grid.scales)
+        self.solver = solver_for(problem.grid, data) if problem.blur is None else None
+        self._buffer = self.solver.buffer if self.solver else as_volume(torch.empty_like(data))
+        self.scales = constant(problem.grid.scales, data.dtype, data.device)
         self._sums = data.new_zeros(3, kernels.parts(data.shape))
         self._everyone = data.new_ones(len(data), dtype=torch.bool)
         self.on(problem)
@@ -42,16 +43,16 @@ class FusedStep:
         weight, target = problem.anchor(state)
         weight = weight.contiguous()
         kernels.right_side(
-            as_volume(target.contiguous()), weight, split, dual, state.penalty, self._scales, buffer
+            as_volume(target.contiguous()), weight, split, dual, state.penalty, self.scales, buffer
         )
         stiffness = problem.smoothness + state.penalty
-        if self._solver:
-            self._solver.solve(weight, stiffness)
+        if self.solver:
+            self.solver.solve(weight, stiffness)
         else:
             right = buffer.view_as(state.image)
             right.copy_(problem.solve(right, weight, stiffness, state.image))
         kernels.shrink(
-            buffer, as_volume(state.image), split, dual, state.penalty, self._alpha, self._scales,
+            buffer, as_volume(state.image), split, dual, state.penalty, self._alpha, self.scales,
             problem.grid.periodic, kernels.SHRINKAGES.index(problem.shrinkage), mask, self._sums,
         )  # fmt: skip
         if state.fit is not None and state.fit_dual is not None:

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from gpuseg.core import backend
+from gpuseg.core.constants import constant
 from gpuseg.core.loop import Advance, freezing
 from gpuseg.core.random import Draws
 from gpuseg.methods.segsalsa.step import (
@@ -30,28 +31,28 @@ class FusedStep:
     def __init__(self, problem: Problem, kernels: Any) -> None:
         like = problem.probabilities
         self._kernels, self._periodic = kernels, problem.grid.periodic
-        self._solver = solver_for(problem.grid, like)
+        self.solver = solver_for(problem.grid, like)
         fixed = torch.full_like(problem.spread, -1) if problem.fixed is None else problem.fixed
-        self._p, self._spread, self._weight, self._fixed = (
+        self._p, self.spread, self._weight, self._fixed = (
             as_volume(tensor.to(like).contiguous())
             for tensor in (like, problem.spread, problem.weight.expand_as(fixed), fixed)
         )
         batch, _, depth, height, width = self._p.shape
         self._maps = like.new_empty(batch, depth, height, 3, width)
-        self._sums = like.new_zeros(2, kernels.parts((batch, depth, height, width)))
-        self._scales = like.new_tensor(problem.grid.scales)
-        self._stiff_scales = self._scales * STIFFNESS
-        self._system = like.new_full((batch,), 2), like.new_full((batch,), STIFFNESS)
+        self.sums = like.new_zeros(2, kernels.parts((batch, depth, height, width)))
+        self.scales = constant(problem.grid.scales, like.dtype, like.device)
+        self._stiff_scales = self.scales * STIFFNESS
+        self.system = like.new_full((batch,), 2), like.new_full((batch,), STIFFNESS)
         self._everyone = like.new_ones(batch, dtype=torch.bool)
 
     def __call__(self, state: State, running: Tensor | None) -> State:
-        kernels, buffer, maps = self._kernels, self._solver.buffer, self._maps
+        kernels, buffer, maps = self._kernels, self.solver.buffer, self._maps
         mask = self._everyone if running is None else running
         field, fit, positive = map(as_volume, (state.field, state.fit, state.positive))
         edges = as_volume(state.edges, lead=3)
 
         kernels.measure(
-            self._p, self._spread, self._weight, fit, edges, state.penalty, STIFFNESS, maps
+            self._p, self.spread, self._weight, fit, edges, state.penalty, STIFFNESS, maps
         )
         kernels.right_side(
             self._p,
@@ -64,16 +65,16 @@ class FusedStep:
             self._stiff_scales,
             buffer,
         )
-        self._solver.solve(*self._system)
+        self.solver.solve(*self.system)
         kernels.advance(
             buffer, self._p, self._fixed, field, fit, positive, edges, maps, state.rescale,
-            self._scales, RELAXATION, self._periodic, mask, self._sums,
+            self.scales, RELAXATION, self._periodic, mask, self.sums,
         )  # fmt: skip
 
         # A finished sample's last fields drift on, but no kernel acts on them any more.
         last = state.penalty.new_empty(4, len(mask))
         kernels.conclude(
-            self._sums, state.penalty, state.rescale, state.steps, float(field.shape[2:].numel()),
+            self.sums, state.penalty, state.rescale, state.steps, float(field.shape[2:].numel()),
             IMBALANCE, BALANCE_EVERY, BALANCE_UNTIL, last,
         )  # fmt: skip
         return State(*state[:4], *last)
