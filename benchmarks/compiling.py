@@ -15,7 +15,7 @@ import triton
 from gpuseg_kernels.cuda.launch import kernel, plain_arguments
 from triton.backends.compiler import GPUTarget
 
-import gpuseg
+from gpuseg.cli.doctor import probes
 from gpuseg.core import backend
 
 ARCHITECTURES = (80, 90)
@@ -24,7 +24,6 @@ ARCHITECTURES = (80, 90)
 def launches() -> dict[kernel, tuple]:
     """Each kernel, with arguments that the probes launch it with. Nothing is run."""
     found = {}
-    _ = gpuseg.sat, gpuseg.segsalsa, gpuseg.pfe, gpuseg.refine
     with (
         mock.patch.object(
             kernel, "__call__", lambda self, _, *values: found.update({self: values})
@@ -32,7 +31,7 @@ def launches() -> dict[kernel, tuple]:
         mock.patch.object(backend, "obstacle", return_value=None),
         mock.patch.object(backend, "_passes", return_value=True),
     ):
-        for module in backend.PROBES:
+        for module in probes():
             backend.disagreement(module, "triton", torch.device("cpu"))
     return found
 

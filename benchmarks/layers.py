@@ -204,6 +204,7 @@ _CALLS = {
     "Smooth({})": "layer(x)",
     "SaT(4, {})": "layer(x)",
     "SegSALSA({})": "layer(x, x)",
+    "Refine({})": "layer(x[..., ::8, ::8], x)",
     "DNCut({})": "layer(x, x[:, :1])",
     "PFE(4, {})": "layer(x)",
     "SparseDecomposition({})": "layer(x)",
@@ -211,21 +212,26 @@ _CALLS = {
 
 
 def cost(data: Path) -> Table:
-    """Time of the layers on a batch 4×3×128×128"""
-    table = Table(
-        "layer", "fused forward", "plain forward", "forward and backward", "against plain"
-    )
-    plain = gpuseg.use_backend("torch")
-    for (name, call), steps in zip(_CALLS.items(), (5, 5, 10, 1, 3, 10), strict=True):
-        layer = eval(name.format(steps), vars(gpuseg.nn))
-        run = eval(
-            f"lambda: {call}", {"layer": layer, "x": torch.rand(4, 3, 128, 128).requires_grad_()}
+    """The layers on a batch 2×3×321×481, with the kernels and on the plain step"""
+    columns = "forward", "forward and backward", "plain", "speed-up", "memory", "share of plain"
+    table, plain = Table("layer", *columns, digits=2), gpuseg.use_backend("torch")
+    for (pattern, call), steps in zip(_CALLS.items(), (5, 5, 10, 3, 1, 3, 10), strict=True):
+        name, image = pattern.format(steps), "torch.rand(2, 3, {}, requires_grad=True)"
+        names = {"layer": eval(name, vars(gpuseg.nn)), "x": eval(image.format("321, 481"))}
+        run, both = eval(f"lambda: {call}", names), eval(f"lambda: {call}.sum().backward()", names)
+        seconds = race(torch.no_grad()(run), both, plain(both), rounds=3)
+        setup = f"""
+            import os; os.environ["GPUSEG_BACKEND"] = "{{}}"
+            layer = gpuseg.nn.{name}
+            x = {image.format("33, 33")}; {call}.sum().backward()
+            x = {image.format("321, 481")}
+        """
+        fused, unfused = (
+            peak_bytes(textwrap.dedent(setup).format(chosen), f"{call}.sum().backward()")
+            for chosen in ("auto", "torch")
         )
-        forward = torch.no_grad()(run)
-        seconds = race(
-            forward, plain(forward), plain(lambda run=run: run().sum().backward()), rounds=3
-        )
-        table.add(f"`{name.format(steps)}`", *map(ms, seconds), times(seconds[2] / seconds[1]))
+        faster = times(seconds[2] / seconds[1])
+        table.add(f"`{name}`", *map(ms, seconds), faster, f"{fused >> 20} MiB", fused / unfused)
     return table
 
 

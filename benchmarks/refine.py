@@ -34,6 +34,15 @@ def scenes_of(data: Path, name: str) -> list[tuple]:
     return found
 
 
+def spoilt(scenes: list) -> list:
+    """With logits as a worse network's: twice as fine, three times as sure, and noisy."""
+    draws, found = torch.Generator().manual_seed(0), []
+    for logits, *rest in scenes:
+        finer = functional.interpolate(logits[None].float(), scale_factor=2, mode="bilinear")[0]
+        found.append((3 * (finer + 2 * torch.randn(finer.shape, generator=draws)), *rest))
+    return found
+
+
 def scores(method: Callable, scenes: list) -> np.ndarray:
     """Mean IoU over the whole set, and within 4 pixels of a true border."""
     count = len(scenes[0][0])
@@ -66,11 +75,12 @@ def ours(logits: torch.Tensor, image: np.ndarray, **options: object) -> torch.Te
 
 
 def accuracy(data: Path) -> Table:
-    """Mean IoU after `refine`, on pictures that nothing was fitted on"""
+    """Mean IoU after `refine`, on pictures that no number was fitted on"""
     table = Table("set", "method", "mean IoU", "near borders", "time", "against ours", digits=4)
     for name, scenes in (
         ("camvid/val", scenes_of(data, "camvid/val")),
         ("pets", scenes_of(data, "pets")[1::2]),
+        ("camvid/val, spoilt", spoilt(scenes_of(data, "camvid/val")[::2])),
     ):
         methods = {
             "`refine`": ours,
@@ -80,7 +90,7 @@ def accuracy(data: Path) -> Table:
         }
         seconds = race(
             *(lambda f=f, some=scenes[:4]: [f(*x[:2]) for x in some] for f in methods.values()),
-            rounds=1,
+            rounds=2,
         )
         for (label, method), taken in zip(methods.items(), seconds, strict=True):
             table.add(

@@ -25,6 +25,9 @@ def compile_kernels() -> None:
         lambda: gpuseg.hierarchy(image),
         lambda: gpuseg.matte(image, marks == 1),
         lambda: gpuseg.refine(image.log(), image),
+        lambda: gpuseg.nn.Smooth(2)(image[None]).sum().backward(),
+        lambda: gpuseg.nn.SegSALSA(2)(image[None]).sum().backward(),
+        lambda: gpuseg.nn.Refine(1)(image[None], image[None]).sum().backward(),
         lambda: list(gpuseg.video.moving_objects(clip)),
         lambda: list(gpuseg.video.segment(clip, 2, working_pixels=999)),
     )

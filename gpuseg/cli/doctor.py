@@ -46,6 +46,14 @@ def doctor(
         raise typer.Exit(1)
 
 
+def probes() -> list[str]:
+    """The kernel modules that have a check. Importing a method or layer names those of its kernels."""
+    from gpuseg.core import backend
+
+    _ = [getattr(gpuseg, name) for name in gpuseg.__all__]
+    return sorted(backend.PROBES)
+
+
 def _version(package: str) -> str:
     from importlib import metadata
 
@@ -68,11 +76,7 @@ def _examine(device: "torch.device") -> bool:
         print(f"  back end: torch, since {name} {obstacle}")
         return True
     print(f"  back end: {name}")
-    # Importing a method names the probes of its kernels.
-    _ = gpuseg.sat, gpuseg.segsalsa, gpuseg.pfe, gpuseg.refine
-    faults = {
-        module: backend.disagreement(module, name, device) for module in sorted(backend.PROBES)
-    }
+    faults = {module: backend.disagreement(module, name, device) for module in probes()}
     for module, fault in faults.items():
         print(f"  {module}: " + (f"FAILED, {fault}" if fault else "agrees with plain PyTorch"))
     if not any(faults.values()) and not (name == "triton" and device.type == "cpu"):

@@ -41,8 +41,8 @@ def use_backend(name: str) -> Iterator[None]:
 
     Args:
         name: `"torch"` for plain PyTorch, `"numba"` for the fused CPU kernels, `"triton"` for the
-            CUDA ones, or `"auto"`, which takes a device's kernels unless a gradient is needed. The
-            environment variable `GPUSEG_BACKEND` sets the same for the whole process.
+            CUDA ones, or `"auto"`, which takes a device's kernels where they can give the gradients
+            that are needed. The environment variable `GPUSEG_BACKEND` sets the same for the whole process.
 
     Examples:
         >>> import gpuseg, torch

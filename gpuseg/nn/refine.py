@@ -9,8 +9,9 @@ from torch import Tensor
 from gpuseg.core import checks
 from gpuseg.core.errors import InputError
 from gpuseg.methods.refine import step
-from gpuseg.methods.refine.defaults import VOTING
+from gpuseg.methods.refine.defaults import VOTERS, VOTING
 from gpuseg.nn.layer import Layer, Positive, unit_range
+from gpuseg.ops.votes import spiral
 
 
 class _State(NamedTuple):
@@ -20,8 +21,8 @@ class _State(NamedTuple):
 class Refine(Layer):
     """Coarse logits to log-probabilities at the picture's size, with borders on its edges.
 
-    It starts as `gpuseg.refine`, and learns the `spread` of each colour channel, the `knee` and the
-    `abstention`, and each step's `strength` and `nearness`.
+    It starts as `gpuseg.refine`, and learns the `spread` of each colour channel, the `knee`, the
+    `abstention` and the `quorum`, and each step's `strength` and `nearness`.
 
     Args:
         steps: The rounds of votes.
@@ -45,7 +46,7 @@ class Refine(Layer):
         self.strength = Positive(torch.full((steps,), VOTING.strength))
         self.nearness = Positive(torch.full((steps,), VOTING.nearness))
         self.knee, self.abstention = Positive(VOTING.knee), Positive(VOTING.abstention)
-        self.confidence = Positive(1.0)
+        self.quorum, self.confidence = Positive(VOTING.quorum), Positive(1.0)
 
     def forward(self, logits: Tensor, image: Tensor) -> Tensor:
         """One channel of `logits` is read as the log-odds of a class, and gives its log-probability."""
@@ -64,22 +65,24 @@ class Refine(Layer):
             step.enlarged(logits.clamp(step.FLOOR, -step.FLOOR), shape), self.knee(logits)
         )
         features = step.colors_of(picture) / self.spread(logits).view(3, *[1] * len(shape))
-        offsets, present = (
-            step.offsets_for(shape, step.usual_reach(tuple(logits.shape[2:]), self.reach)),
-            logits.new_ones(()),
-        )
+        radii = step.radii_for(shape, step.usual_reach(tuple(logits.shape[2:]), self.reach))
+        offsets, present = spiral(VOTERS, radii), logits.new_ones(())
+
+        first = step.Problem(unary, features, present, offsets, 0, 0, 0)
+        rarity = step.balanced(first, step.quorum_for(logits, self.quorum(logits))).rarity
 
         def build(
-            unary: Tensor, features: Tensor, *numbers: Tensor
+            unary: Tensor, features: Tensor, rarity: Tensor, *numbers: Tensor
         ) -> Callable[[_State, int], _State]:
             def advance(state: _State, index: int) -> _State:
                 own = numbers[0][index], numbers[1][index], numbers[2]
-                return _State(
-                    step.step(state.scores, step.Problem(unary, features, present, offsets, *own))
-                )
+                problem = step.Problem(unary, features, present, offsets, *own, rarity)
+                return _State(step.step(state.scores, problem))
 
             return advance
 
         numbers = (part(logits) for part in (self.strength, self.nearness, self.abstention))
-        scores = self._unroll(build, _State(unary), unary, features, *numbers).scores
-        return (self.confidence(logits) * scores).log_softmax(1)
+        scores = self._unroll(build, _State(unary), unary, features, rarity, *numbers).scores
+        beliefs = step.settled(scores.softmax(1), first, radii, VOTING.blur)
+        logs = beliefs.clamp(min=1e-30).log().where(beliefs > 0, step.FLOOR)
+        return (self.confidence(logits) * logs).log_softmax(1)

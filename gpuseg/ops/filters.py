@@ -30,7 +30,9 @@ def correlate(image: Tensor, taps: Tensor, axis: int) -> Tensor:
         torch.nn.functional.pad(taps.to(image), (block - 1, block - 1)).unfold(0, block, 1).flip(1)
     )
     if axis == -1:
-        return (padded.unfold(-1, block + reach, block).contiguous() @ band).flatten(-2)[..., :length]
+        return (padded.unfold(-1, block + reach, block).contiguous() @ band).flatten(-2)[
+            ..., :length
+        ]
     windows = padded.flatten(axis + 1).unfold(-2, block + reach, block).mT
     filtered = (band.T.expand(*windows.shape[:-2], -1, -1) @ windows).flatten(-3, -2)
     return filtered[..., :length, :].reshape(image.shape)

@@ -130,6 +130,8 @@ class _RingSolver(Solver):
 
     def solve(self, weight: Tensor, stiffness: Tensor) -> None:
         kernels, periodic, ring = self._kernels, self._grid.periodic, self._ring
+        # What the last solve left there cancels only up to rounding, which would swamp a small gradient.
+        self.buffer[..., self._width : ring].zero_()
         self._depth.mix(self.buffer, transposed=True)
         for rows, spectrum in self._runs:
             spectrum.copy_(torch.fft.rfft(rows))

@@ -1,7 +1,5 @@
 """Each kernel against the plain step, on both back ends, with odd shapes and batches."""
 
-import importlib.util
-
 import pytest
 import torch
 
@@ -22,24 +20,6 @@ from tests.scenes import rand, randn
 
 # The last has more pixels than one Triton program takes, and a side with a large prime factor.
 SHAPES = [(2, 2, 1, 1), (1, 2, 7, 1), (2, 2, 3, 4, 5), (1, 2, 23, 26), (1, 2, 2, 131)]
-
-
-@pytest.fixture(params=["numba", "triton"])
-def agree(request, device, monkeypatch):
-    """Asserts that `work(device)` gives the same with the kernels as without."""
-    if request.param == "triton" and not importlib.util.find_spec("triton"):
-        pytest.skip("Triton is not installed")
-    place = device if request.param == "triton" else torch.device("cpu")
-    # A wrong kernel must fail here, not be swapped for plain PyTorch.
-    monkeypatch.setattr(backends, "_passes", lambda *_: True)
-
-    def check(work):
-        with backends.use_backend(request.param):
-            fused = work(place)
-        with backends.use_backend("torch"):
-            torch.testing.assert_close(fused, work(place), rtol=1e-3, atol=1e-4)
-
-    return check
 
 
 def two_steps(advance, state, fields):

@@ -125,6 +125,14 @@ def test_stored_weights_of_format_1_load_and_later_ones_are_refused():
         layers.load_state_dict(stored | {"PFE.format_version": torch.tensor(2)})
 
 
+def test_stored_weights_of_refine_give_the_answers_that_they_gave():
+    layer = LAYERS["Refine"](2)
+    stored = safetensors.torch.load_file(Path(__file__).parents[1] / "stored/refine-1.safetensors")
+    output = stored.pop("output")
+    layer.load_state_dict(stored)
+    torch.testing.assert_close(layer(batch(24, 30)), output, atol=1e-4, rtol=0)
+
+
 def test_nothing_passes_between_host_and_device(make):
     layer = make(2)
     with FakeTensorMode(allow_non_fake_inputs=True), torch.no_grad():

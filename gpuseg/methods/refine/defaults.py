@@ -11,9 +11,12 @@ class Voting(NamedTuple):
         spread: The σ of colour within which a vote counts, in Lab / 100.
         strength: What a unanimous vote adds to a class's logit.
         knee: Log-probabilities below minus this are compressed, so that a sure network can be outvoted.
-        abstention: The share of the voters' weight that counts for no class, so that a few decide little.
+        abstention: A vote for no class, so that voters of other colours decide little.
+        quorum: A class with less than this part of an even share of the voters gains little more for
+            being rare. Or a false speck would grow.
         nearness: The same as `strength`, for the pixels next to each.
         doubt: A pixel is polled if its best class leads by less than this share of `strength`.
+        blur: The σ by which the result is smoothed, as a share of the reach. Votes leave specks.
     """
 
     reach: float
@@ -21,10 +24,12 @@ class Voting(NamedTuple):
     strength: float
     knee: float
     abstention: float
+    quorum: float
     nearness: float
     doubt: float
+    blur: float
 
 
-VOTING = Voting(0.04, 0.018, 9.0, 2.0, 0.02, 1.0, 0.35)
+VOTING = Voting(0.06, 0.041, 8.0, 6.0, 0.06, 0.22, 1.0, 0.35, 0.06)
 # How many are polled, and over how many cells of coarse logits at the least.
-VOTERS, CELLS = 48, 1.6
+VOTERS, CELLS = 32, 2.0

@@ -9,10 +9,12 @@ from torch.nn import functional
 from gpuseg.methods.refine import step
 
 # Pixels are polled in runs along a row, which vectorise.
-RUN = 16
+RUN = 32
 
 
-def rounds(problem: step.Problem, doubted: Tensor, count: int, kernels: Any) -> Tensor:
+def rounds(
+    problem: step.Problem, quorum: float, doubted: Tensor, count: int, kernels: Any
+) -> Tensor:
     """The beliefs of one flat picture after `count` steps. `doubted` is true on whole runs."""
     classes, height, width = problem.unary.shape[1:]
     down, across = (max(1, *(abs(x[axis]) for x in problem.offsets)) for axis in (1, 2))
@@ -27,10 +29,11 @@ def rounds(problem: step.Problem, doubted: Tensor, count: int, kernels: Any) -> 
     present = functional.pad(problem.present[0].expand(1, height, width), margins).flatten()[places]
     offsets = torch.tensor([dy * stride + dx for _, dy, dx in problem.offsets], dtype=torch.int64)
     flat, own = beliefs.view(classes, -1), unary.view(classes, -1).index_select(1, places)
-    polled, near = flat.new_empty(2, classes, len(runs), RUN)
+    scores = flat.new_empty(classes, len(runs), RUN)
+    kernels.turnout(flat, offsets, runs, scores)
+    rarity, numbers = step.rarity_of(scores, problem.offsets, quorum), map(float, problem[4:7])
+    fixed = features.view(3, -1), offsets, stride, runs, own.view_as(scores), rarity, *numbers
     for _ in range(count):
-        kernels.poll_runs(flat, features.view(3, -1), offsets, stride, runs, polled, near)
-        scores = step.shares(polled.view(1, classes, -1), problem)[0].add_(own)
-        scores.add_(near.view(classes, -1), alpha=float(problem.nearness))
-        flat.index_copy_(1, places, scores.softmax(0).mul_(present))
+        kernels.score_runs(flat, *fixed, scores)
+        kernels.put_runs(scores.softmax(0), present.view(-1, RUN), runs, flat)
     return beliefs[None, :, down : down + height, across : across + width]

@@ -18,6 +18,7 @@ from gpuseg.core.results import Result
 from gpuseg.methods.refine import defaults, fused, step
 from gpuseg.methods.segsalsa import hidden_field
 from gpuseg.ops.grid import Grid
+from gpuseg.ops.votes import spiral
 
 _SEGSALSA_STEPS = 10
 
@@ -59,7 +60,7 @@ def refine(
         image: The picture, batch or volumes that the network saw, at any scale of values.
         steps: The rounds of votes.
         reach: How far a pixel polls others, in pixels. Borders move by about half of this. None
-            is 4% of the picture's side, and more for very coarse logits.
+            is 6% of the picture's side, and more for very coarse logits.
         spread: How unlike in colour a voter may be, in units of Lab or hundredths of the range.
         strength: How much the votes count beside the logits.
         weight: λ of a last `segsalsa`, which shortens the borders and costs several times the rest.
@@ -90,7 +91,9 @@ def refine(
         numbers.spread if spread is None else checks.number("spread", spread) / 100
     )
     present = data.new_ones(len(data), *[1] * (data.ndim - 1)) if valid is None else valid.to(data)
-    offsets = step.offsets_for(shape, share, grid.scales)
+    radii = step.radii_for(shape, share, grid.scales)
+    offsets = spiral(defaults.VOTERS, radii)
+    quorum = step.quorum_for(scores, numbers.quorum)
     lead = numbers.doubt * (strength + numbers.nearness)
 
     def beliefs_of(at: slice, classes: Tensor | slice) -> Tensor:
@@ -106,13 +109,16 @@ def refine(
         )
         doubted = _doubted(unary.detach(), lead)
         if kernels is not None:
-            return fused.rounds(problem, doubted, steps, kernels)
-        for _ in range(steps):
-            unary = step.step(unary, problem).where(doubted, problem.unary)
-        return unary.softmax(1)
+            beliefs = fused.rounds(problem, float(quorum[at]), doubted, steps, kernels)
+        else:
+            problem = step.balanced(problem, quorum[at])
+            for _ in range(steps):
+                unary = step.step(unary, problem).where(doubted, problem.unary)
+            beliefs = unary.softmax(1)
+        return step.settled(beliefs, problem, radii, numbers.blur)
 
     kernels = backend.kernels("votes", scores, features) if len(shape) == 2 and offsets else None
-    kernels = kernels if hasattr(kernels, "poll_runs") else None
+    kernels = kernels if hasattr(kernels, "score_runs") else None
     contending = _contending(scores.detach(), numbers.knee, lead)
     found = data.new_zeros(len(data), scores.shape[1], *shape)
     for index in range(len(data)):

@@ -1,6 +1,10 @@
 """The definition: mean-field rounds in which each pixel polls those near it that have its colour.
 
-q ← softmax(unary + strength · Σ kq / (Σ k + abstention) + nearness · mean of the adjacent q)
+v = rarity · mean of the voters' kq
+q ← softmax(unary + strength · v / (Σ v + abstention) + nearness · mean of the adjacent q)
+
+A class's `rarity` is the inverse of its share among the voters at the start, whatever their colour. So v
+says how well the pixel's colour suits the class, and a thin thing is not outvoted for being thin.
 """
 
 import math
@@ -10,8 +14,9 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from gpuseg.methods.refine.defaults import CELLS, VOTERS
-from gpuseg.ops import votes
+from gpuseg.core.inputs import per_sample_view
+from gpuseg.methods.refine.defaults import CELLS
+from gpuseg.ops import filters, votes
 from gpuseg.ops.color import leading_components, perceptual
 
 # Below this, a class is ruled out.
@@ -28,6 +33,7 @@ class Problem(NamedTuple):
     strength: Tensor | float
     nearness: Tensor | float
     abstention: Tensor | float
+    rarity: Tensor | None = None
 
 
 def colors_of(picture: Tensor) -> Tensor:
@@ -36,13 +42,13 @@ def colors_of(picture: Tensor) -> Tensor:
     return functional.pad(colors, (0, 0) * (picture.ndim - 2) + (0, 3 - colors.shape[1]))
 
 
-def offsets_for(
+def radii_for(
     shape: tuple[int, ...], reach: float, scales: tuple[float, ...] | None = None
-) -> votes.Offsets:
-    """Within the share `reach` of the picture's side. `scales` are a grid's."""
+) -> tuple[float, ...]:
+    """The share `reach` of the picture's side, in steps along each axis. `scales` are a grid's."""
     scales = scales or (1.0,) * len(shape)
     side = (math.prod(shape) / math.prod(scales)) ** (1 / len(shape))
-    return votes.spiral(VOTERS, tuple(max(reach * side, 2) * x for x in scales))
+    return tuple(max(reach * side, 2) * x for x in scales)
 
 
 def usual_reach(coarse: tuple[int, ...], least: float) -> float:
@@ -76,14 +82,36 @@ def adjacent(beliefs: Tensor) -> Tensor:
     return wide / 3 ** (beliefs.ndim - 2)
 
 
-def shares(polled: Tensor, problem: Problem) -> Tensor:
-    """What the votes `(B, K, …)` add to each class."""
-    mass = polled.sum(1, keepdim=True) + problem.abstention * max(len(problem.offsets), 1)
-    return polled * (problem.strength / mass)
+def quorum_for(logits: Tensor, quorum: Tensor | float) -> Tensor:
+    """As a share of the voters: `quorum` over the number of classes that win somewhere."""
+    winners = (logits == logits.amax(1, keepdim=True)).flatten(2).any(2).sum(1).to(logits)
+    return per_sample_view(quorum / winners.clamp(min=1), logits)
+
+
+def rarity_of(turnout: Tensor, offsets: votes.Offsets, quorum: Tensor | float) -> Tensor:
+    """From the sum of the voters' beliefs. It includes the division that makes the votes a mean."""
+    return (turnout + quorum * max(len(offsets), 1)).reciprocal()
+
+
+def balanced(problem: Problem, quorum: Tensor | float) -> Problem:
+    """The problem with its `rarity`."""
+    beliefs = problem.unary.softmax(1) * problem.present
+    turnout = votes.votes(beliefs, torch.zeros_like(beliefs[:, :1]), problem.offsets)
+    return problem._replace(rarity=rarity_of(turnout, problem.offsets, quorum))
 
 
 def step(scores: Tensor, problem: Problem) -> Tensor:
     """The next logits."""
     beliefs = scores.softmax(1) * problem.present
     polled = votes.votes(beliefs, problem.features, problem.offsets)
-    return problem.unary + shares(polled, problem) + problem.nearness * adjacent(beliefs)
+    polled = polled if problem.rarity is None else polled * problem.rarity
+    gain = problem.strength / (polled.sum(1, keepdim=True) + problem.abstention)
+    return problem.unary + gain * polled + problem.nearness * adjacent(beliefs)
+
+
+def settled(beliefs: Tensor, problem: Problem, radii: tuple[float, ...], blur: float) -> Tensor:
+    """Without specks. A blur leaves a straight border where it is. A class that is ruled out stays so."""
+    # The floor also keeps the blur clear of slow subnormal numbers.
+    blurred = filters.gaussian((beliefs * problem.present).clamp(min=1e-12), blur, scales=radii)
+    blurred = blurred.masked_fill(problem.unary <= FLOOR, 0)
+    return blurred / blurred.sum(1, keepdim=True)

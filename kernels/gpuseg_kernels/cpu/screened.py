@@ -40,7 +40,8 @@ def _solve(block: Array, tables: Array, periodic: bool) -> None:
     rate, decay, fill = tables[_RATE], tables[_DECAY], tables[_FILL]
     down, up = tables[_DOWN], tables[_UP]
     height, width = block.shape
-    tiny = block.dtype.type(1e-20)  # Keeps a decaying tail clear of slow subnormal numbers.
+    # Keeps a decaying tail clear of slow subnormal numbers, which in float64 it seldom reaches.
+    tiny = block.dtype.type(1e-20 if block.itemsize == 4 else 0)
     for x in range(width):
         down[x] = up[x] = 0
     # The value that enters from above is a geometric sum over the endless repeated column.

@@ -93,37 +93,66 @@ def poll_back(
 
 
 @kernel
-def poll_runs(
-    values: Array,
-    features: Array,
-    offsets: Array,
-    stride: int,
-    runs: Array,
-    out: Array,
-    near: Array,
-) -> None:
-    """For one padded, flat picture: `poll`, and the 3×3 mean, into `(K, runs, length)`."""
-    classes, length = out.shape[0], out.shape[2]
-    one, eighth = values.dtype.type(1), values.dtype.type(0.125)
+def turnout(values: Array, offsets: Array, runs: Array, out: Array) -> None:
+    """For one padded, flat picture: the plain sum over the offsets, into `(K, runs, length)`."""
     for index in prange(len(runs)):
-        start, weights = runs[index], np.empty(length, values.dtype)
-        for k in range(classes):
-            for x in range(np.uint64(length)):
-                out[k, index, x] = near[k, index, x] = 0
-            for cell in range(9):
-                beside = np.uint64(start + (cell // 3 - 1) * stride + cell % 3 - 1)
-                for x in range(np.uint64(length)):
-                    near[k, index, x] += values.dtype.type(1 / 9) * values[k, beside + x]
-        for offset in offsets:
-            here, there = np.uint64(start), np.uint64(start + offset)
-            for x in range(np.uint64(length)):
-                first, second = (
-                    features[0, here + x] - features[0, there + x],
-                    features[1, here + x] - features[1, there + x],
-                )
+        for k in range(len(out)):
+            for x in range(out.shape[2]):
+                out[k, index, x] = 0
+            for offset in offsets:
+                there = np.uint64(runs[index] + offset)
+                for x in range(np.uint64(out.shape[2])):
+                    out[k, index, x] += values[k, there + x]
+
+
+@kernel
+def score_runs(
+    values: Array, features: Array, offsets: Array, stride: int, runs: Array, unary: Array,
+    rarity: Array, strength: float, nearness: float, abstention: float, out: Array,
+) -> None:  # fmt: skip
+    """The next logits of those runs."""
+    classes, length, real = out.shape[0], np.uint64(out.shape[2]), values.dtype.type
+    one, eighth, ninth = real(1), real(0.125), real(nearness / 9)
+    for index in prange(len(runs)):
+        here, weights = np.uint64(runs[index]), np.empty((len(offsets) + 1, length), values.dtype)
+        mass = weights[-1]
+        for voter in range(len(offsets)):
+            there = np.uint64(runs[index] + offsets[voter])
+            for x in range(length):
+                first = features[0, here + x] - features[0, there + x]
+                second = features[1, here + x] - features[1, there + x]
                 third = features[2, here + x] - features[2, there + x]
                 root = one / (one + eighth * (first * first + second * second + third * third))
-                weights[x] = (root * root) ** 2
-            for k in range(classes):
-                for x in range(np.uint64(length)):
-                    out[k, index, x] += weights[x] * values[k, there + x]
+                weights[voter, x] = (root * root) ** 2
+        for x in range(length):
+            mass[x] = abstention
+        for k in range(classes):
+            for x in range(length):
+                out[k, index, x] = 0
+            for voter in range(len(offsets)):
+                there = np.uint64(runs[index] + offsets[voter])
+                for x in range(length):
+                    out[k, index, x] += weights[voter, x] * values[k, there + x]
+            for x in range(length):
+                out[k, index, x] *= rarity[k, index, x]
+                mass[x] += out[k, index, x]
+        for x in range(length):
+            mass[x] = real(strength) / mass[x]
+        for k in range(classes):
+            for x in range(length):
+                out[k, index, x] = unary[k, index, x] + mass[x] * out[k, index, x]
+            for row in range(-1, 2):
+                left = np.uint64(runs[index] + row * stride - 1)
+                middle, right = left + np.uint64(1), left + np.uint64(2)
+                for x in range(length):
+                    three = values[k, left + x] + values[k, middle + x] + values[k, right + x]
+                    out[k, index, x] += ninth * three
+
+
+@kernel
+def put_runs(beliefs: Array, present: Array, runs: Array, values: Array) -> None:
+    for index in prange(len(runs)):
+        here = np.uint64(runs[index])
+        for k in range(len(values)):
+            for x in range(np.uint64(present.shape[1])):
+                values[k, here + x] = beliefs[k, index, x] * present[index, x]
