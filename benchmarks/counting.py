@@ -1,8 +1,10 @@
-"""Count the launches, bytes and host reads of one iteration, on CPU tensors. Nothing is timed."""
+"""Count the launches, bytes and host reads that a GPU would see, on CPU tensors. Nothing is timed."""
 
+import importlib
+import types
 from collections import Counter
-from collections.abc import Callable
-from contextlib import ExitStack
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
 from unittest import mock
 
 import torch
@@ -11,10 +13,19 @@ from torch.utils._pytree import tree_leaves
 
 import gpuseg
 from gpuseg.core import backend
+from gpuseg.ops import screened
+from gpuseg.ops.grid import Grid
 
 # Operations that launch nothing, besides views; and those that make the host wait.
-_FREE = ("empty", "new_empty", "empty_like", "_unsafe_view", "lift_fresh", "scalar_tensor")
-_READS = ("_local_scalar_dense", "nonzero", "_unique2", "_linalg_eigh", "_linalg_check_errors")
+_FREE = (
+    "empty", "new_empty", "empty_like", "empty_strided", "new_empty_strided", "_unsafe_view",
+    "lift_fresh", "scalar_tensor", "_local_scalar_dense", "_linalg_check_errors", "unsqueeze_",
+    "squeeze_",
+)  # fmt: skip
+_READS = (
+    "_local_scalar_dense", "nonzero", "_unique2", "masked_select", "bincount", "equal",
+    "_linalg_eigh", "_linalg_svd", "_linalg_check_errors",
+)  # fmt: skip
 
 
 class Counts(TorchDispatchMode):
@@ -27,13 +38,35 @@ class Counts(TorchDispatchMode):
         super().__init__()
         self.totals: Counter[str] = Counter()
 
+    @contextmanager
+    def watching_reads(self) -> Iterator[None]:
+        """Count also the reads that are no operation on a CPU."""
+
+        def counted(method: Callable) -> Callable:
+            def read(*arguments: object) -> object:
+                self.totals["reads"] += 1
+                return method(*arguments)
+
+            return read
+
+        reads = {name: counted(getattr(torch.Tensor, name)) for name in ("cpu", "tolist")}
+        with mock.patch.multiple(torch.Tensor, **reads), self:
+            yield
+
     def __torch_dispatch__(
         self, function: object, types: object, args: tuple = (), kwargs: dict | None = None
     ) -> object:
+        if function.namespace == "gpuseg":  # Our own operator, which would hide its launches.
+            with self:
+                return function.redispatch(torch._C.DispatchKeySet(torch._C.DispatchKey.CPU), *args)
         result = function(*args, **(kwargs or {}))
         name = function.overloadpacket.__name__
-        self.totals["reads"] += name in _READS
-        if not function.is_view and name not in (*_FREE, "_local_scalar_dense"):
+        is_masked = name == "index" and any(
+            x is not None and x.dtype == torch.bool for x in args[1]
+        )
+        self.totals["reads"] += name in _READS or is_masked
+        self.totals["copies"] += name == "lift_fresh" and result.ndim > 0
+        if not function.is_view and name not in _FREE:
             made = name.startswith("new_") or name.endswith("_like")
             self.launch(tree_leaves(result if made else (args, kwargs, result)))
         return result
@@ -80,7 +113,70 @@ def per_iteration(
             stack.enter_context(mock.patch.object(backend, "is_queued", return_value=queued))
             stack.enter_context(mock.patch("gpuseg.core.loop.warn"))
             stack.enter_context(gpuseg.use_backend(name))
-            stack.enter_context(counts)
+            stack.enter_context(counts.watching_reads())
             run(steps)
         totals.append(counts.totals)
     return {key: (totals[2][key] - totals[1][key]) / 8 for key in ("launches", "bytes", "reads")}
+
+
+def whole(call: Callable[[], object]) -> Counter[str]:
+    """What a whole call would launch, read and copy on a GPU.
+
+    Triton's interpreter would take hours over a real picture. So each Triton launcher is called with
+    its kernels counted and skipped, and its Numba twin gives the values by which the call goes on.
+    """
+    from gpuseg_kernels.cuda.launch import kernel
+
+    counts, real, plane = Counts(), backend.kernels, screened._PlaneSolver
+
+    def doubled(launcher: Callable, twin: Callable) -> Callable:
+        def both(*arguments: object) -> None:
+            launcher(*arguments)
+            with _disable_current_modes():
+                twin(*arguments)
+
+        return both
+
+    def kernels(module: str, *tensors: torch.Tensor | None) -> object:
+        twins = real(module, *tensors)
+        if not twins or module not in backend.PROBES or tensors[0].dtype != torch.float32:
+            return None
+        gpu = importlib.import_module(f"gpuseg_kernels.cuda.{module}")
+        if module == "screened":
+            return gpu
+        found = {name: vars(twins).get(name, value) for name, value in vars(gpu).items()}
+        if module == "kmeans":  # Its launches depend on the number of parts.
+            found["parts"] = gpu.parts
+        for name, value in vars(gpu).items():
+            if (
+                getattr(value, "__module__", "") == gpu.__name__
+                and name[0] != "_"
+                and name != "parts"
+            ):
+                found[name] = doubled(value, found[name]) if name in vars(twins) else value
+        return types.SimpleNamespace(**found)
+
+    class Solver(plane):
+        """Its kernels have no twins, so the plain solver gives the values."""
+
+        def __init__(self, grid: Grid, like: torch.Tensor, *rest: object) -> None:
+            super().__init__(grid, like, *rest)
+            with _disable_current_modes():
+                self.plain = screened.Solver(grid, like)
+
+        def solve(self, *numbers: torch.Tensor) -> None:
+            with _disable_current_modes():
+                self.plain.buffer.copy_(self.buffer)
+                self.plain.solve(*numbers)
+            super().solve(*numbers)
+            with _disable_current_modes():
+                self.buffer.copy_(self.plain.buffer)
+
+    with (
+        mock.patch.object(kernel, "__call__", lambda _, *arguments: counts.launch(arguments)),
+        mock.patch.multiple(backend, kernels=kernels, is_queued=lambda _: True),
+        mock.patch.object(screened, "_PlaneSolver", Solver),
+        counts.watching_reads(),
+    ):
+        call()
+    return counts.totals

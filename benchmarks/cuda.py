@@ -10,9 +10,10 @@ from pathlib import Path
 import torch
 
 import gpuseg
-from benchmarks.counting import per_iteration
+from benchmarks.counting import per_iteration, whole
 from benchmarks.measure import Table, race, times
 from benchmarks.solvers import picture, solvers
+from gpuseg.cli.workloads import workloads
 
 
 def _in_process(*arguments: str, interpret: bool) -> dict:
@@ -32,6 +33,18 @@ def launches(data: Path) -> Table:
             f"{plain['bytes'] / 4800:.0f} → {fused['bytes'] / 4800:.0f}",
             f"{plain['reads']:.3f} → {fused['reads']:.3f}",
         )
+    return table
+
+
+def calls(data: Path) -> Table:
+    """Whole default calls at 481×321, and layers with their backward pass"""
+    table = Table("call", "launches", "for a batch of 8", "host reads", "host copies")
+    alone, batch = workloads(1), workloads(8)
+    for name in alone:
+        whole(alone[name])  # Makes the tables of this size, which are kept.
+        one, eight = whole(alone[name]), whole(batch[name])
+        more = times(eight["launches"] / one["launches"])
+        table.add(f"`{name}`", f"{one['launches']:,}", more, one["reads"], one["copies"])
     return table
 
 
@@ -67,7 +80,7 @@ def speed(data: Path) -> Table:
     return table
 
 
-TABLES = (launches, registers, speed)
+TABLES = (launches, calls, registers, speed)
 
 if __name__ == "__main__":
     runs = solvers(picture(40)).items()

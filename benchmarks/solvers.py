@@ -34,8 +34,8 @@ def solvers(image: Tensor) -> dict[str, Callable[[int], object]]:
             dual, pull = shrink(graph, (image, opposite)[step % 2], dual, bound, pull)
 
     def lloyd(steps: int) -> object:
-        with mock.patch.multiple(kmeans, _TOL=_NEVER, _MOST_STEPS=steps):
-            return kmeans.lloyd(points, points[:, None, :, :5].mT)
+        with mock.patch.object(kmeans, "_MOST_STEPS", steps):
+            return kmeans.lloyd(points, points[:, None, :, :5].mT, tol=_NEVER)
 
     opposite, cycle = -image, system.preconditioner(graph, leak)
     return {

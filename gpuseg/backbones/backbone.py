@@ -16,6 +16,7 @@ from gpuseg.core import checks
 from gpuseg.core.errors import InputError
 from gpuseg.core.inputs import Scaled, as_scaled
 from gpuseg.core.lazy import lazy
+from gpuseg.core.precision import exact_convolutions
 from gpuseg.core.raster import ImageLike
 from gpuseg.ops.color import leading_components
 
@@ -144,7 +145,8 @@ class Backbone:
         try:
             network.eval()
             for run in pixels.split(_CPU_BATCH if like.is_cpu else _GPU_BATCH):
-                maps = networks.maps_of(network, ((run - mean) / deviation).to(like), grid)
+                with exact_convolutions:
+                    maps = networks.maps_of(network, ((run - mean) / deviation).to(like), grid)
                 parts.append([_on_grid(x.to(pixels), grid) for x in maps])
         finally:
             for module, was_training in modes:

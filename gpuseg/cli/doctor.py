@@ -1,6 +1,8 @@
 """`gpuseg doctor`."""
 
+import contextlib
 import importlib.util
+import os
 import platform
 import time
 from collections.abc import Callable
@@ -28,8 +30,18 @@ _EXTRAS = {
 
 def doctor(
     device: Annotated[str | None, typer.Option(help="Check only this one.  [default: all]")] = None,
+    benchmark: Annotated[
+        bool,
+        typer.Option(
+            "--benchmark",
+            help="Also try each method and layer: against the CPU, under TF32, in deterministic "
+            "mode and in a CUDA graph, and time it. This takes a few minutes.",
+        ),
+    ] = False,
 ) -> None:
     """Print versions and devices, check each kernel against plain PyTorch, and time both."""
+    if benchmark:  # Older cuBLAS repeats itself only with this, which it reads once.
+        os.environ.setdefault("CUBLAS_WORKSPACE_CONFIG", ":4096:8")
     import torch
 
     print(f"gpuseg {gpuseg.__version__}, Python {platform.python_version()}, {platform.platform()}")
@@ -41,7 +53,10 @@ def doctor(
         print("cuda: no device, so its checks are skipped")
     names = ["cpu", *(f"cuda:{index}" for index in range(torch.cuda.device_count()))]
     names += ["mps"] * torch.backends.mps.is_available()
-    sound = [_examine(options.open_device(name)) for name in ([device] if device else names)]
+    devices = [options.open_device(name) for name in ([device] if device else names)]
+    sound = [_examine(one) for one in devices]
+    if benchmark:
+        sound += [_prove(one) for one in [x for x in devices if x.type != "cpu"] or devices]
     if not all(sound):
         raise typer.Exit(1)
 
@@ -89,6 +104,22 @@ def _examine(device: "torch.device") -> bool:
                 f"{fused * 1e3:.1f} ms fused, {plain * 1e3:.1f} ms plain"
             )
     return not any(faults.values())
+
+
+def _prove(device: "torch.device") -> bool:
+    import torch
+
+    from gpuseg.cli import proof, workloads
+
+    height, width = workloads.SIZE
+    print(f"\nDefault calls on {device} at {width}×{height}, and layers with their backward pass.")
+    print("A number is a relative error, or the share of labels that differ.\n")
+    both, is_sound = (workloads.workloads(1, (height, width), x) for x in (device, "cpu")), True
+    with torch.cuda.device(device) if device.type == "cuda" else contextlib.nullcontext():
+        for row in proof.rows(next(both), next(both), device):
+            print(row, flush=True)
+            is_sound &= row.is_sound
+    return is_sound
 
 
 def _seconds(method: "Callable[..., gpuseg.Result]", image: "torch.Tensor", backend: str) -> float:

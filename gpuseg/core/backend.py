@@ -16,7 +16,7 @@ from torch import Tensor
 
 from gpuseg.core import checks
 from gpuseg.core.errors import InputError, warn
-from gpuseg.core.precision import exact_products
+from gpuseg.core.precision import LastingProducts, exact_products, is_reduced
 from gpuseg.core.random import Draws
 
 P = ParamSpec("P")
@@ -74,7 +74,10 @@ def kernels(module: str, *tensors: Tensor | None) -> Any:
     """The kernel module of that name for work on `tensors`, or None for plain PyTorch."""
     given = [tensor for tensor in tensors if tensor is not None]
     like = given[0]
-    if not checks.readable(like) or like.numel() == 0 or (asked := chosen()) == "torch":
+    if not checks.is_real(like) or like.numel() == 0 or (asked := chosen()) == "torch":
+        return None
+    # A probe reads its results, so a graph can capture only kernels that have been checked before.
+    if not checks.readable(like) and (module, like.device) not in _sound:
         return None
     name = ("numba" if like.is_cpu else "triton") if asked == "auto" else asked
     if torch.is_grad_enabled() and any(tensor.requires_grad for tensor in given):
@@ -191,10 +194,20 @@ def full_precision(function: Callable[P, R]) -> Callable[P, R]:
     def wrapper(*args: P.args, **kwargs: P.kwargs) -> R:
         with ExitStack() as stack:
             if not torch.compiler.is_compiling():
-                stack.enter_context(exact_products())
+                stack.enter_context(exact_products)
+            if is_reduced() and (torch.compiler.is_compiling() or _is_learning(*args, **kwargs)):
+                stack.enter_context(LastingProducts())
             for device in ("cpu", "cuda", "mps"):
                 if torch.is_autocast_enabled(device):
                     stack.enter_context(torch.autocast(device, enabled=False))
             return function(*args, **kwargs)
 
     return wrapper
+
+
+def _is_learning(*args: object, **kwargs: object) -> bool:
+    """Whether an argument needs a gradient, or is a `Raster` or a graph that does."""
+    given = (*args, *kwargs.values())
+    held = (getattr(x, "__dict__", {}).get(name) for x in given for name in ("values", "weights"))
+    tensors = (x for x in (*given, *held) if isinstance(x, Tensor))
+    return torch.is_grad_enabled() and any(x.requires_grad for x in tensors)

@@ -13,11 +13,14 @@ from torch._subclasses.fake_tensor import is_fake
 from gpuseg.core.errors import InputError
 
 
+def is_real(tensor: Tensor) -> bool:
+    """Whether it has memory that a kernel could work on: not when faked or compiled."""
+    return not (torch.compiler.is_compiling() or tensor.is_meta or is_fake(tensor))
+
+
 def readable(tensor: Tensor) -> bool:
     """Whether the host may look at values: not when faked, compiled or captured in a graph."""
-    if torch.compiler.is_compiling() or tensor.is_meta or is_fake(tensor):
-        return False
-    return not (tensor.is_cuda and torch.cuda.is_current_stream_capturing())
+    return is_real(tensor) and not (tensor.is_cuda and torch.cuda.is_current_stream_capturing())
 
 
 def refuse(name: str, bad: Tensor, fault: str, advice: str) -> None:

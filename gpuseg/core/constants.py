@@ -1,8 +1,8 @@
-"""Small tables on a device. Each is copied there once, since a CUDA graph cannot hold a copy."""
+"""Small tables on a device, made with no copy from the host, which a CUDA graph could not hold."""
 
-import functools
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch._guards import active_fake_mode
@@ -10,13 +10,28 @@ from torch._guards import active_fake_mode
 
 def constant(values: tuple[Any, ...], dtype: torch.dtype, device: torch.device) -> Tensor:
     """`torch.tensor(values)`, which is shared and must not be written to."""
-    if torch.compiler.is_compiling() or active_fake_mode():
+    if torch.compiler.is_compiling():
         return torch.tensor(values, dtype=dtype, device=device)
-    return _kept(values, dtype, device)
+    is_captured = device.type == "cuda" and torch.cuda.is_initialized()
+    is_captured = is_captured and torch.cuda.is_current_stream_capturing()
+    if active_fake_mode() or torch._C._are_functorch_transforms_active():
+        return _filled(values, dtype, device)
+    key = values, dtype, device
+    if key in _kept:
+        return _kept[key]
+    with torch.inference_mode(False):
+        table = _filled(*key)
+    # What is made during a capture holds nothing until the graph is run.
+    return table if is_captured else _kept.setdefault(key, table)
 
 
 # Never dropped: a captured graph goes on reading the same address.
-@functools.cache
-def _kept(values: tuple[Any, ...], dtype: torch.dtype, device: torch.device) -> Tensor:
-    with torch.inference_mode(False):
-        return torch.tensor(values, dtype=dtype, device=device)
+_kept: dict[tuple[Any, ...], Tensor] = {}
+
+
+def _filled(values: tuple[Any, ...], dtype: torch.dtype, device: torch.device) -> Tensor:
+    numbers = np.array(values)
+    table = torch.zeros(numbers.size, dtype=dtype, device=device)
+    for place in np.flatnonzero(numbers).tolist():
+        table.narrow(0, place, 1).fill_(numbers.flat[place].item())
+    return table.view(numbers.shape)

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from gpuseg.core import backend
+from gpuseg.core.precision import exactly
 
 
 class Rule(Protocol):
@@ -58,7 +59,7 @@ class _Fused(torch.autograd.Function):
                 x.view_as(x) if x.requires_grad else x.detach().requires_grad_()
                 for x in saved[: ctx.count]
             ]
-            outputs = ctx.rule.plain(*inputs)
+            outputs = exactly(ctx.rule.plain, *inputs)
         return None, *torch.autograd.grad(
             outputs, inputs, gradients, create_graph=is_second, allow_unused=True
         )

@@ -2,9 +2,9 @@
 
 import torch
 from torch import Tensor
-from torch.nn import functional
 
 from gpuseg.core.arrays import as_float
+from gpuseg.core.repeatable import pooled, resized
 
 # The label of a missing pixel.
 MISSING = -1
@@ -26,8 +26,7 @@ def filled(batch: Tensor, valid: Tensor) -> Tensor:
         sums = _pyramid(values.where(valid, 0))
         guess = sums[-1] / shares[-1].clamp(min=1e-30)
         for total, share in zip(sums[-2::-1], shares[-2::-1], strict=True):
-            mode = "bilinear" if total.ndim == 4 else "trilinear"
-            coarse = functional.interpolate(guess, total.shape[2:], mode=mode)
+            coarse = resized(guess, total.shape[2:])
             guess = torch.where(share > 0, total / share.clamp(min=1e-30), coarse)
         # Rounding must not widen the range. A sample with no valid pixel becomes 0.
         guess = values.where(valid, guess.clamp(low, high).nan_to_num(0, 0, 0))
@@ -38,10 +37,10 @@ def filled(batch: Tensor, valid: Tensor) -> Tensor:
 
 
 def _pyramid(image: Tensor) -> list[Tensor]:
-    pool, levels = functional.avg_pool2d if image.ndim == 4 else functional.avg_pool3d, [image]
+    levels = [image]
     while max(levels[-1].shape[2:]) > 1:
         sides = [min(2, length) for length in levels[-1].shape[2:]]
-        levels.append(pool(levels[-1], sides, ceil_mode=True))
+        levels.append(pooled(levels[-1], sides))
     return levels
 
 

@@ -55,32 +55,56 @@ def freezing(step: Callable[[S], S]) -> Advance[S]:
 
 
 def iterate(
-    advance: Advance[S], state: S, *, tol: float, max_iter: int, name: str | None = None
+    advance: Advance[S],
+    state: S,
+    *,
+    tol: float,
+    max_iter: int,
+    name: str | None = None,
+    costly: bool = False,
 ) -> Outcome[S]:
     """Step until each sample's error is under `tol`, at most `max_iter` times.
 
     `tol=0` takes exactly `max_iter` steps and reads nothing back. With the `name` of a method,
-    stopping short of `tol` warns; inner solvers give none.
+    stopping short of `tol` warns; inner solvers give none. A `costly` step outweighs a stall, so the
+    host looks after each.
     """
     can_look = tol > 0 and checks.readable(state.error)
-    look_every = _LOOK_EVERY if backend.is_queued(state.error) else 1
+    look_every = _LOOK_EVERY if backend.is_queued(state.error) and not costly else 1
     running = torch.ones_like(state.error, dtype=torch.bool)
-    iterations = torch.zeros_like(state.error, dtype=torch.int64)
-    all_run = True
+    # Steps that all samples are known to take are counted on the host.
+    all_run, shared, others = True, 0, []
     for count in range(1, max_iter + 1 if len(running) else 0):
         state = advance(state, None if all_run else running)
-        iterations = iterations + running
+        if all_run:
+            shared += 1
+        else:
+            others.append(running)
+        is_looking = can_look and count % look_every == 0
+        if is_looking and all_run:
+            met = [error < tol for error in state.error.tolist()]
+            if all(met):
+                return Outcome(state, running, _steps_taken(running, shared, others))
+            if not any(met):
+                continue
         if tol > 0:
             running = running > (state.error < tol)  # "And not", in one launch.
             all_run = False
-        if can_look and count % look_every == 0:
-            left = int(running.sum())
-            if left == 0:
-                return Outcome(state, ~running, iterations)
-            all_run = left == len(running)
-    if name:
-        warn_if_short(name, ~running, tol, max_iter)
-    return Outcome(state, ~running, iterations)
+        if is_looking:
+            flags = running.tolist()
+            if not any(flags):
+                break
+            all_run = all(flags)
+    else:
+        if name:
+            warn_if_short(name, ~running, tol, max_iter)
+    return Outcome(state, ~running, _steps_taken(running, shared, others))
+
+
+def _steps_taken(like: Tensor, shared: int, others: list[Tensor]) -> Tensor:
+    if others:
+        return torch.stack(others).sum(0) + shared
+    return torch.full_like(like, shared, dtype=torch.int64)
 
 
 def warn_if_short(name: str, converged: Tensor, tol: float, max_iter: int) -> None:

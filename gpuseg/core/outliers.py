@@ -128,5 +128,8 @@ def _lone_extremes(
     margin = _BEYOND * (most - least)
     # On a blank ground, lone dots are all that there is to see.
     flawed = (support < 2) & ((values < least - margin) | (values > most + margin)) & (margin > 0)
-    medians = around[flawed].nanmedian(1).values.nan_to_num(low).clamp(least, most)
+    # Not `nanmedian`, which CUDA refuses in deterministic mode. NaN sorts last.
+    ordered = around[flawed].sort(1).values
+    middle = ((~ordered.isnan()).sum(1, keepdim=True) - 1).clamp(min=0) // 2
+    medians = ordered.gather(1, middle)[:, 0].nan_to_num(low).clamp(least, most)
     return tuple(axis[flawed] for axis in places), medians

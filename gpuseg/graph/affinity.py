@@ -9,7 +9,7 @@ from gpuseg.core import backend, checks, gaps
 from gpuseg.core.arrays import as_float
 from gpuseg.core.inputs import as_batch, as_scaled, valid_of
 from gpuseg.core.raster import ImageLike
-from gpuseg.graph.pixel import Offset, PixelGraph, inside, offsets_within, shifted
+from gpuseg.graph.pixel import Offset, PixelGraph, all_shifted, inside, offsets_within, shifted
 from gpuseg.ops.color import perceptual
 from gpuseg.ops.components import pieces_of
 
@@ -87,9 +87,8 @@ def likeness(
     if not isinstance(sharpness, Tensor):
         checks.number("sharpness", sharpness, least=0)
     joined = _joined(offsets, features, pieces)
-    squares = joined * torch.stack(
-        [(features - shifted(features, offset)).square().sum(1) for offset in offsets], 1
-    )
+    others = all_shifted(features, offsets)
+    squares = joined * torch.stack([(features - other).square().sum(1) for other in others], 1)
     count = joined.sum((-3, -2, -1), keepdim=True).clamp(min=1)
     mean = squares.sum((1, 2, 3), keepdim=True) / count
     return _graph(squares * (-sharpness / mean.clamp(min=1e-10)), offsets, floor, batched, pieces)
@@ -127,7 +126,7 @@ def _joined(offsets: tuple[Offset, ...], like: Tensor, pieces: Tensor | None) ->
     exists = inside(offsets, like.shape[2:], like.device)
     if pieces is None:
         return exists
-    return exists & (pieces > 0) & torch.cat([shifted(pieces, x) == pieces for x in offsets], 1)
+    return exists & (pieces > 0) & (torch.cat(all_shifted(pieces, offsets), 1) == pieces)
 
 
 def _graph(

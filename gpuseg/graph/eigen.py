@@ -99,7 +99,7 @@ def smallest(
         start = pencil.start(count + _GUARDS, Draws(seed, graph.weights))
         advance = freezing(lambda state: pencil.step(state, count))
         state, converged, iterations = iterate(
-            advance, start, tol=tol, max_iter=max_iter, name=name
+            advance, start, tol=tol, max_iter=max_iter, name=name, costly=True
         )
         exists = state.values[:, :count] < _MISSING - 1
         values, vectors = (

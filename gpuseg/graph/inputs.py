@@ -12,6 +12,7 @@ from gpuseg.core import gaps
 from gpuseg.core.errors import InputError
 from gpuseg.core.inputs import Layout, alongside, as_scaled, is_coarser, valid_alongside
 from gpuseg.core.raster import ImageLike
+from gpuseg.core.repeatable import greatest
 from gpuseg.graph.affinity import as_boundaries, intervening_contours
 from gpuseg.graph.base import Graph
 from gpuseg.graph.sparse import SparseGraph, is_sparse
@@ -124,7 +125,7 @@ def as_scene(
 def contours_of(look: Look, radius: float = 3, scale: float = 0.12) -> Graph:
     """The graph of the boundary map, at the size of the features. Thin boundaries survive."""
     assert look.strength is not None
-    strength = functional.adaptive_max_pool2d(look.strength, look.features.shape[2:])
+    strength = greatest(look.strength, look.features.shape[2:])
     return intervening_contours(strength, radius, scale, 1e-4, pieces=look.pieces)
 
 

@@ -1,34 +1,31 @@
 """A V-cycle for L + diag(leak) on a pixel graph: 2×2 aggregation, with one Jacobi sweep each way."""
 
-import math
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
 from torch.nn import functional
 
 from gpuseg.core import backend
-from gpuseg.core.lazy import lazy
-from gpuseg.graph.pixel import PixelGraph
+from gpuseg.core.random import Draws
+from gpuseg.graph.pixel import PixelGraph, offsets_within, tiny_graph
+from gpuseg.ops.cg import conjugate_gradients
+from gpuseg.ops.matrices import identity
 
 _DAMPING = 0.8
 # Aggregation makes the coarse graph too stiff, so its correction is too small.
 _BOOST = 1.5
-
-
-class _Level(NamedTuple):
-    graph: PixelGraph
-    leak: Tensor
-    relax: Tensor
+# Up to this many edges, starting kernels takes longer than running them, and one does a whole solve.
+FEW_EDGES = 1 << 18
 
 
 def reciprocal(diagonal: Tensor) -> Tensor:
     """1 / diagonal, and 0 for a node that has no equation."""
-    return torch.where(diagonal > 1e-30, 1 / diagonal, 0)
+    return diagonal.reciprocal().masked_fill(diagonal <= 1e-30, 0)
 
 
 def _block_sums(signal: Tensor) -> Tensor:
-    if not signal.is_cpu:
+    if backend.is_queued(signal):
         return functional.avg_pool2d(signal, 2, ceil_mode=True, divisor_override=1)
     # Several times as fast as pooling is on a CPU.
     even = functional.pad(signal, (0, signal.shape[3] % 2, 0, signal.shape[2] % 2))
@@ -40,61 +37,80 @@ class Multigrid:
     """A symmetric, positive approximation of the inverse. It leaves unattached nodes at 0."""
 
     def __init__(self, graph: PixelGraph, leak: Tensor) -> None:
-        self._levels: list[_Level] = []
-        for level in graph.pyramid:
-            leak = _block_sums(leak) if self._levels else leak.detach()
-            self._levels.append(_Level(level, leak, _DAMPING * reciprocal(level.degree + leak)))
-        self._work: Tensor | None = None
+        self._pyramid = pyramid = graph.pyramid
+        self._leaks = [leak.detach()]
+        for _ in pyramid.levels[1:]:
+            self._leaks.append(_block_sums(self._leaks[-1]))
+        self._leak = torch.cat([x.flatten(1) for x in self._leaks], 1)
+        inverses, count = reciprocal(pyramid.degrees + self._leak), pyramid.counts[-1]
+        self._relax = _DAMPING * inverses
 
-        count = math.prod(level.shape)
-        identity = torch.eye(count, dtype=leak.dtype, device=leak.device)
-        units = identity.view(1, count, *level.shape).expand(len(leak), -1, -1, -1)
-        scale = reciprocal(level.degree + leak).sqrt().flatten(2)
-        matrix = level.laplacian(units, leak).flatten(2) * scale * scale.mT
+        roots, units = inverses[:, None, -count:].sqrt(), identity(count, leak)
+        scale, matrix = roots * roots.mT, pyramid.dense.addcmul(units, self._leak[:, None, -count:])
         # The ridge keeps a singular matrix invertible in float32.
-        self._inverse = (
-            torch.linalg.inv_ex(matrix + 2e-6 * identity).inverse * scale * scale.mT
-        ).contiguous()
+        inverse = torch.linalg.inv_ex((matrix * scale).add_(units, alpha=2e-6)).inverse
+        self._inverse = (inverse * scale).contiguous()
 
-    def __call__(self, right: Tensor) -> Tensor:
-        kernels = backend.kernels("graph", right)
-        # A GPU has no kernel for the whole cycle, and uses its fused product at each level.
-        return self._fused(right, kernels) if hasattr(kernels, "cycle") else self._cycle(right, 0)
+    def __call__(self, right: Tensor, *, large: int | None = None) -> Tensor:
+        """On a GPU the first `large` levels get launches of their own, and the rest share one."""
+        if not (kernels := backend.kernels("graph", right)):
+            return self._cycle(right, 0)
+        shape, count = (*right.shape[:2], self._leak.shape[1]), self._pyramid.counts[0]
+        (wanted, guess), result = right.new_empty(2, *shape), right.new_empty(shape)
+        wanted[..., :count] = right.flatten(2)
+        torch.mul(self._relax[:, None, :count], right.flatten(2), out=guess[..., :count])
+        if large is None:
+            large = sum(4 * x.weights[0].numel() > FEW_EDGES for x in self._pyramid.levels[:-1])
+        kernels.cycle(*self._packed, self._pyramid.counts[: large + 1], wanted, guess, result)
+        return result[..., :count].unflatten(2, right.shape[2:])
 
     def _cycle(self, right: Tensor, depth: int) -> Tensor:
-        if depth == len(self._levels) - 1:
+        if depth == len(self._leaks) - 1:
             return (right.flatten(2) @ self._inverse).view(right.shape)
-        graph, leak, relax = self._levels[depth]
+        graph, leak = self._pyramid.levels[depth], self._leaks[depth]
+        relax = self._relax.split(self._pyramid.counts, 1)[depth].reshape(leak.shape)
         guess = relax * right
         coarse = self._cycle(_block_sums(right - graph.laplacian(guess, leak)), depth + 1)
         spread = coarse.repeat_interleave(2, 2).repeat_interleave(2, 3)
         guess = guess.add(spread[..., : graph.shape[0], : graph.shape[1]], alpha=_BOOST)
         return guess.addcmul(relax, right - graph.laplacian(guess, leak)) * (relax > 0)
 
-    @lazy
-    def _packed(self) -> tuple[Tensor, ...]:
-        table, nodes, weights, shifts = [], 0, 0, 0
-        for graph, _, _ in self._levels:
-            table.append([*graph.shape, nodes, weights, shifts])
-            nodes += math.prod(graph.shape)
-            weights += graph.weights[0].numel()
-            shifts += len(graph.offsets)
-        graphs, leaks, relaxes = zip(*self._levels, strict=True)
-        return (
-            torch.tensor(table),
-            torch.cat([graph.weights.flatten(1) for graph in graphs], 1),
-            torch.cat([graph.shifts for graph in graphs]),
-            torch.cat([leak.flatten(1) for leak in leaks], 1),
-            torch.cat([relax.flatten(1) for relax in relaxes], 1),
-        )
+    @property
+    def _packed(self) -> tuple[Any, ...]:
+        return *self._pyramid.packed, self._leak, self._relax, self._inverse, _BOOST
 
-    def _fused(self, right: Tensor, kernels: Any) -> Tensor:
-        shape, count = (*right.shape[:2], self._packed[-1].shape[1]), right.shape[2:].numel()
-        if self._work is None or self._work.shape[1:] != shape:
-            self._work = right.new_empty(2, *shape)
-        wanted, guess = self._work
-        result = right.new_empty(shape)
-        wanted[..., :count] = right.flatten(2)
-        torch.mul(self._levels[0].relax.flatten(2), right.flatten(2), out=guess[..., :count])
-        kernels.cycle(*self._packed, self._inverse, _BOOST, wanted, guess, result)
-        return result[..., :count].unflatten(2, right.shape[2:])
+    def solve(
+        self, leak: Tensor, right: Tensor, start: Tensor | None, tol: float, max_iter: int
+    ) -> Tensor:
+        """(L + `leak`)⁻¹ right by CG with this cycle, which may have been made for a like leak."""
+        graph = self._pyramid.levels[0]
+        # The kernel stops each channel by itself, where the loop waits for all.
+        is_small = graph.weights.shape[1:].numel() <= FEW_EDGES and (right.shape[1] == 1 or not tol)
+        if not (is_small and (kernels := backend.kernels("graph", right, leak, start))):
+            return conjugate_gradients(
+                lambda x: graph.laplacian(x, leak), right, precondition=self, start=start, tol=tol,
+                max_iter=max_iter,
+            ).state.solution  # fmt: skip
+        given, solution = right.flatten(2).contiguous(), right.new_empty(right.shape)
+        kernels.solve(
+            *self._packed, leak.flatten(1).contiguous(), given,
+            given if start is None else start.flatten(2).contiguous(), start is not None,
+            float(tol), max_iter, *right.new_empty(3, *right.shape[:2], self._leak.shape[1]),
+            torch.empty_like(given), solution.flatten(2),
+        )  # fmt: skip
+        return solution
+
+
+@backend.probe("graph")
+def _probe(draws: Draws) -> list[Tensor]:
+    shape = 11, 13
+    graph = PixelGraph(draws.uniform(2, 4, *shape), offsets_within(1.5))
+    leak, right = 0.1 + draws.uniform(2, 1, *shape), draws.normal(2, 1, *shape)
+    cycle = Multigrid(graph, leak)
+    product = tiny_graph(draws).laplacian(draws.normal(2, 2, 5, 7), draws.uniform(2, 1, 5, 7))
+    return [
+        product,
+        cycle(right),
+        cycle(right, large=1),
+        cycle.solve(leak, right, right / 2, 1e-9, 2),
+    ]

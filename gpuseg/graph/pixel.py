@@ -1,20 +1,26 @@
 """Graphs on a grid, stored as one plane of weights for each offset."""
 
+import functools
 import math
 from collections.abc import Sequence
-from typing import Self, TypeAlias
+from typing import Any, Self, TypeAlias
 
 import torch
 from torch import Tensor
 from torch.nn import functional
 
 from gpuseg.core import backend
+from gpuseg.core.constants import constant
 from gpuseg.core.errors import InputError
 from gpuseg.core.lazy import lazy
 from gpuseg.core.random import Draws
 from gpuseg.graph.base import Graph
+from gpuseg.ops.matrices import identity
 
 Offset: TypeAlias = tuple[int, int]
+
+# The most nodes that are solved densely.
+COARSEST = 128
 
 
 def offsets_within(radius: float) -> tuple[Offset, ...]:
@@ -26,16 +32,31 @@ def offsets_within(radius: float) -> tuple[Offset, ...]:
 
 def inside(offsets: Sequence[Offset], shape: Sequence[int], device: torch.device) -> Tensor:
     """Bool `(offsets, H, W)`: where the pixel at the offset is in the picture."""
-    # Made without a copy from the host, which a CUDA graph could not hold.
-    y, x = torch.arange(shape[0], device=device), torch.arange(shape[1], device=device)
-    rows = torch.stack([y < shape[0] - dy for dy, _ in offsets])
-    columns = torch.stack([(x >= -dx) & (x < shape[1] - dx) for _, dx in offsets])
-    return rows[:, :, None] & columns[:, None]
+    steps = constant(tuple(offsets), torch.int64, device)
+    y, x = (torch.arange(shape[axis], device=device) + steps[:, axis, None] for axis in (0, 1))
+    return (y < shape[0])[:, :, None] & ((x >= 0) & (x < shape[1]))[:, None]
 
 
 def shifted(image: Tensor, offset: Offset) -> Tensor:
     """At each pixel, the value at `offset` from it. What comes from outside is arbitrary."""
     return image.flatten(-2).roll(-offset[0] * image.shape[-1] - offset[1], -1).view(image.shape)
+
+
+def all_shifted(image: Tensor, offsets: Sequence[Offset]) -> list[Tensor]:
+    """`shifted` by each of the `offsets` of a graph, as views of one copy."""
+    flat, count = image.flatten(-2), image.shape[-2] * image.shape[-1]
+    steps = [(dy * image.shape[-1] + dx) % count for dy, dx in offsets]
+    wide = torch.cat([flat, flat[..., : max(steps)]], -1)
+    return [wide[..., step : step + count].unflatten(-1, image.shape[-2:]) for step in steps]
+
+
+@functools.cache
+def _coarsening(offsets: tuple[Offset, ...]) -> tuple[tuple[Offset, ...], tuple[Offset, ...], Any]:
+    """The coarse offsets, those that point left, and which of a block's edges add to each of both."""
+    steps = [((y + dy) // 2, (x + dx) // 2) for dy, dx in offsets for y in (0, 1) for x in (0, 1)]
+    leftward = tuple(sorted({step for step in steps if step < (0, 0)}))
+    onward = tuple(sorted({x for x in steps if x > (0, 0)} | {(0, -dx) for _, dx in leftward}))
+    return onward, leftward, tuple(tuple(x == row for x in steps) for row in onward + leftward)
 
 
 class PixelGraph(Graph):
@@ -68,16 +89,24 @@ class PixelGraph(Graph):
     @lazy
     def shifts(self) -> Tensor:
         """The offsets as steps through the flattened picture, for the kernels."""
-        steps = [dy * self.shape[1] + dx for dy, dx in self.offsets]
-        # A step that leaves so narrow a picture has no weights, and must only not be negative.
-        return torch.tensor([max(step, 0) for step in steps], device=self.weights.device)
+        return constant(self.steps, torch.int64, self.weights.device)
+
+    @property
+    def steps(self) -> tuple[int, ...]:
+        """`shifts` on the host. One that leaves so narrow a picture has no weights, and becomes 0."""
+        return tuple(max(dy * self.shape[1] + dx, 0) for dy, dx in self.offsets)
 
     def ends(self, signal: Tensor) -> tuple[Tensor, Tensor]:
-        second = torch.stack([shifted(signal, offset) for offset in self.offsets], 2)
+        second = torch.stack(all_shifted(signal, self.offsets), 2)
         return signal[:, :, None].expand_as(second), second
 
     def collect(self, values: Tensor, sign: float) -> Tensor:
         total = values.sum(2)
+        if backend.is_queued(values):  # In few launches, for more memory.
+            most, count = max(self.steps), math.prod(self.shape)
+            wide = functional.pad(values.flatten(3), (most, 0))
+            planes = [wide[:, :, at].narrow(2, most - x, count) for at, x in enumerate(self.steps)]
+            return total.add(torch.stack(planes).sum(0).view(total.shape), alpha=sign)
         for plane, (dy, dx) in zip(values.unbind(2), self.offsets, strict=True):
             total = total.add(shifted(plane, (-dy, -dx)), alpha=sign)
         return total
@@ -99,32 +128,54 @@ class PixelGraph(Graph):
 
     def coarsened(self) -> "PixelGraph":
         """The graph of 2×2 blocks of pixels, with the weights between two blocks summed."""
-        height, width = self.shape
+        (height, width), (onward, leftward, sums) = self.shape, _coarsening(self.offsets)
         padded = functional.pad(self.weights, (0, width % 2, 0, height % 2))
-        planes: dict[Offset, Tensor] = {}
-        for plane, (dy, dx) in zip(padded.unbind(1), self.offsets, strict=True):
-            for y, x in ((0, 0), (0, 1), (1, 0), (1, 1)):
-                step, part = ((y + dy) // 2, (x + dx) // 2), plane[:, y::2, x::2]
-                if step < (0, 0):
-                    step, part = (0, -step[1]), part.roll(step[1], -1)
-                if step != (0, 0):
-                    planes[step] = planes[step] + part if step in planes else part
-        return PixelGraph(torch.stack(list(planes.values()), 1), list(planes))
+        blocks = padded.unflatten(3, (-1, 2)).unflatten(2, (-1, 2)).permute(0, 1, 3, 5, 2, 4)
+        planes = constant(sums, padded.dtype, padded.device) @ blocks.flatten(4).flatten(1, 3)
+        planes = planes.unflatten(2, blocks.shape[4:])
+        for index, (_, dx) in enumerate(leftward, len(onward)):
+            planes[:, onward.index((0, -dx)), :, :dx].add_(planes[:, index, :, -dx:])
+        coarse = self.reweighted(planes[:, : len(onward)])
+        coarse.offsets, coarse.shape, coarse.valid = onward, tuple(planes.shape[2:]), None
+        return coarse
 
     @lazy
-    def pyramid(self) -> list["PixelGraph"]:
+    def pyramid(self) -> "Pyramid":
         """Ever coarser graphs, down to one small enough to solve densely. No gradient flows."""
         levels = [self.reweighted(self.weights.detach())]
-        while math.prod(levels[-1].shape) > 128:
+        while math.prod(levels[-1].shape) > COARSEST:
             levels.append(levels[-1].coarsened())
-        return levels
+        return Pyramid(levels)
+
+
+class Pyramid:
+    """What multigrid needs of a graph. Flat tensors hold all its `levels`, end to end."""
+
+    def __init__(self, levels: list[PixelGraph]) -> None:
+        self.levels, self.counts = levels, [math.prod(level.shape) for level in levels]
+        self.degrees = torch.cat([level.degree.flatten(1) for level in levels], 1)
+        last, count = levels[-1], self.counts[-1]
+        units = identity(count, last.weights).view(1, count, *last.shape)
+        self.dense = last.laplacian(units.expand(len(last.weights), -1, -1, -1)).flatten(2)
+
+    @lazy
+    def packed(self) -> tuple[Tensor, ...]:
+        """For the kernels: a table of each level's size and starts, the weights, and the shifts."""
+        table, nodes, weights = [], 0, 0
+        shifts: tuple[int, ...] = ()
+        for level, count in zip(self.levels, self.counts, strict=True):
+            table.append((*level.shape, nodes, weights, len(shifts)))
+            nodes, weights = nodes + count, weights + count * len(level.offsets)
+            shifts += level.steps
+        table.append((0, 0, nodes, weights, len(shifts)))
+        flat = torch.cat([level.weights.flatten(1) for level in self.levels], 1)
+        return (
+            constant(tuple(table), torch.int64, flat.device),
+            flat,
+            constant(shifts, torch.int64, flat.device),
+        )
 
 
 def tiny_graph(draws: Draws) -> PixelGraph:
     """A random one, for the probes of the kernels."""
     return PixelGraph(draws.uniform(2, 6, 5, 7), offsets_within(2))
-
-
-@backend.probe("graph")
-def _probe(draws: Draws) -> list[Tensor]:
-    return [tiny_graph(draws).laplacian(draws.normal(2, 2, 5, 7), draws.uniform(2, 1, 5, 7))]

@@ -1,12 +1,13 @@
 """Linear systems (L + diag(leak)) x = b on a graph."""
 
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from gpuseg.core import checks
+from gpuseg.core import backend, checks
 from gpuseg.graph.base import Graph
 from gpuseg.graph.multigrid import Multigrid, reciprocal
 from gpuseg.graph.pixel import PixelGraph
@@ -23,6 +24,38 @@ def preconditioner(graph: Graph, leak: Tensor) -> Operator:
     return functools.partial(torch.mul, reciprocal(graph.degree + leak).detach())
 
 
+class Screened:
+    """L + diag(leak), for repeated solves. The leak may be below 0 where the sum stays positive."""
+
+    def __init__(self, graph: Graph, leak: Tensor, precondition: Operator | None = None) -> None:
+        self._graph, self._leak = graph, leak
+        self.learns = graph.weights.requires_grad or leak.requires_grad
+        self.precondition = precondition or preconditioner(graph, leak.clamp(min=0))
+
+    def __call__(self, signal: Tensor) -> Tensor:
+        return self._graph.laplacian(signal, self._leak)
+
+    def steps(self, right: Tensor, start: Tensor | None, tol: float, max_iter: int) -> Tensor:
+        """The solution by CG. Gradients pass through its steps."""
+        is_learning = self.learns and torch.is_grad_enabled()
+        if isinstance(self.precondition, Multigrid) and not is_learning:
+            return self.precondition.solve(self._leak, right, start, tol, max_iter)
+        return _steps(self, self.precondition, right, start, tol, max_iter)
+
+    def solve(self, right: Tensor, *, start: Tensor | None = None, tol: float) -> Tensor:
+        """As the function `solve`."""
+        return _solved(self, self.steps, right, start, tol)
+
+
+def _steps(
+    apply: Operator, precondition: Operator, right: Tensor, start: Tensor | None, tol: float,
+    max_iter: int,
+) -> Tensor:  # fmt: skip
+    return conjugate_gradients(
+        apply, right, precondition=precondition, start=start, tol=tol, max_iter=max_iter
+    ).state.solution
+
+
 def solve(
     apply: Operator,
     right: Tensor,
@@ -35,19 +68,28 @@ def solve(
 
     Gradients reach `right` and whatever `apply` depends on by one more solve, not through the steps.
     """
+    return _solved(apply, functools.partial(_steps, apply, precondition), right, start, tol)
 
+
+def _solved(
+    apply: Operator, steps: Callable[..., Tensor], right: Tensor, start: Tensor | None, tol: float
+) -> Tensor:
     def run(target: Tensor, guess: Tensor | None = None) -> Tensor:
+        most = _MOST_STEPS if tol and checks.readable(target) else _BLIND_STEPS
         with torch.no_grad():
-            return conjugate_gradients(
-                apply, target, precondition=precondition, start=guess, tol=tol,
-                max_iter=_MOST_STEPS if tol and checks.readable(target) else _BLIND_STEPS,
-            ).state.solution  # fmt: skip
+            return steps(target, guess, tol, most)
 
     solution = run(right, start)
-    # Applied to nothing, the operator shows at no cost whether it carries a gradient.
-    if torch.is_grad_enabled() and (right.requires_grad or apply(solution[:, :0]).requires_grad):
+    if torch.is_grad_enabled() and (right.requires_grad or _carries_gradient(apply, solution)):
         return solution + implicitly(right - apply(solution), run)
     return solution
+
+
+def _carries_gradient(apply: Operator, like: Tensor) -> bool:
+    if isinstance(apply, Screened):
+        return apply.learns
+    # Applied to nothing, the operator shows it at little cost.
+    return apply(like[:, :0]).requires_grad
 
 
 def implicitly(residual: Tensor, inverse: Operator) -> Tensor:
@@ -63,8 +105,8 @@ class _Implicit(torch.autograd.Function):
 
     @staticmethod
     @torch.autograd.function.once_differentiable
+    @backend.full_precision
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None]:
         # Gradients come at any scale, and CG's guards are absolute.
         scale = gradient.abs().amax(tuple(range(2, gradient.ndim)), keepdim=True).clamp(min=1e-30)
-        with torch.autocast(gradient.device.type, enabled=False):
-            return ctx.inverse(gradient / scale) * scale, None
+        return ctx.inverse(gradient / scale) * scale, None

@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from gpuseg.core import checks
 from gpuseg.core.arrays import as_float
 from gpuseg.core.errors import InputError
+from gpuseg.core.precision import exactly
 from gpuseg.nn.unrolling import Build, S, unroll
 
 _FORMAT = 1
@@ -65,11 +66,11 @@ class Layer(nn.Module):
             raise InputError(f"{name} must be a tensor {forms}; got {got}")
         if 0 in batch.shape[1:] or batch.is_complex():
             raise InputError(f"{name} must be real and not empty; got {tuple(batch.shape)}")
-        device = batch.device.type
+        device, inputs = batch.device.type, (as_float(batch).contiguous(), *rest)
         if device != "meta" and torch.is_autocast_enabled(device):
             with torch.autocast(device, enabled=False):
-                return solve(as_float(batch).contiguous(), *rest)
-        result = solve(as_float(batch).contiguous(), *rest)
+                return exactly(solve, *inputs)
+        result = exactly(solve, *inputs)
         return result.to(batch.dtype) if batch.is_floating_point() else result
 
     @property

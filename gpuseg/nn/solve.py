@@ -9,10 +9,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from gpuseg.core.precision import exact_products
 from gpuseg.graph import system
 from gpuseg.graph.base import Graph
 from gpuseg.graph.pixel import PixelGraph
-from gpuseg.ops.cg import conjugate_gradients
 
 
 def solve(graph: Graph, leak: Tensor, right: Tensor, steps: int) -> Tensor:
@@ -33,18 +33,11 @@ def _graph(weights: Tensor, offsets: list[int]) -> PixelGraph:
     schema="(Tensor weights, Tensor leak, Tensor right, int[] offsets, int steps) -> Tensor",
 )
 def _solve(weights: Tensor, leak: Tensor, right: Tensor, offsets: list[int], steps: int) -> Tensor:
-    with torch.no_grad(), torch.autocast(right.device.type, enabled=False):
-        graph = _graph(weights, offsets)
+    with torch.no_grad(), exact_products, torch.autocast(right.device.type, enabled=False):
         # Gradients come at any scale, and CG's guards are absolute.
         scale = right.abs().amax((2, 3), keepdim=True).clamp(min=1e-30)
-        found = conjugate_gradients(
-            lambda x: graph.laplacian(x, leak),
-            (right / scale).contiguous(),
-            precondition=system.preconditioner(graph, leak.clamp(min=0)),
-            tol=0,
-            max_iter=steps,
-        )
-        return (found.state.solution * scale).contiguous()
+        matrix = system.Screened(_graph(weights, offsets), leak)
+        return (matrix.steps((right / scale).contiguous(), None, 0, steps) * scale).contiguous()
 
 
 @_solve.register_fake

@@ -9,6 +9,8 @@ import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
+from gpuseg.core.precision import exactly
+
 # A state is a named tuple of tensors, of which some may be None.
 S = TypeVar("S", bound=tuple[Any, ...])
 Build: TypeAlias = Callable[..., Callable[[S, int], S]]
@@ -64,7 +66,7 @@ class _Recomputed(torch.autograd.Function):
             x if x is None else x.detach().requires_grad_(need) for x, need in saved
         ]
         with torch.enable_grad(), torch.autocast(inputs[0].device.type, enabled=False):
-            made = zip(ctx.run(*inputs), gradients, strict=True)
+            made = zip(exactly(ctx.run, *inputs), gradients, strict=True)
         pairs = [(x, gradient) for x, gradient in made if gradient is not None and x.requires_grad]
         if pairs:
             outputs, weights = zip(*pairs, strict=True)

@@ -1,12 +1,12 @@
 """Points `(B, F, N)` and the clusters that they belong to."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from gpuseg.core import backend, gaps
-from gpuseg.core.random import Draws
 from gpuseg.ops.tiles import runs
 
 # A plain pass holds at most this many point-to-centre scores a sample at once.
@@ -45,12 +45,7 @@ def tally(points: Tensor, weights: Tensor, centers: Tensor) -> Tensor:
     batch, restarts, clusters, features = centers.shape
     count = points.shape[2]
     if kernels := backend.kernels("kmeans", points, centers):
-        scratch = points.new_empty(batch, restarts, kernels.parts(count), *kernels.SCRATCH)
-        totals = points.new_zeros(*scratch.shape[:3], clusters, features + 2)
-        kernels.tally(
-            points.contiguous(), weights.contiguous(), centers.contiguous(), scratch, totals
-        )
-        return totals.sum(2)
+        return tally_in_parts(points, weights, centers, kernels).sum(2)
     totals = points.new_zeros(batch, restarts, clusters, features + 2)
     numbers = torch.arange(clusters, device=points.device)[:, None]
     for run in _runs(count, restarts * clusters):
@@ -61,13 +56,22 @@ def tally(points: Tensor, weights: Tensor, centers: Tensor) -> Tensor:
     return totals
 
 
+def tally_in_parts(points: Tensor, weights: Tensor, centers: Tensor, kernels: Any) -> Tensor:
+    """`tally` as the kernels leave it, `(B, R, parts, K, F + 2)`."""
+    shape = *centers.shape[:2], kernels.parts(points.shape[2])
+    scratch = points.new_empty(*shape, *kernels.SCRATCH)
+    totals = points.new_empty(*shape, centers.shape[2], centers.shape[3] + 2)
+    kernels.tally(points.contiguous(), weights.contiguous(), centers.contiguous(), scratch, totals)
+    return totals
+
+
 def region_means(values: Tensor, labels: Tensor, regions: int) -> tuple[Tensor, Tensor]:
     """The mean of `values` `(B, F, N)` in each region, `(B, K, F)`, and the regions' sizes."""
     sums = values.new_zeros(len(values), regions, values.shape[1])
     sizes = values.new_zeros(len(values), regions)
     numbers = torch.arange(regions, device=values.device)[:, None]
     # A product, because scattered sums are not repeatable on a GPU. Short runs keep it exact.
-    for run in _runs(values.shape[2], max(regions, 64)):
+    for run in _runs(values.shape[2], max(regions, 8 if backend.is_queued(values) else 64)):
         members = (labels[:, None, run] == numbers).to(values.dtype)
         sums = sums + members @ values[..., run].mT
         sizes = sizes + members.sum(2)
@@ -99,9 +103,3 @@ def by_first_node(labels: Tensor, regions: int, valid: Tensor | None = None) -> 
     places = places if valid is None else places.where(valid.flatten(1), count)
     first = labels.new_full((len(labels), regions), count).scatter_reduce(1, labels, places, "amin")
     return gaps.marked(first.argsort(dim=1, stable=True).argsort(1).gather(1, labels), valid)
-
-
-@backend.probe("kmeans")
-def _probe(draws: Draws) -> list[Tensor]:
-    points, centers = draws.normal(2, 3, 530), draws.normal(2, 2, 3, 3)
-    return [*nearest(points, centers[:, 0]), tally(points, draws.uniform(530), centers)]

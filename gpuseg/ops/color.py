@@ -9,6 +9,8 @@ from torch.nn import functional
 
 from gpuseg.core import backend, checks
 from gpuseg.core.arrays import as_float
+from gpuseg.core.constants import constant
+from gpuseg.core.random import Draws
 
 # The plain conversions make several temporary copies, so large pictures go in runs of pixels.
 _RUN = 1 << 16
@@ -34,10 +36,12 @@ def convert(image: Tensor, space: Literal["lab", "hsv"]) -> Tensor:
         and (fused := backend.kernels("color", image))
     ):
         lab = image.new_empty(image.shape)
-        fused.lab(image.contiguous().flatten(2), *_tables(), lab.flatten(2))
+        to_xyz, (linear, compressed) = constant(_TO_XYZ, image.dtype, image.device), _tables()
+        fused.lab(image.contiguous().flatten(2), linear, to_xyz, compressed, lab.flatten(2))
         return lab
     rule, pixels = _lab if space == "lab" else _hsv, image.flatten(2)
-    runs = pixels.split(_RUN, 2) if image.is_cpu and checks.readable(image) else [pixels]
+    is_whole = backend.is_queued(image) or not checks.readable(image)
+    runs = [pixels] if is_whole else pixels.split(_RUN, 2)
     return torch.cat([rule(run.clamp(0, 1)) for run in runs], 2).view(image.shape)
 
 
@@ -60,7 +64,7 @@ def _lab(rgb: Tensor) -> Tensor:
 @functools.cache
 def _tables() -> tuple[Tensor, ...]:
     levels = torch.arange(_TABLE + 2, dtype=torch.float64, device="cpu") / _TABLE
-    return _linear(levels).float(), levels.new_tensor(_TO_XYZ).float(), _compressed(levels).float()
+    return _linear(levels).float(), _compressed(levels).float()
 
 
 def _hsv(rgb: Tensor) -> Tensor:
@@ -107,14 +111,15 @@ def _count(image: Tensor, most: int, valid: Tensor | None) -> Tensor:
     for index, slab in enumerate(image.detach().split(rows, 2)):
         # The bits of the channels, mixed into one integer that wraps round.
         codes = known.new_zeros(len(slab), slab.shape[2:].numel())
-        for channel in slab.unbind(1):
-            values = as_float(channel).flatten(1) + 0.0  # The sum turns −0 into 0.
-            bits = torch.int64 if values.dtype == torch.float64 else torch.int32
-            codes.mul_(0x5851F42D4C957F2D).add_(values.view(bits))
+        values = as_float(slab).flatten(2) + 0.0  # The sum turns −0 into 0.
+        for bits in values.view(
+            torch.int64 if values.dtype == torch.float64 else torch.int32
+        ).unbind(1):
+            codes = bits.add(codes, alpha=0x5851F42D4C957F2D)
         if valid is not None:
             codes.masked_fill_(~valid[:, :, index * rows : (index + 1) * rows].flatten(1), -1)
         codes = torch.cat([known, codes], 1)
-        if codes.is_cpu and checks.readable(codes):
+        if checks.readable(codes) and not backend.is_queued(codes):
             # NumPy's vectorised sort is some ten times faster than PyTorch's here.
             codes.numpy().sort()
         else:
@@ -125,3 +130,8 @@ def _count(image: Tensor, most: int, valid: Tensor | None) -> Tensor:
             break
         known = codes[:, :1].repeat(1, most).scatter_(1, ranks.clamp(max=most - 1), codes)
     return counts
+
+
+@backend.probe("color")
+def _probe(draws: Draws) -> list[Tensor]:
+    return [convert(draws.uniform(2, 3, 5, 7) ** 3, "lab")]

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from gpuseg.core import checks
+from gpuseg.core import backend, checks
 
 _CELLS = 1 << 14
 
@@ -24,7 +24,7 @@ def coarse_distances(marked: Tensor) -> Tensor:
     coarse = [min(math.ceil(length / cell), 512) for length in shape]
     pool = functional.adaptive_max_pool2d if dims == 2 else functional.adaptive_max_pool3d
     pooled = pool(marked.float(), coarse).contiguous()
-    if pooled.is_cpu and checks.readable(pooled):
+    if checks.readable(pooled) and not backend.is_queued(pooled):
         from scipy import ndimage
 
         steps = [length / cells / side for length, cells in zip(shape, coarse, strict=True)]

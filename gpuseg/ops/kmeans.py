@@ -7,11 +7,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from gpuseg.core import checks, gaps
+from gpuseg.core import backend, checks, gaps
 from gpuseg.core.lazy import lazy
 from gpuseg.core.loop import freezing, iterate
 from gpuseg.core.random import Draws
-from gpuseg.ops.assignment import nearest, tally
+from gpuseg.ops.assignment import nearest, tally, tally_in_parts
 
 _SAMPLE = 4096
 # Points far from the sample's seeds join it, so that a small, distinct object is not missed.
@@ -25,6 +25,8 @@ _MOST_STEPS, _BLIND_STEPS = 100, 20
 # Where a centre is put that must stay empty.
 NOWHERE = 1e9
 _SOFT_STEPS = 8
+# The steps between two looks at a GPU, and the most random numbers to hand to one kernel.
+_STRIDE, _MOST_DRAWS = 4, 1 << 22
 
 
 class Lloyd(NamedTuple):
@@ -107,25 +109,43 @@ def find_centers(
 def lloyd(
     points: Tensor | Points, centers: Tensor, weights: Tensor | None = None, tol: float = _TOL
 ) -> Lloyd:
-    """Move `centers` `(B, R, K, F)` to the means of their points until they rest."""
+    """Move `centers` `(B, R, K, F)` to the means of their points until they rest. No gradient flows."""
     source = _Held(points) if isinstance(points, Tensor) else points
     shares = centers.new_ones(source.runs[0].stop) if weights is None else weights
-    total = source.count if weights is None else weights.sum()
+    total = (
+        centers.new_full((1,), source.count) if weights is None else weights.sum(0, keepdim=True)
+    )
+
+    def tallied(centers: Tensor) -> Tensor:
+        first, *rest = (
+            tally(source.at(run), shares[: run.stop - run.start], centers) for run in source.runs
+        )
+        return sum(rest, first)
 
     def step(state: Lloyd) -> Lloyd:
-        first, *rest = (
-            tally(source.at(run), shares[: run.stop - run.start], state.centers)
-            for run in source.runs
-        )
-        sums, mass, cost = sum(rest, first).split([centers.shape[3], 1, 1], 3)
+        sums, mass, cost = tallied(state.centers).split([centers.shape[3], 1, 1], 3)
         moved_to = torch.where(mass > 0, sums / mass, state.centers)
         cost = cost.sum((2, 3)) / total
         moved = (moved_to - state.centers).square().sum(3).amax(2)
         return Lloyd(moved_to, cost, (moved / (cost + 1e-9)).amax(1).sqrt())
 
+    def fused(state: Lloyd, _: Tensor | None) -> Lloyd:
+        for _step in range(stride):
+            if len(source.runs) == 1:
+                totals = tally_in_parts(source.at(source.runs[0]), shares, state.centers, kernels)
+            else:
+                totals = tallied(state.centers)[:, :, None]
+            kernels.move(totals, total, tol, *state)
+        return state
+
     start = Lloyd(centers, centers.new_zeros(centers.shape[:2]), centers.new_ones(len(centers)))
     most = _MOST_STEPS if checks.readable(centers) else _BLIND_STEPS
-    return iterate(freezing(step), start, tol=tol, max_iter=most).state
+    if not (kernels := backend.kernels("kmeans", centers)):
+        return iterate(freezing(step), start, tol=tol, max_iter=most).state
+    # The kernel leaves a sample that rests. Restarts take many steps, and a last polish only one or two.
+    stride = _STRIDE if backend.is_queued(centers) and centers.shape[1] > 1 else 1
+    start = start._replace(centers=centers.clone(memory_format=torch.contiguous_format))
+    return iterate(fused, start, tol=tol, max_iter=most // stride, costly=True).state
 
 
 def _sample(points: Points, k: int, draws: Draws) -> tuple[Tensor, Tensor]:
@@ -152,10 +172,16 @@ def plus_plus(points: Tensor, weights: Tensor, k: int, restarts: int, draws: Dra
 
     Drawing by a race of exponentials means that rounding in the input seldom changes the draw.
     """
-    distances = points.new_ones(len(points), restarts, points.shape[2])
+    batch, features, count = points.shape
+    if k * restarts * count <= _MOST_DRAWS and (kernels := backend.kernels("kmeans", points)):
+        odds = weights / draws.exponential(k, restarts, count)
+        found = points.new_empty(batch, restarts, k, features)
+        kernels.seed(points.contiguous(), odds, points.new_empty(batch, restarts, 2, count), found)
+        return found
+    distances = points.new_ones(batch, restarts, count)
     centers: list[Tensor] = []
     for _ in range(k):
-        chosen = (distances * (weights / draws.exponential(restarts, points.shape[2]))).argmax(2)
+        chosen = (distances * (weights / draws.exponential(restarts, count))).argmax(2)
         center = points.take_along_dim(chosen[:, None], 2).mT
         to_center = (points[:, None] - center[..., None]).square().sum(2)
         distances = distances.minimum(to_center) if centers else to_center
@@ -185,3 +211,10 @@ def soft_kmeans(points: Tensor, k: int, temperature: Tensor) -> Tensor:
         shares = memberships(points, centers, temperature)
         centers = (shares @ points.mT + 1e-3 * centers) / (shares.sum(2, keepdim=True) + 1e-3)
     return centers
+
+
+@backend.probe("kmeans")
+def _probe(draws: Draws) -> list[Tensor]:
+    points, weights = draws.normal(2, 3, 530), draws.uniform(530)
+    centers = plus_plus(points, weights, 3, 2, draws)
+    return [centers, *nearest(points, centers[:, 0]), *lloyd(points, centers, weights, 0.9)]

@@ -9,6 +9,7 @@ from torch.nn import functional
 
 from gpuseg.core import backend, checks
 from gpuseg.core.arrays import as_float
+from gpuseg.core.repeatable import averaged
 
 # A cell's distance costs this many times the usual square difference between neighbours.
 _PLACE = 8.0
@@ -24,7 +25,7 @@ def reduced_shape(shape: tuple[int, ...], pixels: int | None) -> tuple[int, int]
 
 def shrunk(image: Tensor, shape: tuple[int, int]) -> Tensor:
     """By means over areas."""
-    return image if image.shape[2:] == shape else functional.adaptive_avg_pool2d(image, shape)
+    return image if image.shape[2:] == shape else averaged(image, shape)
 
 
 def guided_enlarge(

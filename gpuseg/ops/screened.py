@@ -54,12 +54,10 @@ class _PlaneSolver(Solver):
         self._grid, self._kernels = grid, kernels
         self.buffer = as_volume(like.new_empty(like.shape))
         self._depth = _Depth(grid, like)
-        self._tables = []
-        for length, scale in zip(grid.shape[-2:], grid.scales[-2:], strict=True):
-            angles = torch.arange(length, dtype=torch.float64) * (math.pi / 2 / length)
-            sines, cosines = (angles * (1 + grid.periodic)).sin(), angles.cos()
-            columns = (2 * scale * sines) ** 2, (2 * scale * cosines) ** 2, cosines, sines
-            self._tables.append(torch.stack(columns, 1).to(like))
+        self._sines = [
+            torch.linspace(0, math.pi / 2, length + 1, dtype=like.dtype, device=like.device).sin()
+            for length in grid.shape[-2:]
+        ]
 
     def solve(self, weight: Tensor, stiffness: Tensor) -> None:
         kernels, periodic, planes = self._kernels, self._grid.periodic, self.buffer
@@ -70,8 +68,9 @@ class _PlaneSolver(Solver):
         spectrum = torch.view_as_real(torch.fft.rfft2(planes).contiguous())
         quotient = torch.empty_like(spectrum)
         kernels.divide(
-            spectrum, weight, stiffness, self._depth.shift, *self._tables, periodic, quotient
-        )
+            spectrum, weight, stiffness, self._depth.shift, *self._sines,
+            *map(float, self._grid.scales[-2:]), periodic, quotient,
+        )  # fmt: skip
         planes = torch.fft.irfft2(torch.view_as_complex(quotient), planes.shape[-2:]).contiguous()
         if periodic:
             self.buffer.copy_(planes)
@@ -158,11 +157,20 @@ class _Depth:
 
     def __init__(self, grid: Grid, like: Tensor) -> None:
         depth = (1, *grid.shape)[-3]
-        line = Grid((depth,), grid.periodic, grid.scales[:1])
-        identity = torch.eye(depth, dtype=torch.float64)[None]
-        values, vectors = torch.linalg.eigh(line.adjoint(line.gradient(identity))[0])
-        values[0] = 0
-        self._basis, self.shift = vectors.to(like), values.to(like)
+        self._basis, self.shift = like.new_empty(1, 1), like.new_zeros(1)
+        if depth == 1:
+            return
+        # Hartley's transform if the axis wraps, and else the cosine one.
+        index = torch.arange(depth, device=like.device)
+        unit = math.pi / (2 * depth)
+        if grid.periodic:
+            angles = (index[:, None] * index % depth).to(like.dtype) * (4 * unit)
+            basis, halves = angles.cos() + angles.sin(), 2 * index.minimum(depth - index)
+        else:
+            angles = ((2 * index[:, None] + 1) * index % (4 * depth)).to(like.dtype) * unit
+            basis, halves = angles.cos(), index
+        self._basis = basis / basis.norm(dim=0)
+        self.shift = (2 * grid.scales[0] * (halves.to(like.dtype) * unit).sin()).square()
 
     def mix(self, buffer: Tensor, *, transposed: bool) -> None:
         if len(self._basis) == 1:

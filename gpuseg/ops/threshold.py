@@ -10,8 +10,9 @@ def otsu(values: Tensor) -> Tensor:
     counts = (
         torch.zeros_like(bins[:, :1]).repeat(1, 256).scatter_add_(1, bins, torch.ones_like(bins))
     )
-    shares = counts.to(values) / values.shape[1]
-    below, moment = shares.cumsum(1), (shares * torch.arange(256, device=values.device)).cumsum(1)
+    # Summed as whole numbers, which a GPU repeats exactly.
+    sums = counts.cumsum(1), (counts * torch.arange(256, device=values.device)).cumsum(1)
+    below, moment = (x.to(values) / values.shape[1] for x in sums)
     between = (moment[:, -1:] * below - moment).square() / (below * (1 - below)).clamp(min=1e-7)
     # In an empty gap all levels tie, and its middle is the safest.
     best = between >= between.amax(1, keepdim=True) * (1 - 1e-5)

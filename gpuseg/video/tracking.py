@@ -5,6 +5,7 @@ from torch import Tensor
 
 from gpuseg.core import gaps
 from gpuseg.core.inputs import Scaled
+from gpuseg.core.repeatable import median
 from gpuseg.methods.sat.lifting import Lift, drawn_in, extent, stretched, with_lift, without_far
 from gpuseg.ops.assignment import nearest, region_means, renumber
 from gpuseg.ops.color import brightness, count_colors
@@ -61,7 +62,7 @@ class Tracker:
             centers = self._followed(picture, sample, means.where(sizes[..., None] > 0, NOWHERE))
 
         history = torch.cat([before, few(features)])
-        usual = history.diff(dim=0).norm(dim=1).median(1).values
+        usual = median(history.diff(dim=0).norm(dim=1), 1)
         margins = (_HOLD * usual).minimum(_LEAST_CAP + _CAP_PER_NOISE * sigma)
         found = []
         for frame, margin in zip(features.split(1), margins, strict=True):

@@ -4,15 +4,20 @@ import pytest
 import torch
 
 from gpuseg.core import backend as backends
+from gpuseg.core.random import Draws
 from gpuseg.graph import PixelGraph
+from gpuseg.graph.multigrid import Multigrid
 from gpuseg.graph.pixel import offsets_within
-from gpuseg.methods.pfe.step import shrink
+from gpuseg.methods.pfe.step import _inverse_root, shrink
 from gpuseg.methods.sat import fused as sat_fused
 from gpuseg.methods.sat import step as sat_step
 from gpuseg.methods.segsalsa import fused as salsa_fused
+from gpuseg.methods.segsalsa import logistic
 from gpuseg.methods.segsalsa import step as salsa_step
+from gpuseg.ops import kmeans, mixture
 from gpuseg.ops.assignment import nearest, tally
 from gpuseg.ops.cg import conjugate_gradients
+from gpuseg.ops.color import convert
 from gpuseg.ops.grid import Grid
 from gpuseg.ops.partition import descend
 from gpuseg.ops.spectrum import Spectrum
@@ -103,10 +108,64 @@ def test_kmeans(agree, count, k, features):
     agree(work)
 
 
+@pytest.mark.parametrize(("count", "k", "features"), [(1, 1, 1), (77, 3, 5), (1100, 2, 3)])
+def test_seeding_and_lloyds_steps(agree, count, k, features):
+    def work(device):
+        points, weights = randn(2, features, count).to(device), rand(count).to(device)
+        seeds = kmeans.plus_plus(points, weights, k, 2, Draws(0, points))
+        return seeds, kmeans.lloyd(points, seeds, weights, 0.3)[:2]
+
+    agree(work)
+
+
+@pytest.mark.parametrize(("count", "parts", "features"), [(40, 1, 1), (600, 3, 4)])
+def test_mixtures(agree, count, parts, features):
+    def work(device):
+        points = rand(1, features, count).to(device)
+        models = [
+            mixture.fit(x, parts, Draws(0, x), steps=2, ridge=0.02) for x in (points, points**2)
+        ]
+        return models, mixture.log_ratio(*models, points)
+
+    agree(work, atol=2e-3)
+
+
+@pytest.mark.parametrize(
+    ("size", "radius"), [((3, 4), 1), ((1, 270), 1.5), ((33, 35), 1.5), ((21, 9), 3)]
+)
+def test_the_cycle_and_the_whole_solve(agree, size, radius):
+    def work(device):
+        offsets = offsets_within(radius)
+        graph = PixelGraph(rand(2, len(offsets), *size).to(device), offsets)
+        right, leak = randn(2, 1, *size).to(device), rand(2, 1, *size).to(device) / 9
+        cycle = Multigrid(graph, leak)
+        solved = cycle.solve(2 * leak, right, -right, 0.2, 9), cycle.solve(leak, right, None, 0, 1)
+        return cycle(right), cycle(right, large=len(graph.pyramid.levels) - 1), solved
+
+    agree(work, atol=1e-3)
+
+
+@pytest.mark.parametrize("side", [1, 4, 22])
+def test_the_inverse_root(agree, side):
+    factors = randn(2, side, 60)
+    agree(lambda device: _inverse_root((factors @ factors.mT).to(device)))
+
+
+@pytest.mark.parametrize(("count", "features", "classes"), [(5, 1, 1), (530, 3, 2), (20, 33, 17)])
+def test_lorsal(agree, count, features, classes):
+    def work(device):
+        points, targets = randn(2, count, features).to(device), rand(2, count, classes).round()
+        return logistic.fit(points, targets.to(device), 0.1, tol=0.85, max_iter=4, name=None)
+
+    agree(work, atol=1e-3)
+
+
+def test_lab(agree):
+    agree(lambda device: convert(1.2 * rand(2, 3, 23, 26).to(device) - 0.1, "lab"))
+
+
 def test_lab_by_tables_is_lab_by_its_formula():
     from skimage.color import rgb2lab
-
-    from gpuseg.ops.color import convert
 
     rgb = torch.cat([rand(1, 3, 5000), rand(1, 3, 500) / 20, torch.eye(3)[None]], 2)
     expected = torch.from_numpy(rgb2lab(rgb.numpy(), channel_axis=1)) / 100

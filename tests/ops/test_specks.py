@@ -20,9 +20,13 @@ def sizes(labels):
 @given(st.sampled_from([(13, 17), (1, 30), (4, 5, 6)]), st.integers(2, 10), st.integers(0, 99))
 def test_spreading_finds_the_specks_that_scikit_image_does(shape, size, seed):
     labels = (rand(*shape, seed=seed) * 3.2).long().where(rand(*shape, seed=seed + 1) > 0.1, -1)
-    pieces, is_large = specks._by_spreading(labels, size)
-    found = ~is_large & (torch.bincount(pieces)[pieces] < size)
-    assert torch.equal(found.view(shape), (sizes(labels) < size) & (labels >= 0))
+    expected = ((sizes(labels) < size) & (labels >= 0)).flatten().repeat(2).nonzero()[:, 0]
+    found = [
+        find(torch.stack([labels] * 2), size)
+        for find in (specks._by_spreading, specks._on_the_host)
+    ]
+    assert all(torch.equal(places, expected) for places, _ in found)
+    assert torch.equal(*(pieces[:, None] == pieces for _, pieces in found))
 
 
 def test_sat_leaves_no_faint_specks_and_keeps_a_distinct_dot():

@@ -34,8 +34,9 @@ def gains(frames: Tensor, scene: Tensor, expected: Tensor | None = None) -> Tens
     prior = ratios.new_ones(()) if expected is None else expected.flatten(2)
     ratios, order = torch.cat([ratios, prior.expand(*ratios.shape[:2], 1)], 2).sort(2)
     say = functional.pad(say, (0, 1), value=_EXPECTED_SAY * say.shape[2])
-    running = say.expand_as(ratios).gather(2, order).cumsum(2)
-    middle = (running < running[..., -1:] / 2).sum(2, keepdim=True)
+    # Summed as whole numbers, which a GPU repeats exactly.
+    running = (say * 2**24).long().expand_as(ratios).gather(2, order).cumsum(2)
+    middle = (2 * running < running[..., -1:]).sum(2, keepdim=True)
     return ratios.gather(2, middle)[..., None]
 
 

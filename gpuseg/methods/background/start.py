@@ -11,6 +11,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from gpuseg.core import checks
+from gpuseg.core.repeatable import median, resized
 from gpuseg.methods.background import light
 from gpuseg.methods.background.defaults import ALIKE, COARSE_PIXELS, STILL
 from gpuseg.methods.background.ghosts import ghosts
@@ -46,14 +47,14 @@ class Start(NamedTuple):
         total = power = self.gain.new_zeros(())
         for key, gain, share in zip(keys, self.gain.split(1), self.weights.split(1), strict=True):
             level = light.lit(key, 1 / gain)
-            weight = functional.interpolate(share, key.shape[2:], mode="bilinear")
+            weight = resized(share, key.shape[2:])
             total = total.addcmul(level, weight)
             power = power.addcmul(squares(level), weight) if with_noise else power
         if not with_noise:
             return total, power
         noise = (power - squares(total)).clamp(min=0)
         # Where few frames show the ground, they understate its noise.
-        return total, noise.maximum(noise[..., ::3, ::3].flatten().median(0).values)
+        return total, noise.maximum(median(noise[..., ::3, ::3].flatten(), 0))
 
 
 def coarse(frames: Tensor) -> Tensor:
@@ -88,7 +89,7 @@ def still_background(small: Tensor, neighbors: Tensor, shown: Tensor | None = No
         squares(small - light.lit(neighbors, light.gains(small, neighbors))), _STILL_RADIUS
     )
     # The stillest frame of the usual place shows the camera's noise.
-    floor = change.amin(0).flatten().median(0).values
+    floor = median(change.amin(0).flatten(), 0)
     stillness = 1 / (1 + (change - floor).clamp(min=0) / (STILL**2 + _NOISE_SPREAD * floor))
     if shown is not None:
         stillness = stillness * shown**4 + 1e-6

@@ -8,6 +8,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from gpuseg.core import gaps
+from gpuseg.core.repeatable import resized
 from gpuseg.methods.background import evidence, light, rpca, start, step
 from gpuseg.methods.background.defaults import ALIKE, EVIDENCE
 from gpuseg.methods.background.ghosts import ghosts
@@ -139,7 +140,7 @@ class Ground:
 
 
 def _enlarged(image: Tensor, like: Tensor) -> Tensor:
-    return functional.interpolate(image, like.shape[2:], mode="bilinear")
+    return resized(image, like.shape[2:])
 
 
 def _modes(backgrounds: Tensor, steadiness: float) -> Tensor | None:

@@ -18,6 +18,7 @@ from gpuseg.core.loop import freezing, iterate
 from gpuseg.core.marks import BACKGROUND, OBJECT
 from gpuseg.core.memory import frugal
 from gpuseg.core.raster import ImageLike
+from gpuseg.core.repeatable import resized
 from gpuseg.core.results import Result
 from gpuseg.core.scribbles import as_map, as_scribbles, from_pillow
 from gpuseg.methods.dncut import defaults, priors
@@ -34,6 +35,8 @@ _DRAFT = 25_000
 # How hard a sure pixel is tied to its side: in the reduced picture, times the reduction, and at
 # full size. A box has no object strokes to hold the draft up, so there the first counts double.
 _DRAFT_PRIOR, _PRIOR = 1e-3, 2e-3
+# Most pixels lean nearly this far, so one preconditioner serves all rounds.
+_USUAL_LEAN = 0.7
 # The side of a pixel is settled long before the field is.
 _ACCURACY = 1e-2
 # The background's colours are learned from only every third row and column this near the object,
@@ -141,6 +144,8 @@ def cutout(
     few = pieces if pieces is None else functional.max_pool2d(pieces.float(), step, ceil_mode=True)
     graph = marked_graph(functional.avg_pool2d(look, step, ceil_mode=True), few)
     program = Program(graph, _reduced(seeds, step), (), accuracy)
+    strength, is_ground = _DRAFT_PRIOR * step * (1 if box is None else 2), program.seeds < 0
+    program.expect(_USUAL_LEAN * strength)
 
     def lean_of(colors: Tensor, state: Draft) -> Tensor:
         models = mixture.Mixture(state.inside), mixture.Mixture(state.outside)
@@ -152,26 +157,25 @@ def cutout(
         return numbers.prior * torch.tanh(known + numbers.colors * ratio.clamp(-9, 9))
 
     def refit(state: Draft) -> Draft:
-        lean = gaps.zeroed(lean_of(small, state), picked) * (
-            _DRAFT_PRIOR * step * (1 if box is None else 2)
-        )
+        lean = gaps.zeroed(lean_of(small, state), picked) * strength
         field = program.unconstrained(lean.abs(), lean, state.field)
-        changed = gaps.mean(((field > 0) != (state.field > 0)).to(field), picked).flatten()
+        is_object = field > 0
+        changed = gaps.mean((is_object != (state.field > 0)).to(field), picked).flatten()
         # In a box the object starts too large, and what it sheds is the best of the background.
-        far = ~dilated(field > 0, _NEAR if box is None else 0) | (program.seeds < 0)
+        far = is_ground | ~dilated(is_object, _NEAR if box is None else 0)
         far[..., ::_NEAR_STEP, ::_NEAR_STEP] = True
-        return Draft(field, *_models(small, field > 0, (field < 0) & far, picked, seed), changed)
+        return Draft(field, *_models(small, is_object, (field < 0) & far, picked, seed), changed)
 
     rim = torch.zeros_like(guess, dtype=torch.bool)
     rim[..., ::_RIM_STEP, :1] = rim[..., ::_RIM_STEP, -1:] = rim[..., :1, ::_RIM_STEP] = True
     models = _models(look, guess > 0, (guess < 0) | (rim & (guess == 0)), valid, seed)
     first = Draft(_reduced(guess, step), *models, look.new_ones(len(look)))
     draft, converged, iterations = iterate(
-        freezing(refit), first, tol=tol, max_iter=max_iter, name="cutout"
+        freezing(refit), first, tol=tol, max_iter=max_iter, name="cutout", costly=True
     )
 
     lean = gaps.zeroed(lean_of(look, draft), valid) * _PRIOR
-    enlarged = functional.interpolate(draft.field, look.shape[2:], mode="bilinear")
+    enlarged = resized(draft.field, look.shape[2:])
     field = Program(marked_graph(look, pieces), seeds, (), accuracy).unconstrained(
         lean.abs(), lean, enlarged
     )

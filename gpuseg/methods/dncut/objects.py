@@ -6,6 +6,7 @@ from torch.nn import functional
 
 from gpuseg.backbones.backbone import Tokens
 from gpuseg.core.lazy import lazy
+from gpuseg.core.repeatable import averaged
 from gpuseg.methods.dncut import defaults
 from gpuseg.ops.matrices import identity
 from gpuseg.ops.resampling import guided_enlarge, shrunk
@@ -48,7 +49,7 @@ class Objects:
         return exponents.clamp_(min=-20).exp_().mul_(self._share.mT + 1e-3).mul_(self._share + 1e-3)
 
     def _pooled(self, image: Tensor) -> Tensor:
-        return functional.adaptive_avg_pool2d(image, (self._grid[0], self._grid[1])).flatten(2).mT
+        return averaged(image, (self._grid[0], self._grid[1])).flatten(2).mT
 
     def _as_field(
         self, values: Tensor, level: float = 1.0, clearance: Tensor | float = 99.0

@@ -23,9 +23,9 @@ def color_models(
     look: Tensor, first: Tensor, second: Tensor, seed: int
 ) -> tuple[mixture.Mixture, mixture.Mixture]:
     """A Gaussian mixture for each of two masks over `look`, which has few channels."""
-    points = look.flatten(2)
-    samples = torch.cat(
-        [mixture.sample(points, side.flatten(1), _SAMPLES) for side in (first, second)]
+    points, sides = look.flatten(2), torch.cat([first, second], 1).flatten(2)
+    samples = (
+        mixture.sample(points, sides, _SAMPLES).unflatten(2, (2, -1)).movedim(2, 0).flatten(0, 1)
     )
     both = mixture.fit(samples, _PARTS, Draws(seed, look)).coefficients
     return mixture.Mixture(both[: len(look)]), mixture.Mixture(both[len(look) :])

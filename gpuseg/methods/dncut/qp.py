@@ -13,6 +13,7 @@ from gpuseg.core.loop import freezing, iterate
 from gpuseg.graph import system
 from gpuseg.graph.base import Graph
 from gpuseg.methods.dncut.constraints import Rule
+from gpuseg.ops.cg import Operator
 from gpuseg.ops.prox import energy
 
 # How far a result may break a rule, as a share of the field's size.
@@ -53,6 +54,11 @@ class Program:
         )
         self._last: Splits | None = None
         self._both: Tensor | None = None
+        self._cycle: Operator | None = None
+
+    def expect(self, leak: float) -> None:
+        """Make one preconditioner for all later solves, whose leaks are near this."""
+        self._cycle = system.preconditioner(self._graph, self._leak + leak * self.free)
 
     def unconstrained(self, leak: Tensor, right: Tensor, start: Tensor | None = None) -> Tensor:
         """The minimum if there were no rules."""
@@ -61,14 +67,13 @@ class Program:
 
     def inverse(self, leak: Tensor, right: Tensor, start: Tensor | None = None) -> Tensor:
         """The solution with the fixed nodes at 0."""
-        return self.solve(self._graph, self._leak + leak * self.free, right * self.free, start)
+        return self.solve(
+            self._graph, self._leak.addcmul(leak, self.free), right * self.free, start
+        )
 
     def solve(self, graph: Graph, leak: Tensor, right: Tensor, start: Tensor | None) -> Tensor:
         """(L + leak)⁻¹ right."""
-        cycle = system.preconditioner(graph, leak.clamp(min=0))
-        return system.solve(
-            lambda y: graph.laplacian(y, leak), right, cycle, start=start, tol=self._tol
-        )
+        return system.Screened(graph, leak, self._cycle).solve(right, start=start, tol=self._tol)
 
     def minimum(self, leak: Tensor, right: Tensor, start: Tensor | None = None) -> Tensor:
         """The minimum under the rules. It starts from where the last call ended."""

@@ -118,7 +118,7 @@ def ncut(
             if vectors.shape[2:] != graph.shape:  # Enlarging leaves specks along the borders.
                 grid = gaps.marked(labels, valid).unflatten(1, vectors.shape[2:])
                 tidy = without_specks(
-                    grid, centers, lambda at, x: points[at].flatten(1)[:, x], None
+                    grid, centers, lambda at, x: points.flatten(2)[at, :, x], None
                 )
                 labels = tidy.flatten(1).clamp(min=0)
         if look is not None and boundaries is None:

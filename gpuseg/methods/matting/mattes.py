@@ -15,6 +15,7 @@ from gpuseg.core.inputs import as_scaled
 from gpuseg.core.loop import Outcome, warn_if_short
 from gpuseg.core.memory import frugal
 from gpuseg.core.raster import ImageLike
+from gpuseg.core.repeatable import resized
 from gpuseg.core.results import Result
 from gpuseg.core.scale import nominal_white
 from gpuseg.core.scribbles import as_map, numbers_in
@@ -208,7 +209,7 @@ def _foreground(image: Tensor, alpha: Tensor) -> Tensor:
             parts = halved(parts)
         sums, masses = gaussian(parts, 1.2).split(2 * image.shape[1], 1)
         means = (sums.unflatten(1, (2, -1)) / (masses[:, :, None] + 1e-6)).flatten(1, 2)
-        front, back = functional.interpolate(means, image.shape[2:], mode="bilinear").chunk(2, 1)
+        front, back = resized(means, image.shape[2:]).chunk(2, 1)
         rest = image - back.lerp(front, alpha)
         front, back = front.addcmul(alpha, rest), back.addcmul(1 - alpha, rest)
     return front.clamp(0, 1).where(alpha < 1, image)

@@ -8,8 +8,9 @@ from typing import Literal, TypeAlias
 import torch
 from torch import Tensor
 
+from gpuseg.core.repeatable import median
 from gpuseg.ops import prox
-from gpuseg.ops.matrices import identity
+from gpuseg.ops.matrices import identity, solved
 
 Model: TypeAlias = Literal["homography", "affine"]
 
@@ -29,7 +30,7 @@ def fit(points: Tensor, flow: Tensor, weights: Tensor, model: Model) -> Tensor:
     weighted = design * torch.cat([shares, shares], -1)[..., None, :]
     # Solved for the departure from standing still, to which the ridge draws what is undetermined.
     gram = weighted @ design.mT + 1e-7 * identity(count, flow)
-    change = torch.linalg.solve_ex(gram, weighted @ flow.flatten(-2)[..., None]).result[..., 0]
+    change = solved(gram, weighted @ flow.flatten(-2)[..., None])[..., 0]
     return torch.nn.functional.pad(change, (0, 9 - count)).unflatten(-1, (3, 3)) + identity(3, flow)
 
 
@@ -48,7 +49,7 @@ def robust_fit(points: Tensor, flow: Tensor, model: Model) -> Tensor:
     for _ in range(_REWEIGHTINGS):
         tried = fit(points, flow, weights, model)
         errors = residual(tried, points, flow)
-        usual = errors.median(-1, keepdim=True).values
+        usual = median(errors, -1, keepdim=True)
         weights = (1 + (errors / (1.5 * usual + 1e-6)).square()) ** -2
     return tried.take_along_dim(usual.argmin(1, keepdim=True)[..., None], 1)[:, 0]
 

@@ -14,6 +14,7 @@ from gpuseg.core.inputs import alongside, as_batch, as_scaled, valid_alongside, 
 from gpuseg.core.loop import freezing, iterate
 from gpuseg.core.memory import frugal
 from gpuseg.core.raster import ImageLike
+from gpuseg.core.repeatable import median
 from gpuseg.core.results import Result
 from gpuseg.methods.dncut import priors
 from gpuseg.methods.motion import camera
@@ -170,7 +171,7 @@ def _threshold(errors: Tensor, unit: float, *, strict: bool) -> Tensor:
     # The largest hundredth is clipped, since flow has wild vectors.
     peak = errors.topk(errors.shape[1] // 100 + 1).values[:, -1]
     level = share * peak * otsu((errors / peak[:, None]).clamp(max=1) ** power) ** (1 / power)
-    return level.maximum(_OVER_USUAL * errors.median(1).values).clamp(min=_LEAST_SHIFT / unit)
+    return level.maximum(_OVER_USUAL * median(errors, 1)).clamp(min=_LEAST_SHIFT / unit)
 
 
 def _with_colors(

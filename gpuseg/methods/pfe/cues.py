@@ -12,6 +12,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from gpuseg.core.random import Draws
+from gpuseg.core.repeatable import resized
 from gpuseg.ops import filters, prox
 from gpuseg.ops.assignment import nearest, one_hot
 from gpuseg.ops.color import leading_components
@@ -76,7 +77,7 @@ def mixed(cues: list[Tensor], weights: tuple[float, ...]) -> Tensor:
     total = torch.zeros_like(cues[-1][:, :1])
     for cue, weight in reversed(list(zip(cues, weights, strict=True))):
         if total.shape[2:] != cue.shape[2:]:
-            total = functional.interpolate(total, cue.shape[2:], mode="bilinear")
+            total = resized(total, cue.shape[2:])
         total = total + weight * across(cue) if weight else total
     return total.expand(-1, DIRECTIONS, -1, -1)
 

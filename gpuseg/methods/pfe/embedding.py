@@ -195,7 +195,9 @@ def embed(graph: Graph, look: Tensor | None, settings: Settings) -> PfeResult:
     for _ in range(rounds if tol else min(rounds, max_iter)):
         state = first_stage(state, problem, steps)
     advance = freezing(lambda state: second_stage(state, problem, p, steps))
-    state, converged, iterations = iterate(advance, state, tol=tol, max_iter=max_iter, name="pfe")
+    state, converged, iterations = iterate(
+        advance, state, tol=tol, max_iter=max_iter, name="pfe", costly=True
+    )
 
     unit, weights = problem.weighted(state.embedding)
     # A channel that stayed constant costs nothing, but is worth nothing either.

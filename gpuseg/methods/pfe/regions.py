@@ -16,6 +16,7 @@ from gpuseg.core.errors import InputError
 from gpuseg.core.inputs import Layout, as_scaled, per_sample_view
 from gpuseg.core.memory import frugal
 from gpuseg.core.raster import ImageLike, Raster
+from gpuseg.core.repeatable import greatest, resized
 from gpuseg.core.results import Result
 from gpuseg.graph import eigen
 from gpuseg.graph.inputs import Look, as_look
@@ -155,7 +156,7 @@ def hierarchy(
             odds = local_odds(look, patterns)
             strength = cues.thinned(odds.sigmoid())
         else:
-            strength = functional.adaptive_max_pool2d(strength, look.shape[2:])
+            strength = greatest(strength, look.shape[2:])
             # A thin line lies on one side of a crack only, and a pixel off the watershed's arc.
             widened = (2 * filters.gaussian(strength, 0.7)).clamp(max=1)
             odds = (7 * widened - 4).expand(-1, cues.DIRECTIONS, -1, -1)
@@ -236,7 +237,7 @@ def evidence_of(arcs: Arcs, odds: Tensor, rates: Tensor, tokens: Tokens | None) 
     planes = [odds, rates]
     for layer in tokens.layers[1::2] if tokens else ():
         change = cues.across(cues.tensor_of(layer, 0))
-        planes.append(functional.interpolate(change, odds.shape[2:], mode="bilinear"))
+        planes.append(resized(change, odds.shape[2:]))
     return np.stack([arcs.means(x.expand_as(odds)[0].numpy(force=True)) for x in planes])
 
 
@@ -277,7 +278,7 @@ def global_rates(
     half = look.reduced(max(strength.shape[2:].numel() // 4, small.features.shape[2:].numel()))
     rates = cues.across(cues.tensor_of(half.enlarged(channels, small), 1) / 4)
     return (
-        functional.interpolate(rates.sqrt(), strength.shape[2:], mode="bilinear"),
+        resized(rates.sqrt(), strength.shape[2:]),
         found.converged,
         found.iterations,
     )

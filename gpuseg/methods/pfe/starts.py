@@ -49,11 +49,8 @@ def _guess(
     if init == "random":
         # Spread along the graph first: white noise would be flattened to nothing in one round.
         leak = 1e-3 * graph.degree
-        noise, cycle = (
-            leak * draws.normal(1, dims, *graph.shape),
-            system.preconditioner(graph, leak),
-        )
-        return system.solve(lambda x: graph.laplacian(x, leak), noise, cycle, tol=tol and 1e-2)
+        noise = leak * draws.normal(1, dims, *graph.shape)
+        return system.Screened(graph, leak).solve(noise, tol=tol and 1e-2)
     if look is None:
         if init != "wsc":
             raise InputError(f"init={init!r} needs a picture; a graph takes 'wsc' or 'random'")

@@ -18,10 +18,12 @@ from gpuseg.graph import system
 from gpuseg.graph.base import Graph
 from gpuseg.graph.pixel import PixelGraph, tiny_graph
 from gpuseg.ops import matrices, prox
-from gpuseg.ops.cg import Operator, conjugate_gradients, dot
+from gpuseg.ops.cg import Operator, dot
 
 # Warm-started, so a few are as good as a factorisation.
 _CG_STEPS = 2
+# Enough for a condition number of 1e6. One kernel takes them all for a matrix up to this side.
+_NEWTON_STEPS, _FEW_DIMS = 22, 22
 # α and ε of equation 13.
 _ALPHA, _EPSILON = 50.0, 1e-2
 
@@ -33,6 +35,16 @@ class Outer(NamedTuple):
     target: Tensor
     bregman: Tensor
     error: Tensor
+
+
+class Equations(NamedTuple):
+    """M, MᵀM, the shrinkage's bound, the leak r D / λ, and roughly (MᵀM + leak)⁻¹."""
+
+    edges: Graph
+    squared: Graph
+    bound: Tensor
+    leak: Tensor
+    inverse: Operator
 
 
 @dataclass(frozen=True)
@@ -59,32 +71,48 @@ class Problem:
 
     def inverse(self, graph: Graph, leak: Tensor) -> Operator:
         """Roughly (L + leak)⁻¹, for the residuals of equation 14."""
-        cycle = system.preconditioner(graph, leak)
-        return lambda right: (
-            conjugate_gradients(
-                lambda x: graph.laplacian(x, leak),
-                right,
-                precondition=cycle,
-                tol=0,
-                max_iter=_CG_STEPS,
-            ).state.solution
-        )
+        matrix = system.Screened(graph, leak)
+        return lambda right: matrix.steps(right, None, 0, _CG_STEPS)
+
+    def equations(self, edges: Graph, stiffness: Tensor | float) -> "Equations":
+        """Those of `split_bregman`, with M made of the weights of `edges`."""
+        bound = self.root_volume / self.penalty
+        ratio = stiffness / self.penalty * torch.ones_like(bound)
+        leak = per_sample_view(ratio, self.degree) * self.degree
+        squared = edges.reweighted(edges.weights.square())
+        return Equations(edges, squared, bound, leak, self.inverse(squared, leak))
+
+    @lazy
+    def first_equations(self) -> "Equations":
+        return self.equations(self.graph, self.stiffness)
+
+    @lazy
+    def mass(self) -> Tensor:
+        """Each node's share of the volume, `(B, 1, N)`."""
+        return (self.degree / per_sample_view(self.root_volume**2, self.degree)).flatten(2)
 
     def orthonormal(self, signal: Tensor) -> Tensor:
         """Equation 10, after the constant is taken out. Directions that are missing stay 0."""
-        mass = (self.degree / per_sample_view(self.root_volume**2, signal)).flatten(2)
-        flat = signal.flatten(2)
+        mass, flat = self.mass, signal.flatten(2)
         flat = flat - (mass * flat).sum(2, keepdim=True)
         return (_inverse_root((mass * flat) @ flat.mT) @ flat).view(signal.shape)
+
+    def at_once(self, signal: Tensor) -> int:
+        """How many channels to take differences of together: one for a cache, or many for a GPU."""
+        return (
+            max(1, (1 << 26) // max(self.graph.weights.numel(), 1))
+            if backend.is_queued(signal)
+            else 1
+        )
 
     def residual_costs(self, embedding: Tensor) -> Tensor:
         """η² of equation 11, for each channel."""
         weights = self.graph.weights[:, None]
         lengths = [
-            (weights * self.graph.differences(channel)).abs().flatten(1).sum(1)
-            for channel in embedding.split(1, 1)
+            (weights * self.graph.differences(channels)).abs().flatten(2).sum(2)
+            for channels in embedding.split(self.at_once(embedding), 1)
         ]
-        return torch.stack(lengths, 1) / prox.safe_sqrt(
+        return torch.cat(lengths, 1) / prox.safe_sqrt(
             dot(embedding, self.degree * embedding)
         ).flatten(1)
 
@@ -99,25 +127,22 @@ class Problem:
 
 def _inverse_root(matrix: Tensor) -> Tensor:
     """By Newton–Schulz steps, which unlike an SVD have finite gradients at tied values."""
+    if matrix.shape[1] <= _FEW_DIMS and (kernels := backend.kernels("pfe", matrix)):
+        found, work = matrix.new_empty(matrix.shape), matrix.new_empty(4, *matrix.shape)
+        kernels.inverse_root(matrix.contiguous(), _NEWTON_STEPS, *work, found)
+        return found
     identity = matrices.identity(matrix.shape[-1], matrix)
     trace = (matrix * identity).sum((1, 2), keepdim=True) + 1e-8
     root, inverse = matrix / trace + 1e-6 * identity, identity
-    for _ in range(22):
+    for _ in range(_NEWTON_STEPS):
         factor = 1.5 * identity - 0.5 * inverse @ root
         root, inverse = root @ factor, factor @ inverse
     return inverse / trace.sqrt()
 
 
-def split_bregman(
-    problem: Problem, edges: Graph, state: Outer, stiffness: Tensor | float, steps: int
-) -> Tensor:
-    """Appendix A: min ‖MY‖₁ + r/2 ‖D^½ (Y − target)‖², with M made of the weights of `edges`."""
-    y = state.embedding
-    bound = problem.root_volume / problem.penalty
-    leak = per_sample_view(stiffness / problem.penalty * torch.ones_like(bound), y) * problem.degree
-    squared = edges.reweighted(edges.weights.square())
-    inverse = problem.inverse(squared, leak)
-
+def split_bregman(equations: Equations, state: Outer, steps: int) -> Tensor:
+    """Appendix A: min ‖MY‖₁ + r/2 ‖D^½ (Y − target)‖²."""
+    y, (edges, squared, bound, leak, inverse) = state.embedding, equations
     # `pull` is Mᵀ(C − E − MY), which with the leak's part is the residual of equation 14.
     dual, pull = None, -squared.laplacian(y)
     for index in range(steps):
@@ -153,7 +178,7 @@ def shrink(
 
 def first_stage(state: Outer, problem: Problem, steps: int) -> Outer:
     """One outer iteration of stage I: steps (a) to (c) after equation 9."""
-    y = split_bregman(problem, problem.graph, state, problem.stiffness, steps)
+    y = split_bregman(problem.first_equations, state, steps)
     nearest = problem.orthonormal(y + state.bregman)
     bregman = state.bregman + y - nearest
     return Outer(y, nearest - bregman, bregman, state.error)
@@ -165,14 +190,13 @@ def second_stage(state: Outer, problem: Problem, p: float, steps: int) -> Outer:
     if p < 1:
         unit, weights = problem.weighted(state.embedding)
         jumps = torch.zeros_like(graph.weights)
-        for channel, weight in zip(unit.split(1, 1), weights.unbind(1), strict=True):
-            jumps = jumps.addcmul(
-                per_sample_view(weight, jumps), graph.differences(channel)[:, 0].abs()
-            )
+        scaled = (unit.flatten(2) * weights[..., None]).view(unit.shape)
+        for channels in scaled.split(problem.at_once(unit), 1):
+            jumps = jumps + graph.differences(channels).abs().sum(1)
         edges = graph.reweighted(
             graph.weights * (_ALPHA * graph.weights * jumps).clamp(min=_EPSILON) ** (p - 1)
         )
-    y = split_bregman(problem, edges, state, problem.relaxed, steps)
+    y = split_bregman(problem.equations(edges, problem.relaxed), state, steps)
     # Only the shapes of the channels are used, so only their change counts.
     shapes = (problem.orthonormal(signal.detach()) for signal in (state.embedding, y))
     before, after = (gaps.zeroed(shape, graph.valid) for shape in shapes)
@@ -181,6 +205,7 @@ def second_stage(state: Outer, problem: Problem, p: float, steps: int) -> Outer:
 
 
 @backend.probe("pfe")
-def _probe(draws: Draws) -> tuple[Tensor, Tensor]:
+def _probe(draws: Draws) -> tuple[Tensor, ...]:
     graph, y, bound = tiny_graph(draws), draws.normal(2, 2, 5, 7), 0.5 + draws.uniform(2)
-    return shrink(graph, y, shrink(graph, -y / 2, None, bound)[0], bound)
+    root = _inverse_root(y.flatten(2) @ y.flatten(2).mT)
+    return root, *shrink(graph, y, shrink(graph, -y / 2, None, bound)[0], bound)

@@ -15,6 +15,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from gpuseg.core.inputs import per_sample_view
+from gpuseg.core.repeatable import resized
 from gpuseg.methods.refine.defaults import CELLS
 from gpuseg.ops import filters, votes
 from gpuseg.ops.color import leading_components, perceptual
@@ -57,11 +58,7 @@ def usual_reach(coarse: tuple[int, ...], least: float) -> float:
 
 
 def enlarged(logits: Tensor, shape: tuple[int, ...]) -> Tensor:
-    if logits.shape[2:] == shape:
-        return logits
-    return functional.interpolate(
-        logits, shape, mode="bilinear" if len(shape) == 2 else "trilinear"
-    )
+    return logits if logits.shape[2:] == shape else resized(logits, shape)
 
 
 def unary_of(logits: Tensor, knee: Tensor | float) -> Tensor:

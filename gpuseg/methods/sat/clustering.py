@@ -51,6 +51,12 @@ class Features(Points):
             return _taken(self._whole, places)
         return stretched(self._unscaled(places), *self._extent)
 
+    def of(self, samples: Tensor, places: Tensor) -> Tensor:
+        """`(n, F)`: each of the pixels at `places`, in its one of `samples`."""
+        if len(self.runs) == 1:
+            return self._whole[samples, :, places]
+        return self.pixels(places)[samples, :, torch.arange(len(places), device=places.device)]
+
     @lazy
     def _places(self) -> gaps.ValidPlaces:
         assert self.valid is not None
@@ -110,9 +116,7 @@ def cluster(
     for run in features.runs:
         found = nearest(features.pixels(run), centers)[0]
         labels[:, run] = gaps.marked(found, gaps.part(features.valid, (..., run)))
-    without_specks(
-        labels.unflatten(1, shape), centers, lambda at, x: features.pixels(x)[at], min_size
-    )
+    without_specks(labels.unflatten(1, shape), centers, features.of, min_size)
     means, sizes = region_means(features.smoothed, labels, k)
     # The gradient of the means holds its own copy of the labels, so these may change in place.
     for run in features.runs:

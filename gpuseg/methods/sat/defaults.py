@@ -70,7 +70,7 @@ def fidelity(seen: Statistics, noise: Noise, kernel: Tensor | None) -> Tensor:
     # The nearer the noise comes to being all of the contrast, the less the data is believed.
     trust = (1.75 - 1.05 * sigma / spread).clamp(0.7, 1.15)
     # A clean picture is smoothed as if it had some noise, or its regions would be ragged.
-    value = trust / torch.maximum(sigma, 0.4 * spread * passed**0.5) / passed**0.5
+    value = trust / torch.maximum(sigma, 0.4 * passed**0.5 * spread) / passed**0.5
     return 0.8 * value * seen.brightness if noise == "poisson" else value
 
 
@@ -78,7 +78,7 @@ def smoothness(fidelity: Tensor, seen: Statistics, noise: Noise, kernel: Tensor 
     """μ for each sample."""
     if noise == "impulse":
         return 0.2 * fidelity
-    value = 0.03 * fidelity * _noise_passed(kernel, fidelity) ** 0.5
+    value = 0.03 * _noise_passed(kernel, fidelity) ** 0.5 * fidelity
     return value / seen.brightness if noise == "poisson" else value
 
 
@@ -92,6 +92,6 @@ def growth(noise: Noise) -> float:
     return 1.25 if noise == "gaussian" else 1.1
 
 
-def _noise_passed(kernel: Tensor | None, like: Tensor) -> Tensor:
+def _noise_passed(kernel: Tensor | None, like: Tensor) -> Tensor | float:
     """The share of white noise that the blur lets through."""
-    return like.new_ones(()) if kernel is None else kernel.norm().to(like)
+    return 1.0 if kernel is None else kernel.norm().to(like)

@@ -1,6 +1,7 @@
 """`classify`: features, LORSAL and SegSALSA in one call."""
 
-from collections.abc import Mapping, Sequence
+import itertools
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -18,14 +19,17 @@ from gpuseg.core.raster import ImageLike
 from gpuseg.core.scribbles import as_scribbles, classes_in, from_pillow, require_marks
 from gpuseg.methods.segsalsa import defaults, hidden_field
 from gpuseg.methods.segsalsa.classifier import PixelClassifier
+from gpuseg.methods.segsalsa.examples import Marked
 from gpuseg.methods.segsalsa.features import Recipe
+from gpuseg.methods.segsalsa.group import Group
 from gpuseg.methods.segsalsa.lorsal import Lorsal
-from gpuseg.methods.segsalsa.sample import Sample
 from gpuseg.ops.grid import Boundary, Grid
-from gpuseg.ops.tiles import tiling
+from gpuseg.ops.tiles import MOST_VALUES, tiling
 
 _MOST_CLASSES = 256
 _LANDMARKS = 32
+# About how many features a pixel of a photograph gets.
+_FEATURES = 16
 _TOL, _TOL_OF_FORMAT_1 = 2e-2, 3e-3
 _LEARNER = Lorsal(l1=0.1, tol=1e-3)
 # How far tiles overlap, in pictures and in volumes.
@@ -175,26 +179,29 @@ def label_batch(
     labels = like.new_empty(len(raw), *grid.shape, dtype=torch.int64)
     converged, iterations = like.new_ones(len(raw), dtype=torch.bool), labels.new_zeros(len(raw))
     models = []
-    # One at a time, because each sample has classes and training pixels of its own.
-    for index in range(len(raw)):
-        at = slice(index, index + 1)
-        present = classes if model or marks is None else tuple(classes_in(marks[at]).tolist())
+    marked = [] if model or marks is None else Marked.of(marks)
+    # A GPU takes as many at once as fit. A CPU does best with what its cache holds.
+    is_joint = backend.is_queued(like) and len(tiles) == 1
+    most = (
+        max(1, MOST_VALUES // (max(channels, _FEATURES) * raw.shape[2:].numel())) if is_joint else 1
+    )
+    for at, present in _groups([x.classes for x in marked] or [classes] * len(raw), most):
         values, places = (
             torch.tensor(numbers, device=raw.device)
             for numbers in (present, [classes.index(value) for value in present])
         )
-        sample = Sample(
-            raw[at], gaps.part(valid, at), peaks[at], gaps.part(own, at), gaps.part(marks, at), values,
-            model._recipe if model else Recipe.of(picture, at), grid, tiles, 0 if model else locality,
-            tokens and tokens.sample(at),
+        group = Group(
+            raw[at], gaps.part(valid, at), peaks[at], gaps.part(own, at), gaps.part(marks, at),
+            marked[at], values, model._recipe.batched() if model else Recipe.of(picture, at), grid,
+            tiles, 0 if model else locality, tokens and tokens.sample(at),
         )  # fmt: skip
         learner = classifier or _learner(len(present), raw.shape[1], own is not None, seed)
         if not model:
-            sample.adapt(seed)
+            group.adapt(seed)
         parts = None
         for _ in range(em_steps + 1):
-            fitted = model._fitted if model else sample.learn(learner, seed, parts)
-            parts = sample.solve(fitted, None if weight is None else weight[at], tol, max_iter)
+            fitted = model._fitted if model else group.learn(learner, seed, parts)
+            parts = group.solve(fitted, None if weight is None else weight[at], tol, max_iter)
         for part in parts or ():
             labels[at][part.core] = values[part.hidden.max(1).indices]
             if keep_fields:
@@ -202,16 +209,11 @@ def label_batch(
                 fields[where], pixelwise[where] = part.hidden, part.said
             converged[at] &= part.converged
             iterations[at] = iterations[at].maximum(part.iterations)
-        models.append(
-            PixelClassifier(
-                present,
-                raw.shape[1],
-                _count(own),
-                sample.recipe,
-                fitted,
-                repr(backbone) if backbone else None,
-            )
-        )
+        facts, name = (present, raw.shape[1], _count(own)), repr(backbone) if backbone else None
+        models += [
+            model or PixelClassifier(*facts, group.recipe.stored(index), fitted.sample(index), name)
+            for index in range(len(group.raw))
+        ]
 
     warn_if_short("classify", converged, tol, max_iter)
     return ClassifyResult(
@@ -223,6 +225,14 @@ def label_batch(
         converged=layout.samples(converged),
         iterations=layout.samples(iterations),
     )
+
+
+def _groups(classes: list[tuple[int, ...]], most: int) -> Iterator[tuple[slice, tuple[int, ...]]]:
+    """Runs of up to `most` samples that have the same classes."""
+    for present, alike in itertools.groupby(range(len(classes)), classes.__getitem__):
+        indices = list(alike)
+        for start in indices[::most]:
+            yield slice(start, min(start + most, indices[-1] + 1)), present
 
 
 def _backbone(

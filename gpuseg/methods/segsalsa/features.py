@@ -1,14 +1,14 @@
 """What `classify` knows of a pixel: its colour or spectrum, and those of its surroundings."""
 
 import itertools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from gpuseg.core import gaps
 from gpuseg.core.arrays import as_float
-from gpuseg.core.inputs import Scaled
+from gpuseg.core.inputs import Scaled, per_sample_view
 from gpuseg.core.random import Draws
 from gpuseg.core.scale import nominal_white, softened
 from gpuseg.core.survey import extremes
@@ -33,6 +33,8 @@ class Recipe(NamedTuple):
     A picture that is neither grey nor RGB is reduced by `projection` `(C, components)`.
     `gains` are those of the two `extras`, and `weight` is the smoothing that the marks chose.
     A backbone's tokens, less `token_mean`, are taken on `token_axes`.
+
+    At work every part leads with the batch. A model stores the first four without that axis.
     """
 
     levels: Tensor
@@ -45,39 +47,51 @@ class Recipe(NamedTuple):
 
     @classmethod
     def of(cls, picture: Scaled, at: slice) -> "Recipe":
-        """For the one sample `at`."""
+        """For the samples `at`."""
         raw, low, width = (x[at].detach() for x in (picture.raw, picture.low, picture.width))
-        ends = softened((torch.cat(extremes(raw)) - low) / width)
-        bounds = torch.stack([ends.amin().clamp(max=0), ends.amax().clamp(min=1)])
-        recipe = cls(torch.cat([low, low + width]).flatten(1), None, bounds)
+        ends = softened((torch.cat(extremes(raw), 2) - low) / width).flatten(1)
+        bounds = torch.stack([ends.amin(1).clamp(max=0), ends.amax(1).clamp(min=1)], 1)
+        recipe = cls(torch.stack([low, low + width], 1).flatten(2), None, bounds)
         if raw.shape[1] in (1, 3):
             return recipe
-        pixels = raw[0].flatten(1)
-        chosen = Draws(0, low).spread(min(_SAMPLE, pixels.shape[1]), pixels.shape[1])
+        pixels = raw.flatten(2)
+        chosen = Draws(0, low).spread(min(_SAMPLE, pixels.shape[2]), pixels.shape[2])[None]
         if picture.valid is not None:
-            chosen = gaps.ValidPlaces(picture.valid[at])[chosen][0]
-        sample = recipe._scaled(as_float(pixels[None, :, chosen]), recipe.levels.amax())[0]
-        sample = sample - sample.mean(1, keepdim=True)
-        spread = sample.square().mean(1, keepdim=True).sqrt()
+            chosen = gaps.ValidPlaces(picture.valid[at])[chosen]
+        sample = as_float(pixels.mT[torch.arange(len(raw), device=raw.device)[:, None], chosen].mT)
+        sample = recipe._scaled(sample, recipe.levels.amax((1, 2), keepdim=True))
+        sample = sample - sample.mean(2, keepdim=True)
+        spread = sample.square().mean(2, keepdim=True).sqrt()
         # Bands differ in gain, but a dead one must not have its noise blown up.
-        spread = spread.maximum(0.02 * spread.mean()).clamp(min=1e-6)
+        spread = spread.maximum(0.02 * spread.mean(1, keepdim=True)).clamp(min=1e-6)
         sample = sample / spread
-        variances, axes = torch.linalg.eigh(sample @ sample.T / sample.shape[1])
-        variances, axes = variances.flip(0)[:_COMPONENTS], axes.flip(1)[:, :_COMPONENTS]
+        pairs = torch.linalg.eigh(sample @ sample.mT / sample.shape[2])
+        variances, axes = (x.flip(-1)[..., :_COMPONENTS] for x in pairs)
         # Partly whitened: small components often tell classes apart, but they are also noisy.
-        gains = (variances + 1e-4 * variances[0] + 1e-12) ** -_WHITENING
-        return recipe._replace(projection=axes * gains / spread)
+        gains = (variances + 1e-4 * variances[:, :1] + 1e-12) ** -_WHITENING
+        return recipe._replace(projection=axes * gains[:, None] / spread)
+
+    def stored(self, index: int) -> "Recipe":
+        """That of one sample, as a model holds it."""
+        places = 4 * [index] + 3 * [slice(index, index + 1)]
+        parts: Any = (x if x is None else x[at] for x, at in zip(self, places, strict=True))
+        return Recipe(*parts)
+
+    def batched(self) -> "Recipe":
+        """A stored one as a batch of one, which serves any number of samples."""
+        parts: Any = (x if x is None else x[None] for x in self[:4])
+        return Recipe(*parts, *self[4:])
 
     def _scaled(self, raw: Tensor, peak: Tensor) -> Tensor:
-        low, high = self.levels.to(raw).view(2, -1, *[1] * (raw.ndim - 2))
+        low, high = self.levels.to(raw).view(*self.levels.shape, *[1] * (raw.ndim - 2)).unbind(1)
         # A picture of quite another range is taken to be stored at another bit depth.
-        top = high.amax()
+        top = high.amax(1, keepdim=True)
         alike = (peak < 8 * top) & (8 * peak > top)
         unit = torch.where(alike, 1, nominal_white(top) / nominal_white(peak))
         scaled = torch.addcmul(-low, raw, unit).div_((high - low).where(high > low, 1))
         if self.bounds is None:
             return scaled
-        least, most = self.bounds.to(raw)
+        least, most = (per_sample_view(x, raw) for x in self.bounds.to(raw).unbind(1))
         return (softened(scaled) - least) / (most - least)
 
     def base(self, raw: Tensor, peak: Tensor) -> Tensor:
@@ -87,7 +101,7 @@ class Recipe(NamedTuple):
         """
         scaled = self._scaled(raw, peak)
         if self.projection is not None:
-            return torch.einsum("bc...,cf->bf...", scaled, self.projection.to(raw))
+            return (self.projection.to(raw).mT @ scaled.flatten(2)).unflatten(2, raw.shape[2:])
         return color.perceptual(scaled)
 
     def features(self, base: Tensor) -> Tensor:

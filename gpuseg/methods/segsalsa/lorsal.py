@@ -22,7 +22,10 @@ _RUN = 1 << 20
 
 
 class Fitted(NamedTuple):
-    """softmax(basis((x − mean) / scale) · weights + intercept). With no landmarks it is linear."""
+    """softmax(basis((x − mean) / scale) · weights + intercept). With no landmarks it is linear.
+
+    A batch of them has a leading axis on every part.
+    """
 
     mean: Tensor
     scale: Tensor
@@ -31,24 +34,35 @@ class Fitted(NamedTuple):
     landmarks: Tensor | None = None
 
     def probabilities(self, features: Tensor) -> Tensor:
-        """`(N, K)` for `(N, F)`, a run of rows at a time."""
-        like = as_float(features[:0])
+        """`(..., N, K)` for `(..., N, F)`, a run of rows at a time."""
+        like = as_float(features[..., :0, :])
         mean, scale, weights, intercept = (part.to(like) for part in self[:4])
         landmarks = None if self.landmarks is None else self.landmarks.to(like)
-        found = []
-        for run in features.split(max(1, _RUN // max(*weights.shape, len(mean)))):
-            basis = gaussians((as_float(run) - mean) / scale, landmarks)
-            found.append(torch.addmm(intercept, basis, weights).softmax(1))
-        return torch.cat(found)
+        most, found = _RUN * (16 if backend.is_queued(like) else 1), []
+        for run in features.split(max(1, most // max(*weights.shape[-2:], mean.shape[-1])), -2):
+            basis = gaussians((as_float(run) - mean[..., None, :]) / scale[..., None, :], landmarks)
+            found.append((basis @ weights).add_(intercept[..., None, :]).softmax(-1))
+        return torch.cat(found, -2)
+
+    def pruned(self) -> "Fitted":
+        """A batch without the landmarks that none of its samples uses."""
+        if self.landmarks is None:
+            return self
+        used = self.weights.any(2).any(0).nonzero()[:, 0]
+        return self._replace(weights=self.weights[:, used], landmarks=self.landmarks[:, used])
+
+    def sample(self, index: int) -> "Fitted":
+        """One of a batch."""
+        return Fitted(*(x if x is None else x[index] for x in self))  # type: ignore[arg-type]
 
 
 def gaussians(points: Tensor, landmarks: Tensor | None) -> Tensor:
-    """The basis `(N, landmarks)`. With no landmarks it is the points themselves."""
+    """The basis `(N, landmarks)`, or a batch of them. With no landmarks it is the points themselves."""
     if landmarks is None:
         return points
-    sizes = points.square().sum(1, keepdim=True) + landmarks.square().sum(1)
+    sizes = points.square().sum(-1, keepdim=True) + landmarks.square().sum(-1)[..., None, :]
     # The floor keeps the result clear of slow subnormal numbers.
-    return torch.addmm(sizes, points, landmarks.T, beta=-0.5).clamp_(-30, 0).exp_()
+    return (points @ landmarks.mT).add_(sizes, alpha=-0.5).clamp_(-30, 0).exp_()
 
 
 @dataclass(kw_only=True, eq=False)
@@ -98,7 +112,8 @@ class Lorsal:
             raise InputError("classes has fractions or NaN; use whole numbers or names")
         found, numbers = np.unique(names, return_inverse=True)
         targets = torch.from_numpy(numbers[:, None] == np.arange(len(found))).to(points)
-        self._fitted, converged, iterations = train(self, points, targets, "Lorsal")
+        fitted, converged, iterations = train(self, points[None], targets[None], "Lorsal")
+        self._fitted = fitted.sample(0)
         self.classes_: Values = found
         if isinstance(classes, Tensor):
             self.classes_ = torch.from_numpy(found).to(points.device)
@@ -206,38 +221,43 @@ class _NotFittedError(InputError, AttributeError):
 def train(
     settings: Lorsal, points: Tensor, targets: Tensor, name: str | None
 ) -> tuple[Fitted, Tensor, Tensor]:
-    """Fit `points` `(N, F)` to `targets` `(N, K)`. Also returns `converged` and `iterations`."""
+    """Fit `points` `(B, N, F)` to `targets` `(B, N, K)`. Also returns `converged` and `iterations`.
+
+    Rows whose targets are 0 only fill up the end of a sample, and have no effect.
+    """
     checks.choice("kernel", settings.kernel, ("rbf", "linear"))
     checks.stopping(settings.tol, settings.max_iter)
     l1, width = checks.number("l1", settings.l1), checks.number("width", settings.width)
     count, draws = checks.integer("landmarks", settings.landmarks), Draws(settings.seed, points)
 
-    mean, scale, landmarks = points.mean(0), torch.ones_like(points[0]), None
+    shares = shares_of(targets)
+    mean, scale, landmarks = shares @ points, torch.ones_like(points[:, :1]), None
     if settings.standardize:
-        spread = points.std(0, correction=0)
+        spread = (shares @ (points - mean).square()).sqrt()
         scale = spread.where(spread > 1e-6 * mean.abs(), 1)
+    basis = points = (points - mean) / scale
     if settings.kernel == "rbf":
-        radius = ((points - mean) / scale).square().sum(1).mean().sqrt()
-        scale = scale * width * radius.where(radius > 1e-6, 1)
-        shares = (targets / targets.sum(0)).sum(1)
-        chosen = (shares / draws.exponential(len(points))).topk(min(count, len(points))).indices
-        landmarks = (points[chosen] - mean) / scale
+        radius = (shares @ points.square().sum(2, keepdim=True)).sqrt()
+        radius = width * radius.where(radius > 1e-6, 1)
+        points, scale = points / radius, scale * radius
+        odds = (targets / targets.sum(1, keepdim=True)).sum(2) / draws.exponential(points.shape[1])
+        odds, chosen = odds.topk(min(count, points.shape[1]))
+        landmarks = points.take_along_dim(chosen[..., None], 1)
+        basis = gaussians(points, landmarks) * (odds > 0)[:, None]
 
-    basis = gaussians((points - mean) / scale, landmarks)
-    center = basis.mean(0)
-    outcome = logistic.fit(
+    center = shares @ basis
+    found, converged, iterations = logistic.fit(
         basis - center, targets, l1, tol=settings.tol, max_iter=settings.max_iter, name=name
     )
-    weights, intercept = outcome.state.split[0, :-1], outcome.state.split[0, -1]
-    intercept = intercept - center @ weights
-    if landmarks is not None:
-        used = weights.any(1)
-        landmarks, weights = landmarks[used], weights[used]
-    return (
-        Fitted(mean, scale, weights, intercept, landmarks),
-        outcome.converged[0],
-        outcome.iterations[0],
-    )
+    weights, intercept = found[:, :-1], found[:, -1:] - center @ found[:, :-1]
+    fitted = Fitted(mean[:, 0], scale[:, 0], weights, intercept[:, 0], landmarks)
+    return fitted.pruned(), converged, iterations
+
+
+def shares_of(targets: Tensor) -> Tensor:
+    """`(B, 1, N)`: what takes the mean over the rows that have a target."""
+    exists = targets.any(2)[:, None].to(targets)
+    return exists / exists.sum(2, keepdim=True)
 
 
 def _as_features(value: object) -> Tensor:

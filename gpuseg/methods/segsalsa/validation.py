@@ -1,7 +1,8 @@
 """Choose features and smoothing by cross-validation that holds out whole strokes.
 
 Pixels of one stroke are alike, so holding out single ones would favour whatever learns them by heart.
-Kernel ridge regression stands in for LORSAL here, since it solves all folds at once.
+Kernel ridge regression stands in for LORSAL here, since it solves all folds at once. Tensors lead with
+the batch, and rows whose targets are 0 only fill up the end of a sample.
 """
 
 import itertools
@@ -11,8 +12,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from gpuseg.core.arrays import Array
 from gpuseg.methods.segsalsa.defaults import Learning
-from gpuseg.methods.segsalsa.lorsal import gaussians
+from gpuseg.methods.segsalsa.examples import Marked
+from gpuseg.methods.segsalsa.lorsal import gaussians, shares_of
 from gpuseg.ops.matrices import identity
 
 _FOLDS, _LANDMARKS, _RIDGE = 5, 64, 0.3
@@ -23,81 +26,91 @@ _JOINED, REACH = 4, 4
 
 
 class Choice(NamedTuple):
-    """The gains of the two groups of extra features, or None for neither; and whether things are thin."""
+    """The gains of the two groups of extra features, and whether things are thin."""
 
-    gains: tuple[float, float] | None
+    gains: tuple[float, float]
     is_thin: bool
 
 
-def folds_of(marks: Tensor, places: Tensor) -> Tensor | None:
-    """For the flat `places` in `marks`, each one's fold; −1 where its stroke is its class's only one."""
+def folds_of(marked: Marked, chosen: Marked, shape: tuple[int, ...]) -> Array | None:
+    """The fold of each `chosen` mark; −1 where its stroke is its class's only one."""
     from scipy import ndimage
 
-    known = marks.cpu().numpy()
-    at = np.unravel_index(places.cpu().numpy(), known.shape)
-    marked, classes, folds = known.nonzero(), known[at], np.full(len(places), -1)
+    everywhere, at = (np.unravel_index(x.places, shape) for x in (marked, chosen))
+    classes, folds = chosen.values, np.full(len(chosen.values), -1)
     count = 0
     for value in np.unique(classes):
-        cells = np.zeros([length // _JOINED + 1 for length in known.shape], bool)
-        cells[tuple(axis[known[marked] == value] // _JOINED for axis in marked)] = True
-        pieces = ndimage.label(cells, np.ones((3,) * known.ndim))[0]
+        cells = np.zeros([length // _JOINED + 1 for length in shape], bool)
+        cells[tuple(axis[marked.values == value] // _JOINED for axis in everywhere)] = True
+        pieces = ndimage.label(cells, np.ones((3,) * len(shape)))[0]
         own = pieces[tuple(axis[classes == value] // _JOINED for axis in at)]
         strokes, numbers = np.unique(own, return_inverse=True)
         if len(strokes) > 1:
             folds[classes == value], count = (numbers + count) % _FOLDS, count + len(strokes)
-    return torch.from_numpy(folds).to(places.device) if count >= _FEWEST else None
+    return folds if count >= _FEWEST else None
 
 
-def choose(groups: tuple[Tensor, ...], targets: Tensor, folds: Tensor, numbers: Learning) -> Choice:
-    """`groups` are the plain features and the two extras, each `(1 + neighbours, N, F)`."""
+def _bases(points: Tensor, others: Tensor, targets: Tensor, numbers: Learning) -> list[Tensor]:
+    """The Gaussians round some of `points`, at those and at `others`."""
+    shares = shares_of(targets)
+    mean = shares @ points
+    radius = (shares @ (points - mean).square().sum(2, keepdim=True)).sqrt()
+    scale = numbers.width_for(targets.shape[2]) * radius.clamp(min=1e-6)
+    points, others = (points - mean) / scale, (others - mean) / scale
+    counts = targets.any(2).sum(1, keepdim=True)
+    strides = (counts // _LANDMARKS).clamp(min=1)
+    most = int(((counts + strides - 1) // strides).max())
+    places = torch.arange(most, device=points.device) * strides
+    landmarks = points.take_along_dim(places.minimum(counts - 1)[..., None], 1)
+    return [gaussians(x, landmarks) * (places < counts)[:, None] for x in (points, others)]
+
+
+def choose(
+    groups: tuple[Tensor, ...], targets: Tensor, folds: Tensor, numbers: Learning
+) -> list[Choice]:
+    """`groups` are the plain features and the two extras, each `(B, 1 + neighbours, N, F)`."""
     tried = list(itertools.product((0.0, numbers.shape), (0.0, numbers.context)))
-    points = torch.stack(
-        [torch.cat([groups[0], a * groups[1], b * groups[2]], 2) for a, b in tried]
-    )
-    points = points - points[:, :1].mean(2, keepdim=True)
-    radius = points[:, :1].square().sum(3, keepdim=True).mean(2, keepdim=True).sqrt()
-    points = points / (numbers.width_for(targets.shape[1]) * radius.clamp(min=1e-6))
-    landmarks = points[:, 0, :: max(1, points.shape[2] // _LANDMARKS)]
-
-    mass, wanted = targets.sum(1), (targets > 0).to(targets)
-    wanted = wanted - 1 / wanted.shape[1]
-    held = folds == torch.arange(_FOLDS, device=folds.device)[:, None]
-    bases = torch.stack([gaussians(x[0], y) for x, y in zip(points, landmarks, strict=True)])
-    weighted = (bases[:, None] * (mass * ~held)[..., None]).mT
-    gram = weighted @ bases[:, None] + _RIDGE * identity(bases.shape[2], bases)
-    weights = torch.linalg.solve_ex(gram, weighted @ wanted).result
+    mass, wanted = targets.sum(2), (targets > 0).to(targets) - 1 / targets.shape[2]
+    held = folds[:, None] == torch.arange(_FOLDS, device=folds.device)[:, None]
+    low = -1 / targets.shape[2]
 
     def error(basis: Tensor, fitted: Tensor) -> Tensor:
-        scores = (basis[..., None, :, :] @ fitted * held[..., None]).sum(-3)
-        misses = (scores.clamp(wanted.amin(), wanted.amax()) - wanted).square().sum(-1)
-        return (misses * mass * (folds >= 0)).sum(-1)
+        scores = (basis[:, None] @ fitted * held[..., None]).sum(1)
+        misses = (scores.clamp(low, 1 + low) - wanted).square().sum(2)
+        return (misses * mass * (folds >= 0)).sum(1)
 
-    errors = error(bases, weights)
-    around = gaussians(points[0].flatten(0, 1), landmarks[0]).unflatten(0, points.shape[1:3])
-    is_thin = bool(error(around.mean(0), weights[0]) > (1 + numbers.margin) * errors[0])
-    # Thin things are known by their shape, so for them it is the lack of it that must prove itself.
-    costs = [(1 + numbers.margin) ** ((bool(a) != is_thin) + bool(b)) for a, b in tried]
-    best = int((errors * errors.new_tensor(costs)).argmin())
-    return Choice(tried[best] if best else None, is_thin)
+    errors: list[Tensor] = []
+    for a, b in tried:
+        points = torch.cat([groups[0], a * groups[1], b * groups[2]], 3)
+        # Smoothing is tried on the plain features only.
+        others = points[:, : 0 if errors else None].flatten(1, 2)
+        basis, around = _bases(points[:, 0], others, targets, numbers)
+        weighted = (basis[:, None] * (mass[:, None] * ~held)[..., None]).mT
+        gram = weighted @ basis[:, None] + _RIDGE * identity(basis.shape[2], basis)
+        weights = torch.linalg.solve_ex(gram, weighted @ wanted[:, None]).result
+        if not errors:
+            errors.append(error(around.unflatten(1, points.shape[1:3]).mean(1), weights))
+        errors.append(error(basis, weights))
+
+    found = []
+    for smoothed, *own in torch.stack(errors, 1).tolist():
+        is_thin = smoothed > (1 + numbers.margin) * own[0]
+        # Thin things are known by their shape, so for them it is the lack of it that must prove itself.
+        costs = [(1 + numbers.margin) ** ((bool(a) != is_thin) + bool(b)) for a, b in tried]
+        found.append(Choice(tried[int(np.argmin(np.multiply(own, costs)))], is_thin))
+    return found
 
 
 def guess(points: Tensor, targets: Tensor, others: Tensor, numbers: Learning) -> Tensor:
     """The likeliest class of each of `others`."""
-    mean = points.mean(0)
-    scale = numbers.width_for(targets.shape[1]) * (points - mean).square().sum(1).mean().sqrt()
-    points, others = ((x - mean) / scale.clamp(min=1e-6) for x in (points, others))
-    landmarks = points[:: max(1, len(points) // _LANDMARKS)]
-    basis = gaussians(points, landmarks)
-    gram = basis.T @ (targets.sum(1, keepdim=True) * basis) + _RIDGE * identity(
-        len(landmarks), basis
-    )
-    return (
-        gaussians(others, landmarks) @ torch.linalg.solve_ex(gram, basis.T @ targets).result
-    ).argmax(1)
+    basis, beyond = _bases(points, others, targets, numbers)
+    gram = basis.mT @ (targets.sum(2, keepdim=True) * basis)
+    gram = gram + _RIDGE * identity(basis.shape[2], basis)
+    return (beyond @ torch.linalg.solve_ex(gram, basis.mT @ targets).result).argmax(2)
 
 
-def agreement(first: Tensor, second: Tensor, count: int) -> float:
+def agreement(first: Array, second: Array, count: int) -> float:
     """Cohen's κ of two lists of classes."""
-    own, other = (torch.bincount(x, minlength=count) / len(x) for x in (first, second))
+    own, other = (np.bincount(x, minlength=count) / len(x) for x in (first, second))
     chance = float(own @ other)
-    return (float((first == second).float().mean()) - chance) / max(1 - chance, 1e-6)
+    return (float(np.mean(first == second)) - chance) / max(1 - chance, 1e-6)

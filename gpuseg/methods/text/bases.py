@@ -15,6 +15,7 @@ from gpuseg.core.arrays import as_tensor
 from gpuseg.core.errors import InputError
 from gpuseg.core.files import PathLike, reading
 from gpuseg.core.raster import ImageLike
+from gpuseg.core.repeatable import averaged
 from gpuseg.core.results import Result
 
 _KIND, _VERSION = "a subspace", 1
@@ -72,7 +73,7 @@ def rows(basis: Basis, count: int, shape: tuple[int, int], like: Tensor) -> Tens
         )
         atoms = down[:, :, None] * across[:, None]
     else:
-        atoms = functional.adaptive_avg_pool2d(atoms[:count].to(like), shape)
+        atoms = averaged(atoms[:count].to(like), shape)
     return functional.normalize(atoms.flatten(1), dim=1)
 
 

@@ -7,6 +7,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from gpuseg.core import checks, gaps
+from gpuseg.core.repeatable import median, resized
 from gpuseg.methods.text import fits
 from gpuseg.methods.text.defaults import DOCUMENT, Document
 from gpuseg.methods.text.quadtree import Fitting, Model
@@ -54,7 +55,7 @@ def paper_model(levels: Tensor, fitting: Fitting) -> Model:
     ]
     count = windows.shape[1] * windows.shape[2]
     return Model(
-        functional.interpolate(blended, levels.shape[2:], mode="bilinear"),
+        resized(blended, levels.shape[2:]),
         levels.new_zeros((), dtype=torch.bool),
         converged.view(-1, count).all(1),
         steps.view(-1, count).amax(1),
@@ -161,7 +162,7 @@ def _some(image: Tensor, valid: Tensor | None) -> Tensor:
 
 def _bare(depths: Tensor) -> Tensor:
     """A closing lies above the paper's grain, so bare paper has some depth."""
-    return depths[0, ::3].median(0).values
+    return median(depths[0, ::3], 0)
 
 
 def _split(values: Tensor) -> tuple[Tensor, Tensor]:
@@ -195,4 +196,4 @@ def local_paper(levels: Tensor, paper: Tensor, covered: Tensor) -> Tensor:
     gap, share = (
         functional.avg_pool2d(part, 12, ceil_mode=True) for part in ((levels - paper) * bare, bare)
     )
-    return paper + functional.interpolate(gap / (share + 0.01), levels.shape[2:], mode="bilinear")
+    return paper + resized(gap / (share + 0.01), levels.shape[2:])

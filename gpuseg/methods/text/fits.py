@@ -10,7 +10,7 @@ from gpuseg.core import backend, checks
 from gpuseg.core.loop import Outcome, freezing, iterate
 from gpuseg.core.random import Draws
 from gpuseg.ops import prox
-from gpuseg.ops.matrices import identity
+from gpuseg.ops.matrices import identity, solved
 
 Method: TypeAlias = Literal["lsf", "lad", "ransac", "sparse"]
 
@@ -46,7 +46,7 @@ def pseudo_inverse(design: Tensor) -> Tensor:
     """Of rows `(..., K, S)`. The ridge serves rows that are dependent."""
     gram = design @ design.mT
     ridge = 1e-6 * gram.diagonal(dim1=-2, dim2=-1).mean(-1)[..., None, None].clamp(min=1e-12)
-    return torch.linalg.solve_ex(gram + ridge * identity(gram.shape[-1], gram), design).result.mT
+    return solved(gram + ridge * identity(gram.shape[-1], gram), design).mT
 
 
 def least_deviation(values: Tensor, basis: Tensor) -> Regression:
@@ -161,6 +161,4 @@ def refit(values: Tensor, basis: Tensor, weights: Tensor, ridge: float = 1e-4) -
     )
     damping = ridge * basis.square().sum(1).mean()
     level = mean * pseudo_inverse(basis).sum(0)
-    return torch.linalg.solve_ex(
-        gram + damping * identity(count, gram), (right + damping * level).mT
-    ).result.mT
+    return solved(gram + damping * identity(count, gram), (right + damping * level).mT).mT

@@ -4,6 +4,8 @@ Planes are flat here, and an offset is a shift along them. An edge that would le
 weight 0, so only the two ends of a plane need care.
 """
 
+from collections.abc import Sequence
+
 import numpy as np
 from numba import prange
 
@@ -133,24 +135,24 @@ def _dense(inverse: Array, right: Array, z: Array) -> None:
         z[row] = total
 
 
+@piece
+def _stage(step: int, last: int) -> tuple[int, int]:
+    """The level and the stage of one of a cycle's 3 · `last` + 1 steps."""
+    if step <= last:
+        return step, _DOWN if step < last else _SOLVE
+    return last - 1 - (step - last - 1) // 2, _ADD if (step - last) % 2 else _UP
+
+
 @kernel
-def cycle(
+def _cycle(
     levels: Array, weights: Array, shifts: Array, leak: Array, relax: Array, inverse: Array,
     boost: float, right: Array, x: Array, z: Array,
 ) -> None:  # fmt: skip
-    """One V-cycle, with all levels packed end to end along the last axis of each array.
-
-    The finest level of `right` holds the input, and that of `x` holds `relax` times the input.
-    The result is left in the finest level of `z`.
-    """
     batch, channels = right.shape[:2]
-    last = len(levels) - 1
+    last = len(levels) - 2
     for step in range(3 * last + 1):
-        if step <= last:
-            depth, stage = step, _DOWN if step < last else _SOLVE
-        else:
-            depth, stage = last - 1 - (step - last - 1) // 2, _ADD if (step - last) % 2 else _UP
-        level, coarser = levels[depth], levels[min(depth + 1, last)]
+        depth, stage = _stage(step, last)
+        level, coarser = levels[depth], levels[depth + 1]
         rows = 2 * max(1, _RUN // (2 * level[_WIDTH]))
         bands = 1 if stage == _SOLVE else (level[_HEIGHT] + rows - 1) // rows
         for task in prange(batch * bands):
@@ -163,3 +165,82 @@ def cycle(
                         stage, band, rows, level, coarser, weights[b], shifts, leak[b], relax[b],
                         right[b, c], x[b, c], z[b, c], z.dtype.type(boost),
                     )  # fmt: skip
+
+
+def cycle(
+    levels: Array, weights: Array, shifts: Array, leak: Array, relax: Array, inverse: Array,
+    boost: float, large: Sequence[int], right: Array, x: Array, z: Array,
+) -> None:  # fmt: skip
+    """One V-cycle, with all levels packed end to end along the last axis of each array.
+
+    `levels` has a row for each, and one for the end. The finest level of `right` holds the input, and
+    that of `x` holds `relax` times the input. The result is left in the finest level of `z`.
+    `large` has the nodes of the levels that a GPU shares out, and of the next.
+    """
+    _cycle(levels, weights, shifts, leak, relax, inverse, boost, right, x, z)
+
+
+@piece
+def _ratio(top: float, bottom: float, like: Array) -> float:
+    return top / bottom if bottom > np.finfo(like.dtype).tiny ** 0.5 else like.dtype.type(0)
+
+
+@piece
+def _dot(first: Array, second: Array) -> float:
+    total = first.dtype.type(0)
+    for i in range(len(first)):
+        total += first[i] * second[i]
+    return total
+
+
+@kernel
+def solve(
+    levels: Array, weights: Array, shifts: Array, leak: Array, relax: Array, inverse: Array,
+    boost: float, own_leak: Array, given: Array, start: Array, is_started: bool, tol: float,
+    max_iter: int, right: Array, x: Array, z: Array, direction: Array, solution: Array,
+) -> None:  # fmt: skip
+    """CG for (L + `own_leak`) solution = `given` with that cycle, each channel by itself.
+
+    The residual lives in the finest level of `right`, and the product in that of `x`.
+    """
+    batch, channels, count = given.shape
+    last, zero = len(levels) - 2, z.dtype.type(0)
+    for task in prange(batch * channels):
+        b, c = divmod(np.int64(task), channels)
+        wanted, guess, result, own = right[b, c], x[b, c], z[b, c], given[b, c]
+        p, u, first, scale = direction[b, c], solution[b, c], start[b, c], relax[b]
+        for i in range(count):
+            u[i], wanted[i], p[i] = zero, own[i], first[i] if is_started else zero
+        bound, energy = tol**2 * max(_dot(own, own), np.finfo(z.dtype).tiny), zero
+        # The start is a step of length 1, from 0.
+        for number in range(0 if is_started else 1, max_iter + 1):
+            if number:
+                for i in range(count):
+                    guess[i] = scale[i] * wanted[i]
+                for step in range(3 * last + 1):
+                    depth, stage = _stage(step, last)
+                    level = levels[depth]
+                    rows = 2 * max(1, _RUN // (2 * level[_WIDTH]))
+                    if stage == _SOLVE:
+                        _dense(inverse[b], wanted[level[_NODES] :], result[level[_NODES] :])
+                        continue
+                    for band in range((level[_HEIGHT] + rows - 1) // rows):
+                        _band(
+                            stage, band, rows, level, levels[depth + 1], weights[b], shifts,
+                            leak[b], scale, wanted, guess, result, z.dtype.type(boost),
+                        )  # fmt: skip
+                before, energy = energy, _dot(wanted[:count], result)
+                kept = _ratio(energy, before, z)
+                for i in range(count):
+                    p[i] = result[i] + kept * p[i]
+            for begin in range(0, count, _RUN):
+                stop, steps = min(begin + _RUN, count), shifts[: levels[1, _SHIFTS]]
+                _product(weights[b], steps, own_leak[b], p, begin, stop, guess)
+            length = _ratio(energy, _dot(p, guess), z) if number else z.dtype.type(1)
+            left = zero
+            for i in range(count):
+                u[i] += length * p[i]
+                wanted[i] -= length * guess[i]
+                left += wanted[i] * wanted[i]
+            if number and left < bound:
+                break

@@ -3,7 +3,7 @@
 import numpy as np
 from numba import prange
 
-from gpuseg_kernels.cpu.launch import Array, kernel, piece
+from gpuseg_kernels.cpu.launch import Array, kernel, piece, serial
 
 BLOCK = 512
 # The scratch space of one part.
@@ -92,6 +92,8 @@ def tally(points: Array, weights: Array, centers: Array, scratch: Array, totals:
         b, restart = divmod(run, restarts)
         work, total = scratch[b, restart, part], totals[b, restart, part]
         best, owner = work[0], work[1]
+        for k, column in np.ndindex(len(total), features + 2):
+            total[k, column] = 0
         for start in _span(part, parts, count):
             stop = min(start + BLOCK, count)
             _nearest(points[b], start, stop, centers[b, restart], work)
@@ -116,3 +118,55 @@ def tally(points: Array, weights: Array, centers: Array, scratch: Array, totals:
                     if first == 0:
                         total[k, features] += mass
                         total[k, features + 1] += cost
+
+
+@serial
+def move(
+    totals: Array, weight: Array, tol: float, centers: Array, cost: Array, error: Array
+) -> None:
+    """Lloyd's update from the `totals` of `tally`, for the samples whose `error` is not under `tol`."""
+    batch, restarts, clusters, features = centers.shape
+    for b in range(batch):
+        if error[b] < tol:
+            continue
+        worst = 0.0
+        for r in range(restarts):
+            spread = moved = 0.0
+            for k in range(clusters):
+                row, distance = totals[b, r, 0, k], 0.0
+                for part in range(1, totals.shape[2]):
+                    for column in range(features + 2):
+                        row[column] += totals[b, r, part, k, column]
+                spread += row[features + 1]
+                for f in range(features if row[features] > 0 else 0):
+                    mean = row[f] / row[features]
+                    distance += (mean - centers[b, r, k, f]) ** 2
+                    centers[b, r, k, f] = mean
+                moved = max(moved, distance)
+            cost[b, r] = spread / weight[0]
+            worst = max(worst, moved / (cost[b, r] + 1e-9))
+        error[b] = worst**0.5
+
+
+@kernel
+def seed(points: Array, odds: Array, distances: Array, centers: Array) -> None:
+    """k-means++: each centre is the point with the most `odds` `(K, R, N)` times squared distance."""
+    batch, restarts, clusters, features = centers.shape
+    for task in prange(batch * restarts):
+        b, r = divmod(np.int64(task), restarts)
+        least, partial = distances[b, r, 0], distances[b, r, 1]
+        for x in range(len(least)):
+            least[x] = 1
+        for k in range(clusters):
+            own, chosen, best = odds[k, r], 0, points.dtype.type(-1)
+            for x in range(len(least)):
+                partial[x] = 0
+                if least[x] * own[x] > best:
+                    chosen, best = x, least[x] * own[x]
+            for f in range(features):
+                values = points[b, f]
+                center = centers[b, r, k, f] = values[chosen]
+                for x in range(len(least)):
+                    partial[x] += (values[x] - center) * (values[x] - center)
+            for x in range(len(least)):
+                least[x] = min(least[x], partial[x]) if k else partial[x]

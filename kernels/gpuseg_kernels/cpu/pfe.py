@@ -3,7 +3,7 @@
 import numpy as np
 from numba import prange
 
-from gpuseg_kernels.cpu.launch import Array, kernel, piece
+from gpuseg_kernels.cpu.launch import Array, kernel, piece, serial
 
 _RUN, _STRIPE = 2048, 8192
 
@@ -53,3 +53,38 @@ def shrink(
                         dual[b, c, index, start : max(start, stop)], flow[b, c, pair * _RUN :],
                         out[b, c, start:],
                     )  # fmt: skip
+
+
+@piece
+def _multiply(first: Array, second: Array, out: Array) -> None:
+    for row in range(len(out)):
+        for column in range(len(out)):
+            total = out.dtype.type(0)
+            for inner in range(len(out)):
+                total += first[row, inner] * second[inner, column]
+            out[row, column] = total
+
+
+@serial
+def inverse_root(
+    matrix: Array, steps: int, root: Array, factor: Array, next_root: Array, next_inverse: Array,
+    inverse: Array,
+) -> None:  # fmt: skip
+    """`inverse` = `matrix`^(−½) by Newton–Schulz steps, for `(B, D, D)`. The others are scratch."""
+    side = matrix.shape[1]
+    for b in range(len(matrix)):
+        trace = 1e-8
+        for i in range(side):
+            trace += matrix[b, i, i]
+        for i, j in np.ndindex(side, side):
+            root[b, i, j], inverse[b, i, j] = matrix[b, i, j] / trace + 1e-6 * (i == j), i == j
+        for _ in range(steps):
+            _multiply(inverse[b], root[b], factor[b])
+            for i, j in np.ndindex(side, side):
+                factor[b, i, j] = 1.5 * (i == j) - 0.5 * factor[b, i, j]
+            _multiply(root[b], factor[b], next_root[b])
+            _multiply(factor[b], inverse[b], next_inverse[b])
+            for i, j in np.ndindex(side, side):
+                root[b, i, j], inverse[b, i, j] = next_root[b, i, j], next_inverse[b, i, j]
+        for i, j in np.ndindex(side, side):
+            inverse[b, i, j] /= trace**0.5

@@ -30,7 +30,7 @@ def _entering(
 def _leaving(
     to_point: Pointer, w: Block, g: Block, passed: Block, bend: Block, pull: Block, there: Block
 ) -> Block:
-    through = tl.where(w != 0, g + bend * g - pull * w, 0.0)
+    through = tl.where(w * w > 0, g + bend * g - pull * w, 0.0)
     tl.store(to_point, through + passed, there)
     return tl.where(w < 0, through, -through)
 
@@ -49,7 +49,7 @@ def _shrink(
     r, h, past_r, part_r = _entering(split, dual, to_split, to_dual, at + 2 * volume, delta, deep)
     length, relief = tl.maximum(tl.sqrt(p * p + q * q + r * r), 1e-18), share / delta
     along = (f * p + g * q + h * r) / length
-    several = (p != 0) & (q != 0) | (r != 0) & ((p != 0) | (q != 0))
+    several = (p * p > 0) & (q * q > 0) | (r * r > 0) & ((p * p > 0) | (q * q > 0))
     bend = tl.where(several, relief / tl.maximum(length - relief, 1e-18 + length * 1e-6), 0.0)
     pull = bend * along / length
     to_beta = share * along + _leaving(to_point + at, p, f, past_p, bend, pull, there)

@@ -22,6 +22,9 @@ else:
 # The elements that one program takes at a time.
 SIZE = 512
 BLOCK = tl.constexpr(SIZE)
+# The same, where one program does a whole small problem. It has to hide the wait for memory by itself.
+# Between its passes stands `tl.debug_barrier()`, after which each thread sees what the others wrote.
+WIDE = tl.constexpr(2 * SIZE)
 
 
 def piece(function: Callable[..., Any]) -> Any:
@@ -103,3 +106,16 @@ def squares(values: Block, there: Block) -> Scalar:
 @piece
 def clipped(value: Block, bound: Scalar) -> Block:
     return tl.minimum(tl.maximum(value, -bound), bound)
+
+
+@piece
+def product(
+    first: Pointer, second: Pointer, inner: Scalar, columns: Scalar,
+    index: Block, there: Block,
+) -> Block:  # fmt: skip
+    """The entries at the flat `index` of a product of small matrices."""
+    left, right = first + index // columns * inner, second + index % columns
+    sums = tl.zeros(index.shape, tl.float32)
+    for step in range(inner):
+        sums += tl.load(left + step, there, 0.0) * tl.load(right + step * columns, there, 0.0)
+    return sums

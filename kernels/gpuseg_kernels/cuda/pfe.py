@@ -6,7 +6,18 @@ An edge's dual is read from both its ends, so a second launch writes it once all
 import triton.language as tl
 from torch import Tensor
 
-from gpuseg_kernels.cuda.launch import Block, Pointer, Scalar, blocks, clipped, kernel, piece, place
+from gpuseg_kernels.cuda.launch import (
+    BLOCK,
+    Block,
+    Pointer,
+    Scalar,
+    blocks,
+    clipped,
+    kernel,
+    piece,
+    place,
+    product,
+)
 
 
 @piece
@@ -56,3 +67,34 @@ def shrink(
     programs = y.shape[:2].numel() * blocks(y.shape[2])
     for gather in (True, False):
         _shrink(programs, weights, shifts, y, bound, dual, out, gather, *dual.shape[1:])
+
+
+@kernel
+def _inverse_root(
+    matrix: Pointer, steps: Scalar, root: Pointer, factor: Pointer, inverse: Pointer, side: Scalar
+) -> None:
+    base, index = tl.program_id(0).to(tl.int64) * side * side, tl.arange(0, BLOCK)
+    root, factor, inverse, there = root + base, factor + base, inverse + base, index < side * side
+    unit = tl.where(index // side == index % side, 1.0, 0.0)
+    given = tl.load(matrix + base + index, there, 0.0)
+    trace = tl.sum(given * unit, 0) + 1e-8
+    next_root, next_inverse = given / trace + 1e-6 * unit, unit
+    for _ in range(steps):
+        tl.store(root + index, next_root, there)
+        tl.store(inverse + index, next_inverse, there)
+        tl.debug_barrier()
+        both = product(inverse, root, side, side, index, there)
+        tl.store(factor + index, 1.5 * unit - 0.5 * both, there)
+        tl.debug_barrier()
+        next_root = product(root, factor, side, side, index, there)
+        next_inverse = product(factor, inverse, side, side, index, there)
+        tl.debug_barrier()
+    tl.store(inverse + index, next_inverse / tl.sqrt(trace), there)
+
+
+def inverse_root(
+    matrix: Tensor, steps: int, root: Tensor, factor: Tensor, next_root: Tensor,
+    next_inverse: Tensor, inverse: Tensor,
+) -> None:  # fmt: skip
+    """`matrix`^(−½), for matrices whose entries fit in one block. Registers hold the next two."""
+    _inverse_root(len(matrix), matrix, steps, root, factor, inverse, matrix.shape[1])

@@ -32,33 +32,29 @@ def reorder(source: Tensor, out: Tensor, undo: bool) -> None:
 @kernel
 def _divide(
     spectrum: Pointer, weight: Pointer, stiffness: Pointer, depth_shift: Pointer, rows: Pointer,
-    columns: Pointer, periodic: Scalar, out: Pointer, planes: Scalar, depth: Scalar, height: Scalar,
-    half: Scalar,
+    columns: Pointer, row_scale: Scalar, column_scale: Scalar, periodic: Scalar, out: Pointer,
+    planes: Scalar, depth: Scalar, height: Scalar, half: Scalar, width: Scalar,
 ) -> None:  # fmt: skip
     plane, index, there = place(height * half)
     y, x, base = index // half, index % half, plane * height * half
     at, scale = 2 * (base + index), tl.load(stiffness + plane // planes)
     shift = tl.load(weight + plane // planes) + scale * tl.load(depth_shift + plane % depth)
-    down, across = (
-        scale * tl.load(rows + 4 * y, there, 0.0),
-        scale * tl.load(columns + 4 * x, there, 0.0),
-    )
+    sin_y, cos_y = tl.load(rows + y, there, 0.0), tl.load(rows + height - y, there, 0.0)
+    sin_x, cos_x = tl.load(columns + x, there, 0.0), tl.load(columns + width - x, there, 0.0)
+    # The eigenvalues of the second differences, at this frequency and at its mirror image.
+    tall, wide = 4 * scale * row_scale * row_scale, 4 * scale * column_scale * column_scale
+    down, across = tall * sin_y * sin_y, wide * sin_x * sin_x
+    far_down, far_across = tall * cos_y * cos_y, wide * cos_x * cos_x
     real, imaginary = tl.load(spectrum + at, there, 0.0), tl.load(spectrum + at + 1, there, 0.0)
     if periodic != 0:
-        real, imaginary = real / (shift + down + across), imaginary / (shift + down + across)
+        eigenvalue = shift + 4 * (down * cos_y * cos_y + across * cos_x * cos_x)
+        real, imaginary = real / eigenvalue, imaginary / eigenvalue
     else:
         # The coefficient and its mirror image hold four of the cosine transform's, each of which
         # has an eigenvalue of its own.
         mirror = 2 * (base + (height - y) % height * half + x)
         other_real = tl.load(spectrum + mirror, there, 0.0)
         other_imaginary = tl.load(spectrum + mirror + 1, there, 0.0)
-        far_down = scale * tl.load(rows + 4 * y + 1, there, 0.0)
-        far_across = scale * tl.load(columns + 4 * x + 1, there, 0.0)
-        cos_y, sin_y = tl.load(rows + 4 * y + 2, there, 0.0), tl.load(rows + 4 * y + 3, there, 0.0)
-        cos_x, sin_x = (
-            tl.load(columns + 4 * x + 2, there, 0.0),
-            tl.load(columns + 4 * x + 3, there, 0.0),
-        )
         cos, sin = cos_x * cos_y - sin_x * sin_y, sin_x * cos_y + cos_x * sin_y
         other_cos, other_sin = cos_x * cos_y + sin_x * sin_y, sin_x * cos_y - cos_x * sin_y
         a, b = cos * real + sin * imaginary, cos * imaginary - sin * real
@@ -75,14 +71,15 @@ def _divide(
 
 def divide(
     spectrum: Tensor, weight: Tensor, stiffness: Tensor, depth_shift: Tensor, rows: Tensor,
-    columns: Tensor, periodic: bool, out: Tensor,
+    columns: Tensor, row_scale: float, column_scale: float, periodic: bool, out: Tensor,
 ) -> None:  # fmt: skip
     """Divide a half spectrum `(B, C, D, H, W/2 + 1, 2)` by the system's eigenvalues.
 
-    `rows` and `columns` have four numbers a frequency: the eigenvalues of the second difference
-    there and at the mirrored frequency, and the cosine and sine of Makhoul's turn.
+    `rows` and `columns` hold sin(πk / 2n) for k from 0 to the length n. Backwards they are the cosines,
+    which so stay exact where they are small.
     """
     _divide(
         covering(spectrum.shape[:-1]), spectrum, weight, stiffness, depth_shift, rows, columns,
-        periodic, out, spectrum.shape[1:3].numel(), *spectrum.shape[2:5],
+        row_scale, column_scale, periodic, out, spectrum.shape[1:3].numel(), *spectrum.shape[2:5],
+        len(columns) - 1,
     )  # fmt: skip

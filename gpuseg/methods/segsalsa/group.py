@@ -1,4 +1,4 @@
-"""One picture of `classify`, which may be too large to see at once."""
+"""Pictures that `classify` does together, or one that may be too large to see at once."""
 
 import itertools
 import math
@@ -6,25 +6,26 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, TypeVar
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from gpuseg.backbones.backbone import Tokens
 from gpuseg.core import gaps
-from gpuseg.core.arrays import as_float
+from gpuseg.core.arrays import Array, as_float
+from gpuseg.core.inputs import per_sample_view
 from gpuseg.core.lazy import lazy
-from gpuseg.core.random import Draws
+from gpuseg.core.repeatable import median
 from gpuseg.methods.segsalsa import defaults, hidden_field, validation
+from gpuseg.methods.segsalsa.examples import Examples, Marked, table
 from gpuseg.methods.segsalsa.features import Recipe, extras
 from gpuseg.methods.segsalsa.lorsal import Fitted, Lorsal, train
 from gpuseg.ops.distance import coarse_distances, enlarged
 from gpuseg.ops.grid import Grid
-from gpuseg.ops.tiles import Tile
+from gpuseg.ops.tiles import MOST_VALUES, Tile
 
 T = TypeVar("T")
 
-# The most marked pixels of a class to learn from. Neighbours in a stroke add little.
-_SAMPLES = 300
 _LOCALITY, _PROBES, _FULL_SIDE = 2.0, 4000, 300
 # Nearer than this share of the picture's side, marks count as equally near.
 _NEAR = 0.01
@@ -45,8 +46,8 @@ class Part(NamedTuple):
 
 
 @dataclass
-class Sample:
-    """A batch of one, with its own features and marks if it has any, and its class `values`.
+class Group:
+    """A batch whose samples have the same class `values`, with their own features and marks if any.
 
     Learning fills in its `recipe`, and its `locality` if that is None.
     """
@@ -56,50 +57,56 @@ class Sample:
     peak: Tensor
     own: Tensor | None
     marks: Tensor | None
+    marked: list[Marked]
     values: Tensor
     recipe: Recipe
     grid: Grid
     tiles: list[Tile]
-    locality: float | None
+    locality: Tensor | float | None
     tokens: Tokens | None
     _made: dict[str, Any] = field(default_factory=dict)
 
-    def _examples(self, draws: Draws) -> tuple[Tensor, Tensor]:
-        """The flat places of some marks, and their targets."""
-        assert self.marks is not None
-        marks, rows = self.marks.flatten(), []
-        places = marks.nonzero()[:, 0]
-        for value in self.values:
-            marked = places[marks[places] == value]
-            rows.append(marked[draws.spread(min(_SAMPLES, len(marked)), len(marked))])
-        chosen = torch.cat(rows)
-        targets = (marks[chosen, None] == self.values).to(self.peak)
-        # Each class weighs the same, however much of it was marked.
-        return chosen, targets * (len(targets) / len(self.values) / targets.sum(0))
-
     def adapt(self, seed: int) -> None:
-        """Let the marks choose the locality, the features and the smoothing."""
-        assert self.marks is not None
-        numbers, draws = defaults.LEARNING, Draws(seed, self.peak)
-        chosen, targets = self._examples(draws)
-        compactness = self._compactness(chosen, targets, draws)
-        usual = _LOCALITY * (1 if self.tokens is None else defaults.KNOWING_LOCALITY)
-        self.locality = usual * compactness if self.locality is None else self.locality
+        """Let each sample's marks choose its locality, its features and its smoothing."""
+        numbers, examples = defaults.LEARNING, Examples(self.marked, seed)
+        chosen = table([x.places for x in examples.chosen], self.values)
+        targets = table(examples.targets, self.peak)
+        compactness = self._compactness(chosen, targets, examples)
+        shares = table([compactness], self.peak)[0]
+        if self.locality is None and compactness.any():
+            usual = _LOCALITY * (1 if self.tokens is None else defaults.KNOWING_LOCALITY)
+            self.locality = per_sample_view(usual * shares, self.raw)
         # Among scattered things a token holds many, and says nothing of any one.
-        if self.tokens is not None and compactness > 0:
+        if self.tokens is not None and compactness.any():
             mean, axes = self.tokens.axes(defaults.COMPONENTS)
-            axes = axes * (defaults.TOKENS_SAY * compactness)
+            axes = axes * per_sample_view(defaults.TOKENS_SAY * shares, axes)
             self.recipe = self.recipe._replace(token_mean=mean, token_axes=axes)
         if self.own is not None or self.recipe.projection is not None:
             return
+
+        size = min(math.prod(self.grid.shape) ** (1 / len(self.grid.shape)) / _FULL_SIDE, 1)
+        usual = hidden_field.GUIDED_WEIGHT
+        weights = usual + compactness * max(size * numbers.compact_weight - usual, 0)
         # Wide features would learn where compact things lie, and not how they look.
-        folds = None if compactness == 1 else validation.folds_of(self.marks[0], chosen)
-        if folds is None:
-            size = min(math.prod(self.grid.shape) ** (1 / len(self.grid.shape)) / _FULL_SIDE, 1)
-            usual = hidden_field.GUIDED_WEIGHT
-            weight = usual + compactness * max(size * numbers.compact_weight - usual, 0)
-            self.recipe = self.recipe._replace(weight=self.peak.new_tensor([weight]))
-            return
+        folds = [
+            None if share == 1 else validation.folds_of(marked, some, self.grid.shape)
+            for share, marked, some in zip(compactness, self.marked, examples.chosen, strict=True)
+        ]
+        gains = np.zeros((len(folds), 2))
+        if any(x is not None for x in folds):
+            held = table(
+                [np.full(1, -1) if x is None else x for x in folds], chosen, chosen.shape[1], -1
+            )
+            for index, choice in enumerate(self._validated(chosen, targets, held)):
+                if folds[index] is not None:
+                    gains[index] = choice.gains
+                    weights[index] = numbers.thin_weight if choice.is_thin else usual
+        self.recipe = self.recipe._replace(
+            gains=table(list(gains), self.peak) if gains.any() else None,
+            weight=table([weights], self.peak)[0],
+        )
+
+    def _validated(self, chosen: Tensor, targets: Tensor, folds: Tensor) -> list[validation.Choice]:
         index, places = torch.unravel_index(chosen, self.grid.shape), [chosen]
         for axis, sign in itertools.product(range(len(index)), (-1, 1)):
             step = sign * round(validation.REACH * self.grid.scales[axis])
@@ -111,53 +118,64 @@ class Sample:
             groups[:] = self._groups(tile, with_extras=True)
             return torch.cat(groups, 1)[tile.kept]
 
-        points = self._at(torch.cat(places), bank).unflatten(0, (len(places), -1))
-        parts = points.split([group.shape[1] for group in groups], 2)
-        gains, is_thin = validation.choose(parts, targets, folds, numbers)
-        self.recipe = self.recipe._replace(
-            gains=None if gains is None else self.peak.new_tensor(gains),
-            weight=self.peak.new_tensor([numbers.thin_weight]) if is_thin else None,
-        )
+        points = self._at(torch.cat(places, 1), bank).unflatten(1, (len(places), -1))
+        parts = points.split([group.shape[1] for group in groups], 3)
+        return validation.choose(parts, targets, folds, defaults.LEARNING)
 
-    def _compactness(self, chosen: Tensor, targets: Tensor, draws: Draws) -> float:
+    def _compactness(self, chosen: Tensor, targets: Tensor, examples: Examples) -> Array:
         """1 where the nearest mark tells the same as the look does, and 0 among scattered things."""
-        count, numbers = math.prod(self.grid.shape), defaults.LEARNING
-        places = draws.spread(min(_PROBES, count), count)
-        places = places if self.valid is None else gaps.ValidPlaces(self.valid)[places][0]
-        points = self._at(torch.cat([chosen, places]), lambda tile: self._view(tile)[1][tile.kept])
-        points = points if self.own is None else points / points.std(0).clamp(min=1e-12)
-        look = validation.guess(points[: len(chosen)], targets, points[len(chosen) :], numbers)
+        numbers, count = defaults.LEARNING, chosen.shape[1]
+        places = table(examples.others([_PROBES] * len(chosen), math.prod(self.grid.shape)), chosen)
+        places = places if self.valid is None else gaps.ValidPlaces(self.valid)[places]
+        points = self._at(torch.cat([chosen, places], 1), lambda x: self._view(x)[1][x.kept])
+        if self.own is not None:
+            points = points / points[:, count:].std(1, keepdim=True, correction=0).clamp(min=1e-12)
+        look = validation.guess(points[:, :count], targets, points[:, count:], numbers)
         index, cells = torch.unravel_index(places, self.grid.shape), self._distances.shape[2:]
         index = tuple(
             x * few // many for x, few, many in zip(index, cells, self.grid.shape, strict=True)
         )
-        distance, nearest = self._distances[0].movedim(0, -1)[index].min(1)
-        near = distance <= distance.median()
-        found = validation.agreement(look[near], nearest[near], len(self.values))
-        return min(
-            max((found - numbers.scattered) / max(numbers.compact - numbers.scattered, 1e-6), 0), 1
-        )
+        samples = torch.arange(len(chosen), device=chosen.device)[:, None]
+        distance, nearest = self._distances.movedim(1, -1)[samples, *index].min(2)
+        is_near = distance <= median(distance, 1, keepdim=True)
+        found = [
+            validation.agreement(first[near > 0], second[near > 0], len(self.values))
+            for first, second, near in torch.stack([look, nearest, is_near], 1).cpu().numpy()
+        ]
+        span = max(numbers.compact - numbers.scattered, 1e-6)
+        return ((np.array(found) - numbers.scattered) / span).clip(0, 1)
 
     def learn(self, learner: Lorsal, seed: int, last: Iterator[Part] | None) -> Fitted:
         """Fit the marked pixels. In EM others join them, with their posterior in `last` as the target."""
-        draws, count = Draws(seed, self.peak), math.prod(self.grid.shape)
-        chosen, targets = self._examples(draws)
-        if last is not None:
-            others = draws.spread(min(max(4 * len(chosen), 1000), count), count)
-            others = others if self.valid is None else gaps.ValidPlaces(self.valid)[others][0]
-            posterior = self._picked(others, ((x.core, x.hidden * x.believed) for x in last))
-            chosen = torch.cat([chosen, others])
-            targets = torch.cat([targets, posterior / posterior.sum(1, keepdim=True)])
-        points = self._at(chosen, lambda tile: self._view(tile)[1][tile.kept])
+        examples = Examples(self.marked, seed)
+        rows = [x.places for x in examples.chosen]
+        if last is None:
+            places, targets = table(rows, self.values), table(examples.targets, self.peak)
+        else:
+            others = examples.others(
+                [max(4 * len(x), 1000) for x in rows], math.prod(self.grid.shape)
+            )
+            pairs = list(zip(rows, others, strict=True))
+            places = table([np.concatenate(pair) for pair in pairs], self.values)
+            is_other = table([np.repeat([0, 1], [len(a), len(b)]) for a, b in pairs], places) > 0
+            if self.valid is not None:
+                places = gaps.ValidPlaces(self.valid)[places].where(is_other, places)
+            posterior = self._picked(places, ((x.core, x.hidden * x.believed) for x in last))
+            targets = (posterior / posterior.sum(2, keepdim=True)).where(
+                is_other[..., None], table(examples.targets, self.peak, places.shape[1])
+            )
+        points = self._at(places, lambda tile: self._view(tile)[1][tile.kept])
         return train(learner, points, targets, "the classifier")[0]
 
     def solve(
         self, fitted: Fitted, weight: Tensor | None, tol: float, max_iter: int
     ) -> Iterator[Part]:
+        if weight is None and self.recipe.weight is not None:
+            weight = self.recipe.weight.expand(len(self.raw))
         for tile in self.tiles:
             base, features = self._view(tile)
             grid = self._grid_of(base)
-            said = fitted.probabilities(features[0].flatten(1).T).T.reshape(1, -1, *grid.shape)
+            said = fitted.probabilities(features.flatten(2).mT).mT.unflatten(2, grid.shape)
             believed = (said + _LEAST_BY_LOOK) * self._nearness(tile)
             believed = (believed / believed.sum(1, keepdim=True)).contiguous()
             fixed = None
@@ -170,7 +188,7 @@ class Sample:
             hidden, (_, *stopped) = hidden_field.solve(
                 believed,
                 grid,
-                self.recipe.weight if weight is None else weight,
+                weight,
                 edges,
                 fixed,
                 valid=valid,
@@ -199,9 +217,8 @@ class Sample:
         gains = self.recipe.gains
         plain, *more = self._groups(tile, with_extras=gains is not None)
         if gains is not None:
-            plain = torch.cat(
-                [plain, *(x * gain for x, gain in zip(more, gains.to(plain), strict=True))], 1
-            )
+            pairs = zip(more, gains.to(plain).unbind(1), strict=True)
+            plain = torch.cat([plain, *(x * per_sample_view(gain, x) for x, gain in pairs)], 1)
         mean, axes = self.recipe.token_mean, self.recipe.token_axes
         if self.tokens is not None and mean is not None and axes is not None:
             plain = torch.cat(
@@ -227,7 +244,8 @@ class Sample:
         return self._made[name]
 
     def _at(self, places: Tensor, core_of: Callable[[Tile], Tensor]) -> Tensor:
-        holding = (x for x in self.tiles if self._within(places, x.core)[0].any())
+        is_whole = len(self.tiles) == 1
+        holding = (x for x in self.tiles if is_whole or self._within(places, x.core)[0].any())
         return self._picked(places, ((x.core, core_of(x)) for x in holding))
 
     @lazy
@@ -245,29 +263,35 @@ class Sample:
 
     @lazy
     def _distances(self) -> Tensor:
-        return torch.cat(
-            [coarse_distances((self.marks == value)[:, None]) for value in self.values], 1
-        )
+        assert self.marks is not None
+        # A few classes at a time, so that a huge picture is not held many times over.
+        runs = self.values.split(max(1, MOST_VALUES // self.marks.numel()))
+        masks = (self.marks[:, None] == x.view(-1, *[1] * len(self.grid.shape)) for x in runs)
+        return torch.cat([coarse_distances(mask) for mask in masks], 1)
 
     def _nearness(self, tile: Tile) -> Tensor | float:
         """A prior that falls with a power of the distance from each class's marks."""
-        if self.marks is None or not self.locality:
+        if self.locality is None or (isinstance(self.locality, int | float) and not self.locality):
             return 1.0
         distances = enlarged(self._distances, self.grid.shape, tile.wide[1:]) + _NEAR
         return (distances.amin(1, keepdim=True) / distances) ** self.locality + _LEAST_BY_DISTANCE
 
-    def _within(self, places: Tensor, core: tuple[Any, ...]) -> tuple[Tensor, list[Tensor]]:
-        """Which flat `places` lie in `core`, and their indices there."""
-        pairs = list(zip(torch.unravel_index(places, self.grid.shape), core[1:], strict=True))
-        inside = torch.stack([(at >= part.start) & (at < part.stop) for at, part in pairs]).all(0)
-        return inside, [at[inside] - part.start for at, part in pairs]
+    def _within(self, places: Tensor, core: tuple[Any, ...]) -> tuple[Tensor, Tensor]:
+        """Which flat `places` lie in `core`, and their flat places there, which for the others are 0."""
+        inside, local = torch.ones_like(places, dtype=torch.bool), torch.zeros_like(places)
+        for at, part in zip(torch.unravel_index(places, self.grid.shape), core[1:], strict=True):
+            inside &= (at >= part.start) & (at < part.stop)
+            local = local * (part.stop - part.start) + at - part.start
+        return inside, local * inside
 
     def _picked(self, places: Tensor, parts: Iterator[tuple[tuple[Any, ...], Tensor]]) -> Tensor:
-        """`(places, channels)` of a picture that comes as its cores."""
+        """`(B, places, channels)` of pictures that come as their cores."""
         found = None
         for core, values in parts:
-            inside, index = self._within(places, core)
-            found = values.new_empty(len(places), values.shape[1]) if found is None else found
-            found[inside] = values.detach()[0].movedim(0, -1)[tuple(index)]
+            inside, local = (None, places) if len(self.tiles) == 1 else self._within(places, core)
+            here = values.detach().flatten(2).take_along_dim(local[:, None], 2).mT
+            found = (
+                here if found is None or inside is None else here.where(inside[..., None], found)
+            )
         assert found is not None
-        return found
+        return found.contiguous()
