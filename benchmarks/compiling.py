@@ -44,7 +44,7 @@ def report(function: kernel, values: tuple, architecture: int) -> dict[str, int]
     driver.get_current_device.return_value = architecture
     driver.get_current_target.return_value = GPUTarget("cuda", architecture, 32)
     triton.runtime.driver.set_active(driver)
-    code = function.jit.warmup(*plain_arguments(values), grid=(1,)).asm
+    code = function.jit.warmup(*plain_arguments(values), grid=(1,), **function.options).asm
     assembler = Path(triton.__file__).parent / "backends/nvidia/bin/ptxas"
     with tempfile.TemporaryDirectory() as folder:
         Path(folder, "k.ptx").write_text(code["ptx"])

@@ -82,10 +82,13 @@ exact_convolutions = _Exact(
 )
 
 
-@torch.compiler.assume_constant_result  # type: ignore[untyped-decorator]
 def is_reduced() -> bool:
     """Whether products would lose bits outside our calls. Compiled code is made again if it changes."""
     return exact_products.is_needed()
+
+
+# What `torch.compiler.assume_constant_result` does, without the second that it takes to import.
+vars(is_reduced)["_dynamo_marked_constant"] = True
 
 
 def _multiply(first: Tensor, second: Tensor) -> Tensor:

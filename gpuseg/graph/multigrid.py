@@ -9,6 +9,7 @@ from torch.nn import functional
 from gpuseg.core import backend
 from gpuseg.core.random import Draws
 from gpuseg.graph.pixel import PixelGraph, offsets_within, tiny_graph
+from gpuseg.graph.pyramid import pyramid_of
 from gpuseg.ops.cg import conjugate_gradients
 from gpuseg.ops.matrices import identity
 
@@ -37,7 +38,7 @@ class Multigrid:
     """A symmetric, positive approximation of the inverse. It leaves unattached nodes at 0."""
 
     def __init__(self, graph: PixelGraph, leak: Tensor) -> None:
-        self._pyramid = pyramid = graph.pyramid
+        self._pyramid = pyramid = pyramid_of(graph)
         self._leaks = [leak.detach()]
         for _ in pyramid.levels[1:]:
             self._leaks.append(_block_sums(self._leaks[-1]))

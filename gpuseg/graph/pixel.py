@@ -15,7 +15,6 @@ from gpuseg.core.errors import InputError
 from gpuseg.core.lazy import lazy
 from gpuseg.core.random import Draws
 from gpuseg.graph.base import Graph
-from gpuseg.ops.matrices import identity
 
 Offset: TypeAlias = tuple[int, int]
 
@@ -89,10 +88,10 @@ class PixelGraph(Graph):
     @lazy
     def shifts(self) -> Tensor:
         """The offsets as steps through the flattened picture, for the kernels."""
-        return constant(self.steps, torch.int64, self.weights.device)
+        return constant(self._steps, torch.int64, self.weights.device)
 
     @property
-    def steps(self) -> tuple[int, ...]:
+    def _steps(self) -> tuple[int, ...]:
         """`shifts` on the host. One that leaves so narrow a picture has no weights, and becomes 0."""
         return tuple(max(dy * self.shape[1] + dx, 0) for dy, dx in self.offsets)
 
@@ -103,9 +102,9 @@ class PixelGraph(Graph):
     def collect(self, values: Tensor, sign: float) -> Tensor:
         total = values.sum(2)
         if backend.is_queued(values):  # In few launches, for more memory.
-            most, count = max(self.steps), math.prod(self.shape)
+            most, count = max(self._steps), math.prod(self.shape)
             wide = functional.pad(values.flatten(3), (most, 0))
-            planes = [wide[:, :, at].narrow(2, most - x, count) for at, x in enumerate(self.steps)]
+            planes = [wide[:, :, at].narrow(2, most - x, count) for at, x in enumerate(self._steps)]
             return total.add(torch.stack(planes).sum(0).view(total.shape), alpha=sign)
         for plane, (dy, dx) in zip(values.unbind(2), self.offsets, strict=True):
             total = total.add(shifted(plane, (-dy, -dx)), alpha=sign)
@@ -140,40 +139,12 @@ class PixelGraph(Graph):
         return coarse
 
     @lazy
-    def pyramid(self) -> "Pyramid":
+    def pyramid(self) -> list["PixelGraph"]:
         """Ever coarser graphs, down to one small enough to solve densely. No gradient flows."""
         levels = [self.reweighted(self.weights.detach())]
         while math.prod(levels[-1].shape) > COARSEST:
             levels.append(levels[-1].coarsened())
-        return Pyramid(levels)
-
-
-class Pyramid:
-    """What multigrid needs of a graph. Flat tensors hold all its `levels`, end to end."""
-
-    def __init__(self, levels: list[PixelGraph]) -> None:
-        self.levels, self.counts = levels, [math.prod(level.shape) for level in levels]
-        self.degrees = torch.cat([level.degree.flatten(1) for level in levels], 1)
-        last, count = levels[-1], self.counts[-1]
-        units = identity(count, last.weights).view(1, count, *last.shape)
-        self.dense = last.laplacian(units.expand(len(last.weights), -1, -1, -1)).flatten(2)
-
-    @lazy
-    def packed(self) -> tuple[Tensor, ...]:
-        """For the kernels: a table of each level's size and starts, the weights, and the shifts."""
-        table, nodes, weights = [], 0, 0
-        shifts: tuple[int, ...] = ()
-        for level, count in zip(self.levels, self.counts, strict=True):
-            table.append((*level.shape, nodes, weights, len(shifts)))
-            nodes, weights = nodes + count, weights + count * len(level.offsets)
-            shifts += level.steps
-        table.append((0, 0, nodes, weights, len(shifts)))
-        flat = torch.cat([level.weights.flatten(1) for level in self.levels], 1)
-        return (
-            constant(tuple(table), torch.int64, flat.device),
-            flat,
-            constant(shifts, torch.int64, flat.device),
-        )
+        return levels
 
 
 def tiny_graph(draws: Draws) -> PixelGraph:

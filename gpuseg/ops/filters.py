@@ -48,6 +48,12 @@ def _mirrored(image: Tensor, before: int, after: int, axis: int) -> Tensor:
     return torch.cat([first, image, last], axis)
 
 
+def gaussian_taps(sigma: float, like: Tensor) -> Tensor:
+    radius = math.ceil(3 * sigma)
+    offsets = torch.arange(-radius, radius + 1, dtype=like.dtype, device=like.device)
+    return torch.softmax(-0.5 * (offsets / sigma) ** 2, 0)
+
+
 def gaussian(
     image: Tensor, sigma: float, dims: int | None = None, *, scales: Sequence[float] | None = None
 ) -> Tensor:
@@ -56,9 +62,7 @@ def gaussian(
     for axis in range(-(dims or image.ndim - 2), 0):
         width = sigma * (scales[axis] if scales else 1)
         if width not in made:
-            radius = math.ceil(3 * width)
-            offsets = torch.arange(-radius, radius + 1, dtype=image.dtype, device=image.device)
-            made[width] = torch.softmax(-0.5 * (offsets / width) ** 2, 0)
+            made[width] = gaussian_taps(width, image)
         image = correlate(image, made[width], axis)
     return image
 

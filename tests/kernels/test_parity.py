@@ -140,7 +140,7 @@ def test_the_cycle_and_the_whole_solve(agree, size, radius):
         right, leak = randn(2, 1, *size).to(device), rand(2, 1, *size).to(device) / 9
         cycle = Multigrid(graph, leak)
         solved = cycle.solve(2 * leak, right, -right, 0.2, 9), cycle.solve(leak, right, None, 0, 1)
-        return cycle(right), cycle(right, large=len(graph.pyramid.levels) - 1), solved
+        return cycle(right), cycle(right, large=len(graph.pyramid) - 1), solved
 
     agree(work, atol=1e-3)
 

@@ -48,7 +48,7 @@ def test_every_kernel_compiles_for_two_architectures_and_spills_nothing():
     written = {
         f"{path.stem}.{name}"
         for path in (ROOT / "kernels/gpuseg_kernels/cuda").glob("*.py")
-        for name in re.findall(r"@kernel\ndef _(\w+)", path.read_text("utf-8"))
+        for name in re.findall(r"@(?:kernel|lone)\ndef _(\w+)", path.read_text("utf-8"))
     }
     assert reports.keys() == written
     for both in reports.values():
@@ -85,6 +85,7 @@ def test_without_triton_or_its_interpreter_the_cause_is_named(monkeypatch):
 
 def test_the_cpu_path_never_imports_triton():
     program = "import sys, gpuseg, torch; sys.modules['triton'] = None; gpuseg.sat(torch.eye(9), 2)"
+    program += "; assert 'torch._dynamo' not in sys.modules"
     subprocess.run(
         [sys.executable, "-c", program], check=True, env=os.environ | {"OMP_NUM_THREADS": "1"}
     )

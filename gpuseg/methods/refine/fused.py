@@ -7,15 +7,22 @@ from torch import Tensor
 from torch.nn import functional
 
 from gpuseg.methods.refine import step
+from gpuseg.ops.convolution import extended_index
+from gpuseg.ops.filters import gaussian_taps
 
 # Pixels are polled in runs along a row, which vectorise.
 RUN = 32
 
 
 def rounds(
-    problem: step.Problem, quorum: float, doubted: Tensor, count: int, kernels: Any
+    problem: step.Problem,
+    quorum: float,
+    doubted: Tensor,
+    count: int,
+    sigmas: list[float],
+    kernels: Any,
 ) -> Tensor:
-    """The beliefs of one flat picture after `count` steps. `doubted` is true on whole runs."""
+    """The settled beliefs of one flat picture after `count` steps. `doubted` is true on whole runs."""
     classes, height, width = problem.unary.shape[1:]
     down, across = (max(1, *(abs(x[axis]) for x in problem.offsets)) for axis in (1, 2))
     margins = across, across + -width % RUN, down, down
@@ -36,4 +43,11 @@ def rounds(
     for _ in range(count):
         kernels.score_runs(flat, *fixed, scores)
         kernels.put_runs(scores.softmax(0), present.view(-1, RUN), runs, flat)
-    return beliefs[None, :, down : down + height, across : across + width]
+
+    blur: list[Tensor] = []
+    for sigma, length, first in zip(sigmas, (height, width), (down, across), strict=True):
+        taps = gaussian_taps(sigma, flat)
+        blur += [first + extended_index(length, len(taps) // 2, len(taps) // 2, False, flat), taps]
+    found, work = torch.empty_like(problem.unary), flat.new_empty(16, 2, len(blur[2]))
+    kernels.settle(beliefs, problem.unary[0], step.FLOOR, *blur, work, found[0])
+    return found

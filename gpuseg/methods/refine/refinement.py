@@ -109,13 +109,12 @@ def refine(
         )
         doubted = _doubted(unary.detach(), lead)
         if kernels is not None:
-            beliefs = fused.rounds(problem, float(quorum[at]), doubted, steps, kernels)
-        else:
-            problem = step.balanced(problem, quorum[at])
-            for _ in range(steps):
-                unary = step.step(unary, problem).where(doubted, problem.unary)
-            beliefs = unary.softmax(1)
-        return step.settled(beliefs, problem, radii, numbers.blur)
+            sigmas = [numbers.blur * radius for radius in radii]
+            return fused.rounds(problem, float(quorum[at]), doubted, steps, sigmas, kernels)
+        problem = step.balanced(problem, quorum[at])
+        for _ in range(steps):
+            unary = step.step(unary, problem).where(doubted, problem.unary)
+        return step.settled(unary.softmax(1), problem, radii, numbers.blur)
 
     kernels = backend.kernels("votes", scores, features) if len(shape) == 2 and offsets else None
     kernels = kernels if hasattr(kernels, "score_runs") else None

@@ -156,3 +156,44 @@ def put_runs(beliefs: Array, present: Array, runs: Array, values: Array) -> None
         for k in range(len(values)):
             for x in range(np.uint64(present.shape[1])):
                 values[k, here + x] = beliefs[k, index, x] * present[index, x]
+
+
+@kernel
+def settle(
+    beliefs: Array, unary: Array, floor: float, rows: Array, down: Array, columns: Array,
+    across: Array, work: Array, out: Array,
+) -> None:  # fmt: skip
+    """Blur `beliefs` by the taps `down` and `across`, drop what is ruled out, and sum to 1 again.
+
+    `rows` and `columns` are the places in `beliefs` of the picture and its mirrored margins.
+    `work` has two rows of that width for each part of the picture.
+    """
+    (classes, height, width), real = out.shape, out.dtype.type
+    for part in prange(len(work)):
+        line, total, margin = work[part, 0], work[part, 1, :width], len(across) // 2
+        inner, first = line[margin : margin + width], columns[margin]
+        for y in range(part * height // len(work), (part + 1) * height // len(work)):
+            for x in range(width):
+                total[x] = 0
+            for k in range(classes):
+                own, known = out[k, y], unary[k, y]
+                for x in range(width):
+                    inner[x] = own[x] = 0
+                for tap in range(len(down)):
+                    source, weight = beliefs[k, rows[y + tap], first : first + width], down[tap]
+                    for x in range(width):
+                        inner[x] += weight * max(source[x], real(1e-12))
+                for x in range(margin):
+                    line[x] = inner[columns[x] - first]
+                    line[margin + width + x] = inner[columns[margin + width + x] - first]
+                for tap in range(len(across)):
+                    source, weight = line[tap : tap + width], across[tap]
+                    for x in range(width):
+                        own[x] += weight * source[x]
+                for x in range(width):
+                    own[x] *= real(known[x] > floor)
+                    total[x] += own[x]
+            for k in range(classes):
+                own = out[k, y]
+                for x in range(width):
+                    own[x] /= total[x]

@@ -4,7 +4,7 @@ import contextlib
 import inspect
 import math
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import TYPE_CHECKING, Any, ClassVar, TypeAlias
 
 import torch
 import triton
@@ -38,6 +38,8 @@ class kernel:  # noqa: N801 - used as a decorator
     It is not specialised on any value, so the one variant that was checked serves every call.
     """
 
+    options: ClassVar[dict[str, int]] = {}
+
     def __init__(self, function: Callable[..., None]) -> None:
         self.name = f"{function.__module__.rpartition('.')[2]}.{function.__name__.lstrip('_')}"
         self.jit = triton.jit(
@@ -46,7 +48,13 @@ class kernel:  # noqa: N801 - used as a decorator
 
     def __call__(self, programs: int, first: torch.Tensor, *rest: object) -> None:
         with torch.cuda.device(first.device) if first.is_cuda else contextlib.nullcontext():
-            self.jit[(programs,)](first, *plain_arguments(rest))
+            self.jit[(programs,)](first, *plain_arguments(rest), **self.options)
+
+
+class lone(kernel):  # noqa: N801 - used as a decorator
+    """A kernel of few, long programs. Each has a processor to itself, and may use all its registers."""
+
+    options: ClassVar[dict[str, int]] = {"maxnreg": 255}
 
 
 def plain_arguments(values: Sequence[object]) -> list[object]:

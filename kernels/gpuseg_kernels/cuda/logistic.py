@@ -9,7 +9,7 @@ from gpuseg_kernels.cuda.launch import (
     Pointer,
     Scalar,
     clipped,
-    kernel,
+    lone,
     piece,
     product,
 )
@@ -23,8 +23,8 @@ def _multiply(
 ) -> None:
     """Between barriers, so that it reads what was written before, and what it writes can be read."""
     tl.debug_barrier()
-    for start in range(0, rows * columns, BLOCK // 2):
-        index = start + tl.arange(0, BLOCK // 2)
+    for start in range(0, rows * columns, BLOCK):
+        index = start + tl.arange(0, BLOCK)
         there = index < rows * columns
         tl.store(out + index, product(first, second, inner, columns, index, there), there)
     tl.debug_barrier()
@@ -81,7 +81,7 @@ def _pass(
     tl.debug_barrier()
 
 
-@kernel
+@lone
 def _fit(
     design: Pointer, rows: Pointer, targets: Pointer, mass: Pointer, basis: Pointer, axes: Pointer,
     curvature: Pointer, l1: Scalar, beta: Scalar, passes: Scalar, tol: Scalar, max_iter: Scalar,
