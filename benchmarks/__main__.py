@@ -21,6 +21,7 @@ SUITES = (
     "backbones",
     "refine",
     "waiting",
+    "paint",
     "robustness",
     "layers",
     "files",

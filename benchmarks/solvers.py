@@ -10,6 +10,7 @@ import gpuseg
 from gpuseg.graph import system
 from gpuseg.methods.pfe.step import shrink
 from gpuseg.ops import kmeans
+from gpuseg.ops.assignment import nearest
 from gpuseg.ops.cg import conjugate_gradients
 
 # So small that it is never met, while the stop test still runs.
@@ -34,6 +35,7 @@ def solvers(image: Tensor) -> dict[str, Callable[[int], object]]:
             dual, pull = shrink(graph, (image, opposite)[step % 2], dual, bound, pull)
 
     def lloyd(steps: int) -> object:
+        nearest(points, points[..., :1].mT)  # The kernels' check must not meet the patch.
         with mock.patch.object(kmeans, "_MOST_STEPS", steps):
             return kmeans.lloyd(points, points[:, None, :, :5].mT, tol=_NEVER)
 

@@ -56,7 +56,7 @@ def plain_messages() -> Iterator[None]:
             logging.getLogger(name).setLevel(level)
 
 
-def _collect_again() -> None:
+def collect_again() -> None:
     """With the first result, start-up is over, and garbage is collected as usual."""
     if not gc.isenabled():
         gc.freeze()
@@ -73,12 +73,12 @@ class Bar:
             self._frames = display.add_task("frames", visible=False, speed="")
 
     def finished_one(self, total: int) -> None:
-        _collect_again()
+        collect_again()
         if self._display:
             self._display.update(self._inputs, total=total, advance=1)
 
     def at_frame(self, count: int, stated: int | None) -> None:
-        _collect_again()
+        collect_again()
         if not self._display:
             return
         if count == 1:

@@ -24,6 +24,7 @@ _EXTRAS = {
     "dicom": ("pydicom", "nibabel"),
     "heic": ("pillow_heif",),
     "pdf": ("pypdfium2",),
+    "paint": ("starlette", "uvicorn"),
     "cluster": ("distributed",),
 }
 

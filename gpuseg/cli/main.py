@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 import typer
 
-from gpuseg.cli import classify, cutout, demo, doctor, evaluate, refine, segment, text, video
+from gpuseg.cli import classify, cutout, demo, doctor, evaluate, paint, refine, segment, text, video
 from gpuseg.cli.compile import compile_kernels
 from gpuseg.cli.console import complain, plain_messages
 from gpuseg.core.errors import CallError, InputError, describe
@@ -21,6 +21,7 @@ for command in (
     segment.segment,
     classify.classify,
     cutout.cutout,
+    paint.paint,
     refine.refine,
     text.text,
     video.video,

@@ -10,11 +10,11 @@ from benchmarks.counting import Counts, whole
 from gpuseg.cli.workloads import workloads
 from gpuseg.core import backend
 from tests.contract.methods import assert_alike, strokes
-from tests.scenes import net, photo
+from tests.scenes import net, photo, randn
 
 pytest.importorskip("triton")
 
-BUDGETS = {"sat": 400, "cutout": 2000, "classify": 2000, "pfe": 3000}
+BUDGETS = {"sat": 400, "cutout": 2000, "classify": 2000, "pfe": 3000, "refine": 400}
 made = functools.cache(workloads)
 
 
@@ -64,3 +64,13 @@ def test_classify_gives_a_joint_batch_what_it_gives_each_picture(options, monkey
     assert_alike(joint.labels, alone.labels)
     for image, *models in zip(batch, joint.models, alone.models, strict=True):
         assert_alike(*(gpuseg.classify(image, model=model).labels for model in models))
+
+
+def test_refine_gives_a_joint_batch_what_it_gives_each_picture(monkeypatch):
+    batch, logits = torch.stack([photo(), photo(seed=1)]), randn(2, 4, 5, 6)
+    logits[0, 1] -= 4
+    with gpuseg.use_backend("torch"):
+        alone = gpuseg.refine(logits, batch).probabilities
+        monkeypatch.setattr(backend, "is_queued", lambda _: True)
+        torch.testing.assert_close(gpuseg.refine(logits, batch).probabilities, alone)
+    assert alone[0, 1].max() == 0 < alone[1, 1].max()

@@ -1,5 +1,6 @@
 """`cutout`: one object from a few strokes or a box."""
 
+import dataclasses
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -14,6 +15,7 @@ from gpuseg.backbones.backbone import Source, tokens_of
 from gpuseg.core import backend, checks, gaps
 from gpuseg.core.errors import InputError
 from gpuseg.core.inputs import as_scaled
+from gpuseg.core.kept import Kept
 from gpuseg.core.loop import freezing, iterate
 from gpuseg.core.marks import BACKGROUND, OBJECT
 from gpuseg.core.memory import frugal
@@ -58,6 +60,7 @@ class CutoutResult(Result):
 
     mask: Tensor
     field: Tensor
+    _kept: Kept | None = dataclasses.field(default=None, repr=False)
 
     def _panels(self) -> list[Tensor]:
         return [viz.stretched(self._first(self.field)), viz.to_rgb(self._first(self.mask))]
@@ -98,7 +101,8 @@ def cutout(
         box: `(x0, y0, x1, y1)` in pixels, without x1 and y1. All outside it is background.
         backbone: A `Backbone`, or its source. It tells the object by what it is, and with no strokes
             and no box finds the main one.
-        start: The last result, when strokes have been added since. It saves the first rounds.
+        start: The last result, when strokes have been added since. It saves the first rounds, and
+            from the second such call on, the colours and graphs of the same picture.
         connected: Keep only the pieces that touch an object stroke, or with no such stroke, the
             larger pieces. This step runs on the CPU.
         seed: Seeds the colour models.
@@ -114,12 +118,16 @@ def cutout(
     """
     checks.stopping(tol, max_iter)
     picture = as_scaled("image", image)
-    valid, pieces = picture.valid, pieces_of(picture.valid)
+    if start is not None and not isinstance(start, CutoutResult):
+        raise InputError(f"start must be a result of cutout; got {type(start).__name__}")
+    lasting = Kept.after(start, picture)
+    valid, kept = picture.valid, lasting or Kept()
+    pieces = kept("pieces", lambda: pieces_of(valid))
     marks = from_pillow(scribbles, picture.raw, two_sided=True)
     if scribbles is None and box is None and backbone is None:
         raise InputError("cutout needs scribbles or a box, unless it has a backbone")
     seeds, guess = _seeds(picture.data, valid, marks, box)
-    look = priors.few_channels(perceptual(picture.bounded))
+    look = kept("look", lambda: priors.few_channels(perceptual(picture.bounded)))
     objects = first_field = None
     if (tokens := tokens_of(backbone, picture)) is not None:
         objects = Objects(tokens)
@@ -130,8 +138,6 @@ def cutout(
         coarse = objects.at(first_field, look.detach())
         guess = seeds.where(seeds != 0, (coarse > 0.5).to(seeds) - (coarse < 0).to(seeds))
     if start is not None:
-        if not isinstance(start, CutoutResult):
-            raise InputError(f"start must be a result of cutout; got {type(start).__name__}")
         guess = seeds.where(
             seeds != 0, 2 * as_map("start", start.mask, seeds)[:, None].to(seeds) - 1
         )
@@ -142,7 +148,9 @@ def cutout(
     small = look[..., ::step, ::step].contiguous()
     picked = gaps.part(valid, (..., slice(None, None, step), slice(None, None, step)))
     few = pieces if pieces is None else functional.max_pool2d(pieces.float(), step, ceil_mode=True)
-    graph = marked_graph(functional.avg_pool2d(look, step, ceil_mode=True), few)
+    graph = kept(
+        "draft", lambda: marked_graph(functional.avg_pool2d(look, step, ceil_mode=True), few)
+    )
     program = Program(graph, _reduced(seeds, step), (), accuracy)
     strength, is_ground = _DRAFT_PRIOR * step * (1 if box is None else 2), program.seeds < 0
     program.expect(_USUAL_LEAN * strength)
@@ -176,9 +184,9 @@ def cutout(
 
     lean = gaps.zeroed(lean_of(look, draft), valid) * _PRIOR
     enlarged = resized(draft.field, look.shape[2:])
-    field = Program(marked_graph(look, pieces), seeds, (), accuracy).unconstrained(
-        lean.abs(), lean, enlarged
-    )
+    field = Program(
+        kept("graph", lambda: marked_graph(look, pieces)), seeds, (), accuracy
+    ).unconstrained(lean.abs(), lean, enlarged)
     field = field if valid is None else field.where(valid, -1)
     mask = field[:, 0] > 0
     if connected and checks.readable(mask):
@@ -189,6 +197,7 @@ def cutout(
         field=samples(field[:, 0].clamp(-1, 1)),
         converged=samples(converged),
         iterations=samples(iterations),
+        _kept=lasting,
     )
 
 

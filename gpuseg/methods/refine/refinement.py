@@ -18,6 +18,7 @@ from gpuseg.core.results import Result
 from gpuseg.methods.refine import defaults, fused, step
 from gpuseg.methods.segsalsa import hidden_field
 from gpuseg.ops.grid import Grid
+from gpuseg.ops.tiles import MOST_VALUES, runs
 from gpuseg.ops.votes import spiral
 
 _SEGSALSA_STEPS = 10
@@ -96,8 +97,8 @@ def refine(
     quorum = step.quorum_for(scores, numbers.quorum)
     lead = numbers.doubt * (strength + numbers.nearness)
 
-    def beliefs_of(at: slice, classes: Tensor | slice) -> Tensor:
-        unary = step.unary_of(step.enlarged(scores[at][:, classes], shape), numbers.knee)
+    def beliefs_of(at: slice, own: Tensor) -> Tensor:
+        unary = step.unary_of(step.enlarged(own, shape), numbers.knee)
         problem = step.Problem(
             unary,
             features[at],
@@ -120,12 +121,15 @@ def refine(
     kernels = kernels if hasattr(kernels, "score_runs") else None
     contending = _contending(scores.detach(), numbers.knee, lead)
     found = data.new_zeros(len(data), scores.shape[1], *shape)
-    for index in range(len(data)):
-        at, classes = (
-            slice(index, index + 1),
-            slice(None) if contending is None else contending[index].nonzero()[:, 0],
-        )
-        found[at, classes] = beliefs_of(at, classes)
+    # A GPU takes as many pictures at once as fit, with the classes of any of them.
+    together = max(1, MOST_VALUES // found.shape[1:].numel()) if backend.is_queued(data) else 1
+    for at in runs(len(data), 1 if kernels else together):
+        if contending is None:
+            found[at] = beliefs_of(at, scores[at])
+            continue
+        classes = contending[at].any(0).nonzero()[:, 0]
+        is_out = ~contending[at, classes].view(-1, len(classes), *[1] * len(shape))
+        found[at, classes] = beliefs_of(at, scores[at, classes].masked_fill(is_out, 2 * step.FLOOR))
     if checks.number("weight", weight, least=0):
         edges = hidden_field.edge_weights(colors, grid, hidden_field.SENSITIVITY, valid=valid)
         found = hidden_field.solve(
@@ -159,8 +163,8 @@ def _doubted(unary: Tensor, lead: float) -> Tensor:
     close = (unary > -lead).sum(
         1, keepdim=True, dtype=torch.uint8 if unary.shape[1] < 256 else None
     ) > 1
-    runs = functional.pad(close, (0, -close.shape[-1] % fused.RUN)).unflatten(-1, (-1, fused.RUN))
-    return runs.any(-1, keepdim=True).expand_as(runs).flatten(-2)[..., : close.shape[-1]]
+    parts = functional.pad(close, (0, -close.shape[-1] % fused.RUN)).unflatten(-1, (-1, fused.RUN))
+    return parts.any(-1, keepdim=True).expand_as(parts).flatten(-2)[..., : close.shape[-1]]
 
 
 def _contending(logits: Tensor, knee: float, lead: float) -> Tensor | None:

@@ -1,5 +1,6 @@
 """`classify`: features, LORSAL and SegSALSA in one call."""
 
+import dataclasses
 import itertools
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -13,6 +14,7 @@ from gpuseg.core import backend, checks, gaps
 from gpuseg.core.arrays import as_float
 from gpuseg.core.errors import InputError
 from gpuseg.core.inputs import alongside, as_batch, as_scaled, is_coarser, valid_alongside
+from gpuseg.core.kept import Kept
 from gpuseg.core.loop import warn_if_short
 from gpuseg.core.memory import frugal
 from gpuseg.core.raster import ImageLike
@@ -51,6 +53,7 @@ class ClassifyResult(hidden_field.SegsalsaResult):
     probabilities: Tensor
     classes: tuple[int, ...]
     models: tuple[PixelClassifier, ...]
+    _kept: Kept | None = dataclasses.field(default=None, repr=False)
 
     @property
     def model(self) -> PixelClassifier:
@@ -74,6 +77,7 @@ def classify(
     classifier: Lorsal | None = None,
     locality: float | None = None,
     em_steps: int = 0,
+    start: ClassifyResult | None = None,
     weight: float | Tensor | None = None,
     boundary: Boundary = "reflect",
     spacing: Sequence[float] | None = None,
@@ -100,6 +104,8 @@ def classify(
             suits many scattered objects of which few are marked. None is from 0 to 2, by how well
             look and nearness agree.
         em_steps: Rounds of learning again from the result, for semi-supervised EM.
+        start: The last result for this one picture, when marks have changed since. The smoothing
+            starts from it, and from the second such call on the features are kept.
         weight: None is from 2 for thin things to 21 for large and compact ones.
         tile: As for `smooth`. One classifier serves all tiles.
         seed: Seeds the choice of pixels to learn from.
@@ -126,6 +132,7 @@ class Options(NamedTuple):
     locality: float | None
     em_steps: int
     weight: float | Tensor | None
+    start: ClassifyResult | None
     boundary: Boundary
     spacing: Sequence[float] | None
     tile: int | None
@@ -142,7 +149,7 @@ def label_batch(
     image: ImageLike, scribbles: ImageLike | None, options: Options, *, keep_fields: bool
 ) -> ClassifyResult:
     """`classify`. Without `keep_fields`, its `field` and `probabilities` have no channels."""
-    model, features, source, classifier, locality, em_steps, weight = options[:7]
+    model, features, source, classifier, locality, em_steps, weight, start = options[:8]
     boundary, spacing, tile, seed, tol, max_iter = options[-6:]
     locality = None if locality is None else checks.number("locality", locality, least=0)
     checks.integer("em_steps", em_steps, least=0)
@@ -173,6 +180,13 @@ def label_batch(
     channels = max(raw.shape[1], len(classes))
     tiles = tiling(grid.shape, channels, tile, _MARGINS[len(grid.shape)], wraps=grid.periodic)
 
+    lasting = guess = None
+    if start is not None:
+        if not isinstance(start, ClassifyResult) or len(raw) != 1:
+            raise InputError("start must be a result of classify, and goes with one picture")
+        guess = start.field.detach().reshape(1, -1, *start.field.shape[-len(grid.shape) :])
+        guess = alongside("start", guess, raw).to(like) if start.classes == classes else None
+        lasting = None if model or len(tiles) > 1 else Kept.after(start, picture, grid, own is None)
     fields, pixelwise = (
         like.new_zeros(len(raw), len(classes) * keep_fields, *grid.shape) for _ in range(2)
     )
@@ -194,6 +208,7 @@ def label_batch(
             raw[at], gaps.part(valid, at), peaks[at], gaps.part(own, at), gaps.part(marks, at),
             marked[at], values, model._recipe.batched() if model else Recipe.of(picture, at), grid,
             tiles, 0 if model else locality, tokens and tokens.sample(at),
+            lasting or Kept(), guess,
         )  # fmt: skip
         learner = classifier or _learner(len(present), raw.shape[1], own is not None, seed)
         if not model:
@@ -222,6 +237,7 @@ def label_batch(
         probabilities=layout.samples(pixelwise),
         classes=classes,
         models=tuple(models),
+        _kept=lasting,
         converged=layout.samples(converged),
         iterations=layout.samples(iterations),
     )

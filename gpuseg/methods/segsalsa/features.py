@@ -79,8 +79,8 @@ class Recipe(NamedTuple):
 
     def batched(self) -> "Recipe":
         """A stored one as a batch of one, which serves any number of samples."""
-        parts: Any = (x if x is None else x[None] for x in self[:4])
-        return Recipe(*parts, *self[4:])
+        parts: Any = [x if x is None else x[None] for x in self[:4]] + list(self[4:])
+        return Recipe(*parts)
 
     def _scaled(self, raw: Tensor, peak: Tensor) -> Tensor:
         low, high = self.levels.to(raw).view(*self.levels.shape, *[1] * (raw.ndim - 2)).unbind(1)

@@ -4,6 +4,7 @@ import itertools
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
@@ -14,6 +15,7 @@ from gpuseg.backbones.backbone import Tokens
 from gpuseg.core import gaps
 from gpuseg.core.arrays import Array, as_float
 from gpuseg.core.inputs import per_sample_view
+from gpuseg.core.kept import Kept
 from gpuseg.core.lazy import lazy
 from gpuseg.core.repeatable import median
 from gpuseg.methods.segsalsa import defaults, hidden_field, validation
@@ -64,7 +66,10 @@ class Group:
     tiles: list[Tile]
     locality: Tensor | float | None
     tokens: Tokens | None
-    _made: dict[str, Any] = field(default_factory=dict)
+    # What depends on the picture alone, and a field to start from.
+    kept: Kept
+    guess: Tensor | None
+    _coarse: Kept = field(default_factory=Kept)
 
     def adapt(self, seed: int) -> None:
         """Let each sample's marks choose its locality, its features and its smoothing."""
@@ -182,9 +187,7 @@ class Group:
             if self.marks is not None:
                 fixed = hidden_field.class_numbers(self.marks[tile.wide], self.values)
             valid = gaps.part(self.valid, tile.wide)
-            edges = hidden_field.edge_weights(
-                base, grid, hidden_field.SENSITIVITY, self._usual_edge, valid=valid
-            )
+            edges = self._kept("edges", partial(self._edges, base, valid))
             hidden, (_, *stopped) = hidden_field.solve(
                 believed,
                 grid,
@@ -192,11 +195,17 @@ class Group:
                 edges,
                 fixed,
                 valid=valid,
+                guess=gaps.part(self.guess, tile.wide),
                 tol=tol,
                 max_iter=max_iter,
                 name=None,
             )
             yield Part(tile.core, hidden[tile.kept], said[tile.kept], believed[tile.kept], *stopped)
+
+    def _edges(self, base: Tensor, valid: Tensor | None) -> Tensor:
+        return hidden_field.edge_weights(
+            base, self._grid_of(base), hidden_field.SENSITIVITY, self._usual_edge, valid=valid
+        )
 
     def _grid_of(self, part: Tensor) -> Grid:
         return Grid(tuple(part.shape[2:]), self.grid.periodic, self.grid.scales)
@@ -236,12 +245,9 @@ class Group:
         return [plain, *self._kept("extras", lambda: extras(self._base(tile), self.grid))]
 
     def _kept(self, name: str, make: Callable[[], T]) -> T:
-        """Made once, if there is one tile."""
-        if len(self.tiles) > 1:
-            return make()
-        if name not in self._made:
-            self._made[name] = make()
-        return self._made[name]
+        """Made once, if there is one tile. The enlarged features depend on more than the picture."""
+        kept = self._coarse if name == "coarse" else self.kept
+        return make() if len(self.tiles) > 1 else kept(name, make)
 
     def _at(self, places: Tensor, core_of: Callable[[Tile], Tensor]) -> Tensor:
         is_whole = len(self.tiles) == 1

@@ -138,6 +138,7 @@ def solve(
     fixed: Tensor | None,
     *,
     valid: Tensor | None = None,
+    guess: Tensor | None = None,
     temperature: float = 1.0,
     tol: float,
     max_iter: int,
@@ -160,7 +161,7 @@ def solve(
         # A missing pixel says nothing, and passes nothing on.
         data, weights = data.where(valid, 1 / data.shape[1]), weights * valid
     problem = Problem(data, weights, Spectrum(grid, data), fixed)
-    start = first_state(problem)
+    start = first_state(problem, guess=guess)
     advance = stepper(problem, start)
     if valid is not None:
         advance = _per_valid_pixel(advance, valid.flatten(1).to(data).mean(1))
@@ -180,10 +181,13 @@ def _per_valid_pixel(advance: Advance[State], share: Tensor) -> Advance[State]:
     return following
 
 
-def first_state(problem: Problem, stiffer: Tensor | float = 1.0) -> State:
-    """Blurred probabilities, and `stiffer` times the penalty that suits the weight."""
+def first_state(
+    problem: Problem, stiffer: Tensor | float = 1.0, *, guess: Tensor | None = None
+) -> State:
+    """Blurred probabilities or the `guess`, and `stiffer` times the penalty that suits the weight."""
     penalty = stiffer * (0.5 + 0.4 * problem.weight.flatten(1).mean(1))
-    return problem.start(filters.gaussian(problem.probabilities, 2), penalty)
+    field = filters.gaussian(problem.probabilities, 2) if guess is None else guess.contiguous()
+    return problem.start(field, penalty)
 
 
 def edge_strength(guide: Tensor, grid: Grid) -> Tensor:

@@ -1,0 +1,90 @@
+"""`gpuseg paint`."""
+
+import contextlib
+import secrets
+import threading
+import warnings
+import webbrowser
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from gpuseg.cli import console, options
+from gpuseg.core.errors import ConvergenceWarning, InputError, import_extra
+
+if TYPE_CHECKING:
+    from gpuseg.paint.picture import Source
+
+
+def paint(
+    inputs: options.Inputs,
+    output: Annotated[
+        Path, typer.Option("-o", "--output", help="The folder for marks and results.")
+    ],
+    port: Annotated[
+        int | None,
+        typer.Option(
+            min=0, max=65535, help="On 127.0.0.1.  [default: 8642, or any if that is taken]"
+        ),
+    ] = None,
+    no_browser: Annotated[
+        bool, typer.Option("--no-browser", help="Only print the address.")
+    ] = False,
+    backbone: options.Backbone = None,
+    pages: options.Pages = None,
+    nodata: options.Nodata = None,
+    device: options.Device = None,
+) -> None:
+    """Mark pictures in the browser, and see the object or the classes at once."""
+    for module in ("starlette", "uvicorn"):
+        import_extra(module, "paint")
+    from gpuseg.paint import server
+    from gpuseg.paint.workspace import Workspace
+
+    if output.exists() and not output.is_dir():
+        raise typer.BadParameter(f"{output} is no folder", param_hint="--output")
+    given = {"pages": int(pages) if pages and pages.isdecimal() else pages, "nodata": nodata}
+    reading = {name: value for name, value in given.items() if value is not None}
+    sources, place, token = (
+        _sources(inputs, output),
+        options.open_device(device),
+        secrets.token_urlsafe(24),
+    )
+    # A preview that stops short is soon replaced.
+    warnings.simplefilter("ignore", ConvergenceWarning)
+    with (
+        server.listen(port) as listener,
+        contextlib.closing(Workspace(sources, output, place, backbone, reading)) as workspace,
+    ):
+        running = server.server_for(server.application(workspace, token))
+        address = f"http://127.0.0.1:{listener.getsockname()[1]}/{token}/"
+        print(address, flush=True)
+        console.say(f"Marks are kept in {output} as they are made. Ctrl-C stops.")
+        console.collect_again()
+        if not no_browser:
+            threading.Thread(target=webbrowser.open, args=(address,), daemon=True).start()
+        with contextlib.suppress(KeyboardInterrupt):
+            running.run([listener])
+
+
+def _sources(inputs: list[Path], output: Path) -> list["Source"]:
+    """The pictures that any other command would find, without what this one has written."""
+    from gpuseg.jobs.search import Search
+    from gpuseg.jobs.tasks.segment import Segment
+    from gpuseg.paint.folder import SETTINGS, is_ours
+    from gpuseg.paint.picture import Source
+
+    search = Search(Segment(), inputs, output)
+    found = [
+        Source(source.path, source.variable, name)
+        for source, name in search.found.items()
+        if not is_ours(source.path.absolute())
+    ]
+    if others := [
+        x for x in search.passed_over if x.name != SETTINGS and not is_ours(x.absolute())
+    ]:
+        console.say(f"Passed over {len(others)} that are no pictures, such as {others[0]}")
+    if not any(source.path.exists() for source in found):
+        raise InputError(f"there is no picture in {', '.join(map(str, inputs))}")
+    return found

@@ -1,0 +1,38 @@
+"""What a call made of its picture alone, for the next call of someone who is adding strokes."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import torch
+
+from gpuseg.core import checks
+from gpuseg.core.inputs import Scaled
+
+T = TypeVar("T")
+
+
+class Kept:
+    """Things by name, each made once."""
+
+    def __init__(self, picture: Scaled | None = None, *facts: object) -> None:
+        self._facts, self._made = facts, dict[str, Any]()
+        # Copies, so that a change to the caller's tensors is seen.
+        self._seen = () if picture is None else (picture.data, picture.valid)
+        self._seen = tuple(x.clone() for x in self._seen if x is not None)
+
+    @classmethod
+    def after(cls, start: Any, picture: Scaled, *facts: object) -> "Kept | None":
+        """That of the result `start`, if it is for the same picture and `facts`; or else a new one.
+
+        A call with no `start` keeps nothing, since that would hold many copies of its picture.
+        """
+        if start is None or picture.raw.requires_grad or not checks.readable(picture.raw):
+            return None
+        old, new = start._kept, cls(picture, picture.raw.device, picture.data.dtype, *facts)
+        is_alike = old is not None and (old._facts, len(old._seen)) == (new._facts, len(new._seen))
+        return old if is_alike and all(map(torch.equal, old._seen, new._seen)) else new
+
+    def __call__(self, name: str, make: Callable[[], T]) -> T:
+        if name not in self._made:
+            self._made[name] = make()
+        return self._made[name]
