@@ -17,8 +17,8 @@ class Kept:
     def __init__(self, picture: Scaled | None = None, *facts: object) -> None:
         self._facts, self._made = facts, dict[str, Any]()
         # Copies, so that a change to the caller's tensors is seen.
-        self._seen = () if picture is None else (picture.data, picture.valid)
-        self._seen = tuple(x.clone() for x in self._seen if x is not None)
+        seen = [] if picture is None else [picture.data, picture.valid]
+        self._seen = [x.clone() for x in seen if x is not None]
 
     @classmethod
     def after(cls, start: Any, picture: Scaled, *facts: object) -> "Kept | None":

@@ -118,7 +118,8 @@ class Picture:
             return np.tile([0.0, 255.0], (count, 1))
         some = np.arange(0, math.prod(self.shape), math.prod(self.shape) // 50_000 | 1)
         some = some if self._valid is None else some[self._valid.numpy().flat[some]]
-        values = self._values.numpy()[:, *np.unravel_index(some, self.shape)].astype(float)
+        z, y, x = np.unravel_index(some, self.shape)
+        values = self._values.numpy()[:, z, y, x].astype(float)
         if not np.isfinite(values).any():
             return np.tile([0.0, 1.0], (count, 1))
         values = np.where(np.isfinite(values), values, np.nan)

@@ -59,7 +59,8 @@ class Workspace:
         if mode not in ("object", "classes"):
             raise gpuseg.InputError("the mode is object or classes")
         with self._opening:
-            picture, sheets = self._open.pop((index, time), None) or (self._read(index, time), {})
+            known = self._open.pop((index, time), None)
+            picture, sheets = known or (self._read(index, time), {})
             self._open[index, time] = picture, sheets
             for key in list(self._open)[:-_OPEN]:
                 for sheet in self._open[key][1].values():

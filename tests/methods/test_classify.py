@@ -79,3 +79,18 @@ def test_thin_scattered_things_are_kept_and_the_model_serves_a_neighbour(shape, 
     model = gpuseg.PixelClassifier.load(tmp_path / "model")
     again = gpuseg.classify(gpuseg.Raster(net(shape, 1)[0], axes), model=model)
     assert agreement(again.labels, result.labels) > 0.97
+
+
+@pytest.mark.parametrize(("method", "name"), [(gpuseg.classify, "labels"), (gpuseg.cutout, "mask")])
+def test_a_chain_of_starts_ends_as_a_cold_call_does_and_notices_another_picture(method, name):
+    image, marks, last = photo(), torch.from_numpy(strokes(photo())), None
+    for row in (30, 34, 38):
+        marks[row, :4] = 2
+        last = method(image, marks, start=last)
+    cold = method(image, marks)
+    assert agreement(getattr(last, name), getattr(cold, name)) > 0.99
+    assert method(image, marks, start=last).iterations <= cold.iterations
+    image[:, 8:14, 18:30] = image[:, :1, :1]
+    changed = method(image, marks, start=last)
+    assert agreement(getattr(changed, name), getattr(method(image, marks), name)) > 0.99
+    assert agreement(getattr(changed, name), getattr(cold, name)) < 0.99

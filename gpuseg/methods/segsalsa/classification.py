@@ -25,6 +25,7 @@ from gpuseg.methods.segsalsa.examples import Marked
 from gpuseg.methods.segsalsa.features import Recipe
 from gpuseg.methods.segsalsa.group import Group
 from gpuseg.methods.segsalsa.lorsal import Lorsal
+from gpuseg.methods.segsalsa.step import State
 from gpuseg.ops.grid import Boundary, Grid
 from gpuseg.ops.tiles import MOST_VALUES, tiling
 
@@ -54,6 +55,7 @@ class ClassifyResult(hidden_field.SegsalsaResult):
     classes: tuple[int, ...]
     models: tuple[PixelClassifier, ...]
     _kept: Kept | None = dataclasses.field(default=None, repr=False)
+    _state: State | None = dataclasses.field(default=None, repr=False)
 
     @property
     def model(self) -> PixelClassifier:
@@ -104,8 +106,8 @@ def classify(
             suits many scattered objects of which few are marked. None is from 0 to 2, by how well
             look and nearness agree.
         em_steps: Rounds of learning again from the result, for semi-supervised EM.
-        start: The last result for this one picture, when marks have changed since. The smoothing
-            starts from it, and from the second such call on the features are kept.
+        start: The last result for this one picture, when marks have changed since. A call with it
+            keeps its features and the smoothing's state, from which the next such call goes on.
         weight: None is from 2 for thin things to 21 for large and compact ones.
         tile: As for `smooth`. One classifier serves all tiles.
         seed: Seeds the choice of pixels to learn from.
@@ -180,13 +182,10 @@ def label_batch(
     channels = max(raw.shape[1], len(classes))
     tiles = tiling(grid.shape, channels, tile, _MARGINS[len(grid.shape)], wraps=grid.periodic)
 
-    lasting = guess = None
-    if start is not None:
-        if not isinstance(start, ClassifyResult) or len(raw) != 1:
-            raise InputError("start must be a result of classify, and goes with one picture")
-        guess = start.field.detach().reshape(1, -1, *start.field.shape[-len(grid.shape) :])
-        guess = alongside("start", guess, raw).to(like) if start.classes == classes else None
-        lasting = None if model or len(tiles) > 1 else Kept.after(start, picture, grid, own is None)
+    if start is not None and (not isinstance(start, ClassifyResult) or len(raw) != 1):
+        raise InputError("start must be a result of classify, and goes with one picture")
+    lasting = None if model or own is not None or tiles[1:] else Kept.after(start, picture, grid)
+    last = start._state if start and lasting is start._kept and start.classes == classes else None
     fields, pixelwise = (
         like.new_zeros(len(raw), len(classes) * keep_fields, *grid.shape) for _ in range(2)
     )
@@ -208,7 +207,7 @@ def label_batch(
             raw[at], gaps.part(valid, at), peaks[at], gaps.part(own, at), gaps.part(marks, at),
             marked[at], values, model._recipe.batched() if model else Recipe.of(picture, at), grid,
             tiles, 0 if model else locality, tokens and tokens.sample(at),
-            lasting or Kept(), guess,
+            lasting or Kept(), last,
         )  # fmt: skip
         learner = classifier or _learner(len(present), raw.shape[1], own is not None, seed)
         if not model:
@@ -222,6 +221,7 @@ def label_batch(
             if keep_fields:
                 where: tuple[Any, ...] = (at, places, *part.core)
                 fields[where], pixelwise[where] = part.hidden, part.said
+            last = part.state if lasting else None
             converged[at] &= part.converged
             iterations[at] = iterations[at].maximum(part.iterations)
         facts, name = (present, raw.shape[1], _count(own)), repr(backbone) if backbone else None
@@ -238,6 +238,7 @@ def label_batch(
         classes=classes,
         models=tuple(models),
         _kept=lasting,
+        _state=last,
         converged=layout.samples(converged),
         iterations=layout.samples(iterations),
     )

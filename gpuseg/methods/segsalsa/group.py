@@ -22,6 +22,7 @@ from gpuseg.methods.segsalsa import defaults, hidden_field, validation
 from gpuseg.methods.segsalsa.examples import Examples, Marked, table
 from gpuseg.methods.segsalsa.features import Recipe, extras
 from gpuseg.methods.segsalsa.lorsal import Fitted, Lorsal, train
+from gpuseg.methods.segsalsa.step import State
 from gpuseg.ops.distance import coarse_distances, enlarged
 from gpuseg.ops.grid import Grid
 from gpuseg.ops.tiles import MOST_VALUES, Tile
@@ -45,6 +46,7 @@ class Part(NamedTuple):
     believed: Tensor
     converged: Tensor
     iterations: Tensor
+    state: State | None
 
 
 @dataclass
@@ -66,9 +68,9 @@ class Group:
     tiles: list[Tile]
     locality: Tensor | float | None
     tokens: Tokens | None
-    # What depends on the picture alone, and a field to start from.
+    # What depends on the picture alone, and the smoothing's state to go on from.
     kept: Kept
-    guess: Tensor | None
+    last: State | None
     _coarse: Kept = field(default_factory=Kept)
 
     def adapt(self, seed: int) -> None:
@@ -188,19 +190,21 @@ class Group:
                 fixed = hidden_field.class_numbers(self.marks[tile.wide], self.values)
             valid = gaps.part(self.valid, tile.wide)
             edges = self._kept("edges", partial(self._edges, base, valid))
-            hidden, (_, *stopped) = hidden_field.solve(
+            hidden, outcome = hidden_field.solve(
                 believed,
                 grid,
                 weight,
                 edges,
                 fixed,
                 valid=valid,
-                guess=gaps.part(self.guess, tile.wide),
+                last=self.last,
                 tol=tol,
                 max_iter=max_iter,
                 name=None,
             )
-            yield Part(tile.core, hidden[tile.kept], said[tile.kept], believed[tile.kept], *stopped)
+            planes = hidden[tile.kept], said[tile.kept], believed[tile.kept]
+            state = outcome.state if len(self.tiles) == 1 else None
+            yield Part(tile.core, *planes, *outcome[1:], state)
 
     def _edges(self, base: Tensor, valid: Tensor | None) -> Tensor:
         return hidden_field.edge_weights(

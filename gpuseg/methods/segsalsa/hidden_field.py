@@ -138,7 +138,7 @@ def solve(
     fixed: Tensor | None,
     *,
     valid: Tensor | None = None,
-    guess: Tensor | None = None,
+    last: State | None = None,
     temperature: float = 1.0,
     tol: float,
     max_iter: int,
@@ -161,7 +161,7 @@ def solve(
         # A missing pixel says nothing, and passes nothing on.
         data, weights = data.where(valid, 1 / data.shape[1]), weights * valid
     problem = Problem(data, weights, Spectrum(grid, data), fixed)
-    start = first_state(problem, guess=guess)
+    start = first_state(problem) if last is None else _resumed(last)
     advance = stepper(problem, start)
     if valid is not None:
         advance = _per_valid_pixel(advance, valid.flatten(1).to(data).mean(1))
@@ -181,13 +181,16 @@ def _per_valid_pixel(advance: Advance[State], share: Tensor) -> Advance[State]:
     return following
 
 
-def first_state(
-    problem: Problem, stiffer: Tensor | float = 1.0, *, guess: Tensor | None = None
-) -> State:
-    """Blurred probabilities or the `guess`, and `stiffer` times the penalty that suits the weight."""
+def _resumed(last: State) -> State:
+    """The end of a like problem's solve, as a start. It is copied, since kernels work in place."""
+    start = State(*(part.clone() for part in last))
+    return start._replace(steps=torch.zeros_like(last.steps), error=torch.ones_like(last.error))
+
+
+def first_state(problem: Problem, stiffer: Tensor | float = 1.0) -> State:
+    """Blurred probabilities, and `stiffer` times the penalty that suits the weight."""
     penalty = stiffer * (0.5 + 0.4 * problem.weight.flatten(1).mean(1))
-    field = filters.gaussian(problem.probabilities, 2) if guess is None else guess.contiguous()
-    return problem.start(field, penalty)
+    return problem.start(filters.gaussian(problem.probabilities, 2), penalty)
 
 
 def edge_strength(guide: Tensor, grid: Grid) -> Tensor:

@@ -41,8 +41,9 @@ class Fitted(NamedTuple):
         most, found = _RUN * (16 if backend.is_queued(like) else 1), []
         for run in features.split(max(1, most // max(*weights.shape[-2:], mean.shape[-1])), -2):
             basis = gaussians((as_float(run) - mean[..., None, :]) / scale[..., None, :], landmarks)
-            found.append((basis @ weights).add_(intercept[..., None, :]).softmax(-1))
-        return torch.cat(found, -2)
+            # With the classes first, where a softmax over few is several times as fast.
+            found.append((weights.mT @ basis.mT).add_(intercept[..., None]).softmax(-2))
+        return torch.cat(found, -1).mT
 
     def pruned(self) -> "Fitted":
         """A batch without the landmarks that none of its samples uses."""
@@ -128,7 +129,7 @@ class Lorsal:
             raise InputError(
                 f"features has {points.shape[1]} columns; the model has {self.n_features_in_}"
             )
-        found = self._model.probabilities(points)
+        found = self._model.probabilities(points).contiguous()
         return found if isinstance(features, Tensor) else found.numpy()
 
     def predict(self, features: Values) -> Values:

@@ -42,7 +42,10 @@ function latest(work) {
     try {
       await work(step, ...given);
     } catch (error) {
-      if (own === newest && !(error instanceof Superseded)) fail(error);
+      if (own !== newest) return;
+      // Otherwise another tab took the solver.
+      if (error instanceof Superseded) state.retry = setTimeout(refresh, RETRY_MS * (1 + Math.random()));
+      else fail(error);
     }
   };
 }
