@@ -9,6 +9,7 @@ nav:
   - Which method: index.md
   - conventions.md
   - Methods: [sat.md, segsalsa.md, cuts.md, pfe.md, text.md, backbones.md, refine.md]
+  - paint.md
   - layers.md
   - video.md
   - files.md

@@ -22,7 +22,9 @@ _MAPS, _PICTURES = {"scribbles", "prior"}, {"guide", "features", "boundaries", "
 _BINDING = ("constraints", "start", "temporal")
 
 
-def frugal(way_out: str, *, splits: bool = True) -> Callable[[Callable[P, R]], Callable[P, R]]:
+def retry_on_oom(
+    way_out: str, *, splits: bool = True
+) -> Callable[[Callable[P, R]], Callable[P, R]]:
     """Let a method halve a batch that does not fit. `way_out` is the advice for what still does not."""
 
     def decorate(method: Callable[P, R]) -> Callable[P, R]:

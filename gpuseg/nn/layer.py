@@ -81,7 +81,7 @@ class Layer(nn.Module):
     def _unroll(self, build: Build[S], state: S, *tensors: Any, count: int | None = None) -> S:
         """Take the steps that `build(*tensors)` makes. They may depend on no other tensor."""
         count = self.steps if count is None else count
-        return unroll(build, state, tensors, count, frugal=self._saves)
+        return unroll(build, state, tensors, count, checkpointed=self._saves)
 
 
 def beside(name: str, value: Tensor, like: Tensor, channels: int | None = None) -> Tensor:

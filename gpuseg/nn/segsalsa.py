@@ -16,8 +16,8 @@ from gpuseg.ops.spectrum import Spectrum
 
 # The log-odds that the field gives to a class that it has settled on, at the start.
 _CONFIDENCE = 3.0
-# The factors on the pressed logits, on their way into the solver and beside its field.
-_SAY, _KEPT = 1.5, 0.5
+# The factors on the compressed logits, on their way into the solver and beside its field.
+_INTO_SOLVER, _BESIDE_FIELD = 1.5, 0.5
 
 
 class SegSALSA(Layer):
@@ -87,9 +87,9 @@ class SegSALSA(Layer):
         if weight is not None:
             weights = weights * beside("weight", weight, logs, 1).clamp(min=0)
 
-        # Pressed, or an overconfident network could not be corrected. The slope never reaches 0.
-        pressed = -(-logs).log1p()
-        probabilities = (_SAY * pressed).softmax(1)
+        # Compressed, or an overconfident network could not be corrected. The slope never reaches 0.
+        compressed = -(-logs).log1p()
+        probabilities = (_INTO_SOLVER * compressed).softmax(1)
         # The layer fades in as the network grows sure. From weak logits it would otherwise make one
         # region of everything, and leave a new network no gradient to learn by.
         classes = logs.shape[1]
@@ -106,6 +106,6 @@ class SegSALSA(Layer):
             return lambda state, _: step(state, problem)
 
         # The field is mostly 0 or 1, so its own logarithm would give no gradient. The network's
-        # own say is kept beside it.
+        # own logits are kept beside it.
         field = self._unroll(build, start, probabilities, weights).field
-        return (self.confidence(logs) * gate * field + _KEPT * pressed).log_softmax(1)
+        return (self.confidence(logs) * gate * field + _BESIDE_FIELD * compressed).log_softmax(1)

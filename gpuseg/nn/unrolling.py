@@ -16,8 +16,10 @@ S = TypeVar("S", bound=tuple[Any, ...])
 Build: TypeAlias = Callable[..., Callable[[S, int], S]]
 
 
-def unroll(build: Build[S], state: S, tensors: Sequence[Any], count: int, *, frugal: bool) -> S:
-    """If `frugal`, only a state every few steps is kept, and the backward pass makes the rest again."""
+def unroll(
+    build: Build[S], state: S, tensors: Sequence[Any], count: int, *, checkpointed: bool
+) -> S:
+    """If `checkpointed`, only a state every few steps is kept, and the backward pass makes the rest again."""
     kind, fields = type(state), len(state)
 
     def run(steps: range, *inputs: Any) -> tuple[Any, ...]:
@@ -26,7 +28,7 @@ def unroll(build: Build[S], state: S, tensors: Sequence[Any], count: int, *, fru
             current = step(current, index)
         return tuple(current)
 
-    if not frugal:
+    if not checkpointed:
         return kind(*run(range(count), *state, *tensors))
     # A state is about a third of what a step saves, so this length keeps the least.
     length = max(1, round(math.sqrt(count / 3)))

@@ -12,7 +12,7 @@ from gpuseg.core import backend, checks, gaps
 from gpuseg.core.errors import InputError
 from gpuseg.core.inputs import as_clip
 from gpuseg.core.loop import Outcome, freezing, iterate
-from gpuseg.core.memory import frugal
+from gpuseg.core.memory import retry_on_oom
 from gpuseg.core.raster import Raster
 from gpuseg.core.results import Result
 from gpuseg.methods.background import light, start, step
@@ -40,7 +40,7 @@ class RpcaResult(Result):
         return [viz.to_rgb(part[middle]) for part in (self.mask, self.background, self.foreground)]
 
 
-@frugal("use gpuseg.video.moving_objects", splits=False)
+@retry_on_oom("use gpuseg.video.moving_objects", splits=False)
 @backend.full_precision
 def masked_rpca(
     frames: Tensor | Raster,

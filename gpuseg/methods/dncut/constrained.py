@@ -12,7 +12,7 @@ from gpuseg.backbones.backbone import Source
 from gpuseg.core import backend, checks, gaps
 from gpuseg.core.errors import InputError
 from gpuseg.core.inputs import per_sample_view
-from gpuseg.core.memory import frugal
+from gpuseg.core.memory import retry_on_oom
 from gpuseg.core.raster import ImageLike
 from gpuseg.core.results import Result
 from gpuseg.core.scribbles import as_scribbles
@@ -49,7 +49,7 @@ class DncutResult(Result):
         return [viz.stretched(self._first(self.field)), viz.colorize(self._first(self.labels))]
 
 
-@frugal("make the picture smaller")
+@retry_on_oom("make the picture smaller")
 @backend.full_precision
 def dncut(
     image_or_graph: ImageOrGraph,

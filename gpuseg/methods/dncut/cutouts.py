@@ -18,7 +18,7 @@ from gpuseg.core.inputs import as_scaled
 from gpuseg.core.kept import Kept
 from gpuseg.core.loop import freezing, iterate
 from gpuseg.core.marks import BACKGROUND, OBJECT
-from gpuseg.core.memory import frugal
+from gpuseg.core.memory import retry_on_oom
 from gpuseg.core.raster import ImageLike
 from gpuseg.core.repeatable import resized
 from gpuseg.core.results import Result
@@ -75,7 +75,7 @@ class Draft(NamedTuple):
     error: Tensor
 
 
-@frugal("make the picture smaller")
+@retry_on_oom("make the picture smaller")
 @backend.full_precision
 def cutout(
     image: ImageLike,

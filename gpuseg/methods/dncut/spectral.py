@@ -10,7 +10,7 @@ from gpuseg import viz
 from gpuseg.backbones.backbone import Source
 from gpuseg.core import backend, checks, gaps
 from gpuseg.core.inputs import Layout
-from gpuseg.core.memory import frugal
+from gpuseg.core.memory import retry_on_oom
 from gpuseg.core.raster import ImageLike
 from gpuseg.core.results import Result
 from gpuseg.graph import eigen
@@ -44,7 +44,7 @@ class NcutResult(Result):
         return [viz.stretched(self._first(self.embedding)), viz.colorize(self._first(self.labels))]
 
 
-@frugal("lower working_pixels")
+@retry_on_oom("lower working_pixels")
 @backend.full_precision
 def ncut(
     image_or_graph: ImageOrGraph,

@@ -13,7 +13,7 @@ from gpuseg.core.arrays import as_float
 from gpuseg.core.errors import InputError
 from gpuseg.core.inputs import as_scaled
 from gpuseg.core.loop import Outcome, warn_if_short
-from gpuseg.core.memory import frugal
+from gpuseg.core.memory import retry_on_oom
 from gpuseg.core.raster import ImageLike
 from gpuseg.core.repeatable import resized
 from gpuseg.core.results import Result
@@ -56,7 +56,7 @@ class MatteResult(Result):
         return [viz.to_rgb(alpha), viz.to_rgb(self._first(self.foreground) * alpha)]
 
 
-@frugal("make the picture smaller", splits=False)
+@retry_on_oom("make the picture smaller", splits=False)
 @backend.full_precision
 def matte(
     image: ImageLike,

@@ -12,7 +12,7 @@ from gpuseg.core.arrays import as_float
 from gpuseg.core.errors import InputError
 from gpuseg.core.inputs import alongside, as_batch, as_scaled, valid_alongside, valid_of
 from gpuseg.core.loop import freezing, iterate
-from gpuseg.core.memory import frugal
+from gpuseg.core.memory import retry_on_oom
 from gpuseg.core.raster import ImageLike
 from gpuseg.core.repeatable import median
 from gpuseg.core.results import Result
@@ -52,7 +52,7 @@ class MotionResult(Result):
         return [viz.to_rgb(self._first(self.mask))]
 
 
-@frugal("make the picture smaller")
+@retry_on_oom("make the picture smaller")
 @backend.full_precision
 def motion_segmentation(
     flow: ImageLike,

@@ -12,7 +12,7 @@ from gpuseg.backbones.backbone import Source
 from gpuseg.core import backend, checks, gaps
 from gpuseg.core.inputs import Layout
 from gpuseg.core.loop import freezing, iterate
-from gpuseg.core.memory import frugal
+from gpuseg.core.memory import retry_on_oom
 from gpuseg.core.raster import ImageLike
 from gpuseg.core.results import Result
 from gpuseg.graph.affinity import likeness
@@ -72,7 +72,7 @@ class Settings(NamedTuple):
     steps: int = INNER_STEPS
 
 
-@frugal("make the picture smaller")
+@retry_on_oom("make the picture smaller")
 @backend.full_precision
 def pfe(
     image_or_graph: ImageOrGraph,
@@ -144,7 +144,7 @@ def _embedded(
     return replace(found, embedding=embedding), look.layout, look.valid
 
 
-@frugal("make the picture smaller")
+@retry_on_oom("make the picture smaller")
 @backend.full_precision
 def pfe_segment(image: ImageOrGraph, k: int, *, seed: int = 0, **options: Any) -> PfeSegmentResult:
     """Split a photograph or a graph into `k` regions, by k-means on its `pfe`.

@@ -14,7 +14,7 @@ from gpuseg.backbones.backbone import Source, Tokens, tokens_of
 from gpuseg.core import backend, checks, gaps
 from gpuseg.core.errors import InputError
 from gpuseg.core.inputs import Layout, as_scaled, per_sample_view
-from gpuseg.core.memory import frugal
+from gpuseg.core.memory import retry_on_oom
 from gpuseg.core.raster import ImageLike, Raster
 from gpuseg.core.repeatable import greatest, resized
 from gpuseg.core.results import Result
@@ -111,7 +111,7 @@ def boundaries(image: ImageLike) -> Tensor:
     return look.layout.samples(gaps.zeroed(strength, look.valid))
 
 
-@frugal("make the picture smaller")
+@retry_on_oom("make the picture smaller")
 @backend.full_precision
 def hierarchy(
     image: ImageLike,

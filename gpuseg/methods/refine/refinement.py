@@ -12,7 +12,7 @@ from gpuseg.core import backend, checks, gaps
 from gpuseg.core.arrays import as_float, as_tensor
 from gpuseg.core.errors import InputError, warn
 from gpuseg.core.inputs import as_scaled, is_coarser
-from gpuseg.core.memory import frugal
+from gpuseg.core.memory import retry_on_oom
 from gpuseg.core.raster import ImageLike, as_raster, batch_of
 from gpuseg.core.results import Result
 from gpuseg.methods.refine import defaults, fused, step
@@ -41,7 +41,7 @@ class RefineResult(Result):
         return [viz.colorize(self._first(self.labels))]
 
 
-@frugal("refine fewer pictures at once", splits=False)
+@retry_on_oom("refine fewer pictures at once", splits=False)
 @backend.full_precision
 def refine(
     logits: ImageLike,

@@ -12,7 +12,7 @@ from gpuseg.core import backend, checks, gaps
 from gpuseg.core.errors import InputError
 from gpuseg.core.inputs import Scaled, as_scaled
 from gpuseg.core.loop import iterate, warn_if_short
-from gpuseg.core.memory import frugal
+from gpuseg.core.memory import retry_on_oom
 from gpuseg.core.raster import ImageLike
 from gpuseg.core.results import Result
 from gpuseg.methods.sat import defaults
@@ -125,7 +125,7 @@ class Settings:
         return problem, problem.start(checks.per_sample("penalty", penalty, data))
 
 
-@frugal("pass tile=1024")
+@retry_on_oom("pass tile=1024")
 @backend.full_precision
 def smooth(
     image: ImageLike,

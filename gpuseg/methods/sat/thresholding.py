@@ -10,7 +10,7 @@ from gpuseg import viz
 from gpuseg.core import backend, checks, gaps
 from gpuseg.core.inputs import Layout, Scaled
 from gpuseg.core.lazy import lazy
-from gpuseg.core.memory import frugal
+from gpuseg.core.memory import retry_on_oom
 from gpuseg.core.raster import ImageLike
 from gpuseg.core.results import Result
 from gpuseg.methods.sat.clustering import MOST_REGIONS, Clustering, Features, cluster
@@ -94,7 +94,7 @@ class SatResult(Result):
         return [viz.to_rgb(smoothed), viz.overlay(smoothed, labels)]
 
 
-@frugal("pass tile=1024")
+@retry_on_oom("pass tile=1024")
 @backend.full_precision
 def sat(
     image: ImageLike,

@@ -16,7 +16,7 @@ from gpuseg.core.errors import InputError
 from gpuseg.core.inputs import alongside, as_batch, as_scaled, is_coarser, valid_alongside
 from gpuseg.core.kept import Kept
 from gpuseg.core.loop import warn_if_short
-from gpuseg.core.memory import frugal
+from gpuseg.core.memory import retry_on_oom
 from gpuseg.core.raster import ImageLike
 from gpuseg.core.scribbles import as_scribbles, classes_in, from_pillow, require_marks
 from gpuseg.methods.segsalsa import defaults, hidden_field
@@ -67,7 +67,7 @@ class ClassifyResult(hidden_field.SegsalsaResult):
         return self.models[0]
 
 
-@frugal("pass tile=1024", splits=False)
+@retry_on_oom("pass tile=1024", splits=False)
 @backend.full_precision
 def classify(
     image: ImageLike,
@@ -220,7 +220,7 @@ def label_batch(
             labels[at][part.core] = values[part.hidden.max(1).indices]
             if keep_fields:
                 where: tuple[Any, ...] = (at, places, *part.core)
-                fields[where], pixelwise[where] = part.hidden, part.said
+                fields[where], pixelwise[where] = part.hidden, part.probabilities
             last = part.state if lasting else None
             converged[at] &= part.converged
             iterations[at] = iterations[at].maximum(part.iterations)

@@ -38,12 +38,12 @@ _LEAST_BY_LOOK, _LEAST_BY_DISTANCE = 0.005, 0.02
 
 
 class Part(NamedTuple):
-    """A tile's core: its hidden field, the classifier's say, and that with the prior."""
+    """A tile's core: its hidden field, the classifier's probabilities, and those with the prior."""
 
     core: tuple[Any, ...]
     hidden: Tensor
-    said: Tensor
-    believed: Tensor
+    probabilities: Tensor
+    weighted: Tensor
     converged: Tensor
     iterations: Tensor
     state: State | None
@@ -167,7 +167,7 @@ class Group:
             is_other = table([np.repeat([0, 1], [len(a), len(b)]) for a, b in pairs], places) > 0
             if self.valid is not None:
                 places = gaps.ValidPlaces(self.valid)[places].where(is_other, places)
-            posterior = self._picked(places, ((x.core, x.hidden * x.believed) for x in last))
+            posterior = self._picked(places, ((x.core, x.hidden * x.weighted) for x in last))
             targets = (posterior / posterior.sum(2, keepdim=True)).where(
                 is_other[..., None], table(examples.targets, self.peak, places.shape[1])
             )
@@ -182,16 +182,16 @@ class Group:
         for tile in self.tiles:
             base, features = self._view(tile)
             grid = self._grid_of(base)
-            said = fitted.probabilities(features.flatten(2).mT).mT.unflatten(2, grid.shape)
-            believed = (said + _LEAST_BY_LOOK) * self._nearness(tile)
-            believed = (believed / believed.sum(1, keepdim=True)).contiguous()
+            probabilities = fitted.probabilities(features.flatten(2).mT).mT.unflatten(2, grid.shape)
+            weighted = (probabilities + _LEAST_BY_LOOK) * self._nearness(tile)
+            weighted = (weighted / weighted.sum(1, keepdim=True)).contiguous()
             fixed = None
             if self.marks is not None:
                 fixed = hidden_field.class_numbers(self.marks[tile.wide], self.values)
             valid = gaps.part(self.valid, tile.wide)
             edges = self._kept("edges", partial(self._edges, base, valid))
             hidden, outcome = hidden_field.solve(
-                believed,
+                weighted,
                 grid,
                 weight,
                 edges,
@@ -202,7 +202,7 @@ class Group:
                 max_iter=max_iter,
                 name=None,
             )
-            planes = hidden[tile.kept], said[tile.kept], believed[tile.kept]
+            planes = hidden[tile.kept], probabilities[tile.kept], weighted[tile.kept]
             state = outcome.state if len(self.tiles) == 1 else None
             yield Part(tile.core, *planes, *outcome[1:], state)
 

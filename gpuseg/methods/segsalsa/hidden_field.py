@@ -20,7 +20,7 @@ from gpuseg.core.inputs import (
     valid_of,
 )
 from gpuseg.core.loop import Advance, Outcome, iterate
-from gpuseg.core.memory import frugal
+from gpuseg.core.memory import retry_on_oom
 from gpuseg.core.raster import ImageLike, Raster
 from gpuseg.core.results import Result
 from gpuseg.core.scale import white_level
@@ -55,7 +55,7 @@ class SegsalsaResult(Result):
         return [viz.colorize(self._first(self.labels))]
 
 
-@frugal("make the picture smaller")
+@retry_on_oom("make the picture smaller")
 @backend.full_precision
 def segsalsa(
     probabilities: ImageLike,
@@ -109,7 +109,7 @@ def segsalsa(
         marks = as_scribbles(scribbles, data, valid=valid)
         values = channel_values(marks, "probabilities", len(values))
         fixed = class_numbers(marks, values)
-    heat = checks.number("temperature", temperature, least=1, most=10)
+    temperature = checks.number("temperature", temperature, least=1, most=10)
     field, outcome = solve(
         data,
         grid,
@@ -117,7 +117,7 @@ def segsalsa(
         edges,
         fixed,
         valid=valid,
-        temperature=heat,
+        temperature=temperature,
         tol=tol,
         max_iter=max_iter,
         name="segsalsa",

@@ -8,7 +8,7 @@ from gpuseg import viz
 from gpuseg.core import backend
 from gpuseg.core.inputs import as_scaled
 from gpuseg.core.loop import warn_if_short
-from gpuseg.core.memory import frugal
+from gpuseg.core.memory import retry_on_oom
 from gpuseg.core.raster import ImageLike
 from gpuseg.core.results import Result
 from gpuseg.methods.text import bases
@@ -32,7 +32,7 @@ class ForegroundResult(Result):
         return [viz.to_rgb(self._first(self.mask)), viz.to_rgb(self._first(self.background))]
 
 
-@frugal("pass tile=1024")
+@retry_on_oom("pass tile=1024")
 @backend.full_precision
 def foreground(
     image: ImageLike,

@@ -14,7 +14,7 @@ from gpuseg.core.arrays import tensor_and_mask
 from gpuseg.core.errors import InputError
 from gpuseg.core.inputs import as_scaled
 from gpuseg.core.loop import freezing, iterate, warn_if_short
-from gpuseg.core.memory import frugal
+from gpuseg.core.memory import retry_on_oom
 from gpuseg.core.random import Draws
 from gpuseg.core.raster import ImageLike, Raster
 from gpuseg.core.results import Result
@@ -50,7 +50,7 @@ class MaskedResult(Result):
         ]
 
 
-@frugal("make the picture smaller")
+@retry_on_oom("make the picture smaller")
 @backend.full_precision
 def masked_decomposition(
     signal: ImageLike,
