@@ -22,6 +22,7 @@ def compile_kernels() -> None:
         lambda: gpuseg.sat(image, 2, noise="impulse", max_iter=2),
         lambda: gpuseg.classify(image, marks),
         lambda: gpuseg.cutout(image, marks),
+        lambda: gpuseg.ncut(image, 2, max_iter=2),
         lambda: gpuseg.hierarchy(image),
         lambda: gpuseg.matte(image, marks == 1),
         lambda: gpuseg.refine(image.log(), image),

@@ -31,7 +31,7 @@ def workloads(
     marks = torch.zeros(size, dtype=torch.int64, device=device)
     marks[:6], marks[height // 2 : height // 2 + 6, width * 2 // 5 : width * 3 // 5] = 2, 1
     noise = torch.randn(x.shape, generator=torch.Generator().manual_seed(0)).to(device)
-    logits = 6 * x + noise
+    logits = 20 * (x - x.mean((2, 3), keepdim=True)) + noise
     coarse, probabilities = logits[..., ::8, ::8].contiguous(), logits.softmax(1)
     mask = torch.zeros_like(marks, dtype=torch.bool)
     mask[height // 4 : -height // 4, width // 4 : -width // 4] = True

@@ -1,17 +1,31 @@
 """Pixel graphs whose weights say how alike two pixels are."""
 
 import math
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from gpuseg.core import backend, checks, gaps
 from gpuseg.core.arrays import as_float
+from gpuseg.core.constants import constant
 from gpuseg.core.inputs import as_batch, as_scaled, valid_of
 from gpuseg.core.raster import ImageLike
-from gpuseg.graph.pixel import Offset, PixelGraph, all_shifted, inside, offsets_within, shifted
+from gpuseg.graph.pixel import (
+    Offset,
+    PixelGraph,
+    all_shifted,
+    building_kernels,
+    inside,
+    offsets_within,
+    shifted,
+    zero_outside,
+)
 from gpuseg.ops.color import perceptual
 from gpuseg.ops.components import pieces_of
+
+# This bound on exponents keeps the weights clear of slow subnormal numbers.
+_LEAST = -40
 
 
 @backend.full_precision
@@ -86,12 +100,30 @@ def likeness(
     offsets = _offsets(radius, floor)
     if not isinstance(sharpness, Tensor):
         checks.number("sharpness", sharpness, least=0)
+    is_learning = isinstance(sharpness, Tensor) and sharpness.requires_grad
+    if pieces is None and not is_learning and (kernels := building_kernels(features)):
+        return _fused_likeness(features, offsets, sharpness, floor, batched, kernels)
     joined = _joined(offsets, features, pieces)
     others = all_shifted(features, offsets)
     squares = joined * torch.stack([(features - other).square().sum(1) for other in others], 1)
     count = joined.sum((-3, -2, -1), keepdim=True).clamp(min=1)
     mean = squares.sum((1, 2, 3), keepdim=True) / count
     return _graph(squares * (-sharpness / mean.clamp(min=1e-10)), offsets, floor, batched, pieces)
+
+
+def _fused_likeness(
+    features: Tensor, offsets: tuple[Offset, ...], sharpness: float | Tensor, floor: float,
+    batched: bool, kernels: Any,
+) -> PixelGraph:  # fmt: skip
+    batch, _, height, width = features.shape
+    squares = features.new_empty(batch, len(offsets), height, width)
+    kernels.squares(features.contiguous(), constant(offsets, torch.int64, features.device), squares)
+    count = sum(max(height - dy, 0) * max(width - abs(dx), 0) for dy, dx in offsets)
+    mean = squares.sum((1, 2, 3), keepdim=True) / max(count, 1)
+    weights = squares.mul_(-sharpness / mean.clamp(min=1e-10)).clamp_(min=_LEAST).exp_().add_(floor)
+    # Made from none of the samples, which saves a pass over them.
+    graph = PixelGraph(weights[:0], offsets, batched=batched)
+    return graph.reweighted(zero_outside(weights, offsets))
 
 
 def intervening_contours(
@@ -136,8 +168,7 @@ def _graph(
     batched: bool,
     pieces: Tensor | None,
 ) -> PixelGraph:
-    # The bound keeps the weights clear of slow subnormal numbers.
-    graph = PixelGraph(exponents.clamp(min=-40).exp() + floor, offsets, batched=batched)
+    graph = PixelGraph(exponents.clamp(min=_LEAST).exp() + floor, offsets, batched=batched)
     if pieces is not None:
         graph.weights, graph.valid = graph.weights * _joined(offsets, pieces, pieces), pieces > 0
     return graph

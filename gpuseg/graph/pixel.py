@@ -3,13 +3,13 @@
 import functools
 import math
 from collections.abc import Sequence
-from typing import Any, Self, TypeAlias
+from typing import Any, NamedTuple, Self, TypeAlias
 
 import torch
 from torch import Tensor
 from torch.nn import functional
 
-from gpuseg.core import backend
+from gpuseg.core import backend, fusion
 from gpuseg.core.constants import constant
 from gpuseg.core.errors import InputError
 from gpuseg.core.lazy import lazy
@@ -49,13 +49,42 @@ def all_shifted(image: Tensor, offsets: Sequence[Offset]) -> list[Tensor]:
     return [wide[..., step : step + count].unflatten(-1, image.shape[-2:]) for step in steps]
 
 
+class _Coarsening(NamedTuple):
+    """The coarse offsets, and those that point left and so are turned round.
+
+    `sums` says which of a block's edges add to each of both, and `targets` is the same for a kernel.
+    """
+
+    onward: tuple[Offset, ...]
+    leftward: tuple[Offset, ...]
+    sums: tuple[tuple[bool, ...], ...]
+    targets: tuple[tuple[int, int], ...]
+
+
 @functools.cache
-def _coarsening(offsets: tuple[Offset, ...]) -> tuple[tuple[Offset, ...], tuple[Offset, ...], Any]:
-    """The coarse offsets, those that point left, and which of a block's edges add to each of both."""
+def _coarsening(offsets: tuple[Offset, ...]) -> _Coarsening:
     steps = [((y + dy) // 2, (x + dx) // 2) for dy, dx in offsets for y in (0, 1) for x in (0, 1)]
     leftward = tuple(sorted({step for step in steps if step < (0, 0)}))
     onward = tuple(sorted({x for x in steps if x > (0, 0)} | {(0, -dx) for _, dx in leftward}))
-    return onward, leftward, tuple(tuple(x == row for x in steps) for row in onward + leftward)
+    places = {step: (index, 0) for index, step in enumerate(onward)}
+    places |= {(0, dx): (onward.index((0, -dx)), -dx) for _, dx in leftward}
+    sums = tuple(tuple(x == row for x in steps) for row in onward + leftward)
+    return _Coarsening(onward, leftward, sums, tuple(places.get(x, (-1, 0)) for x in steps))
+
+
+def building_kernels(like: Tensor) -> Any:
+    """The CPU's kernels for making graphs, unless a gradient must pass."""
+    is_plain = like.requires_grad or like.dtype not in (torch.float32, torch.float64)
+    return None if is_plain else fusion.kernels("pixels", like)
+
+
+def zero_outside(weights: Tensor, offsets: Sequence[Offset]) -> Tensor:
+    """In place, those that point out of the picture."""
+    height, width = weights.shape[2:]
+    for plane, (dy, dx) in zip(weights.unbind(1), offsets, strict=True):
+        plane[:, max(height - dy, 0) :] = 0
+        plane[..., slice(-dx) if dx < 0 else slice(max(width - dx, 0), None)] = 0
+    return weights
 
 
 class PixelGraph(Graph):
@@ -110,6 +139,15 @@ class PixelGraph(Graph):
             total = total.add(shifted(plane, (-dy, -dx)), alpha=sign)
         return total
 
+    @lazy
+    def degree(self) -> Tensor:
+        """The sum of each node's weights, `(B, 1, H, W)`."""
+        if not (kernels := building_kernels(self.weights)):
+            return self.collect(self.weights[:, None], 1)
+        found = self.weights.new_empty(len(self.weights), *self.shape)
+        kernels.degrees(self.weights, constant(self.offsets, torch.int64, found.device), found)
+        return found[:, None]
+
     def laplacian(self, signal: Tensor, leak: Tensor | None = None) -> Tensor:
         leak = torch.zeros_like(self.weights[:, :1]) if leak is None else leak
         if kernels := backend.kernels("graph", signal, self.weights, leak):
@@ -127,15 +165,20 @@ class PixelGraph(Graph):
 
     def coarsened(self) -> "PixelGraph":
         """The graph of 2×2 blocks of pixels, with the weights between two blocks summed."""
-        (height, width), (onward, leftward, sums) = self.shape, _coarsening(self.offsets)
-        padded = functional.pad(self.weights, (0, width % 2, 0, height % 2))
-        blocks = padded.unflatten(3, (-1, 2)).unflatten(2, (-1, 2)).permute(0, 1, 3, 5, 2, 4)
-        planes = constant(sums, padded.dtype, padded.device) @ blocks.flatten(4).flatten(1, 3)
-        planes = planes.unflatten(2, blocks.shape[4:])
-        for index, (_, dx) in enumerate(leftward, len(onward)):
-            planes[:, onward.index((0, -dx)), :, :dx].add_(planes[:, index, :, -dx:])
+        (height, width), (onward, leftward, sums, targets) = self.shape, _coarsening(self.offsets)
+        like, shape = self.weights, ((height + 1) // 2, (width + 1) // 2)
+        if kernels := building_kernels(like):
+            planes = like.new_empty(len(like), len(onward), *shape)
+            kernels.coarsen(like, constant(targets, torch.int64, like.device), planes)
+        else:
+            padded = functional.pad(like, (0, width % 2, 0, height % 2))
+            blocks = padded.unflatten(3, (-1, 2)).unflatten(2, (-1, 2)).permute(0, 1, 3, 5, 2, 4)
+            planes = constant(sums, like.dtype, like.device) @ blocks.flatten(4).flatten(1, 3)
+            planes = planes.unflatten(2, shape)
+            for index, (_, dx) in enumerate(leftward, len(onward)):
+                planes[:, onward.index((0, -dx)), :, :dx].add_(planes[:, index, :, -dx:])
         coarse = self.reweighted(planes[:, : len(onward)])
-        coarse.offsets, coarse.shape, coarse.valid = onward, tuple(planes.shape[2:]), None
+        coarse.offsets, coarse.shape, coarse.valid = onward, shape, None
         return coarse
 
     @lazy

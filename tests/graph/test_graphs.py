@@ -73,7 +73,7 @@ def test_a_bad_matrix_is_named(matrix, cause):
 
 
 @pytest.mark.parametrize("shape", [(7, 9), (1, 9), (9, 1), (6, 2)])
-def test_coarsening_is_the_galerkin_product(shape):
+def test_coarsening_is_the_galerkin_product(shape, backend):
     graph = feature_graph(rand(*shape), radius=4)
     y, x = np.indices(shape).reshape(2, -1) // 2
     blocks = np.eye(math.prod(graph.coarsened().shape))[y * (x.max() + 1) + x]

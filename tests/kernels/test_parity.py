@@ -5,7 +5,7 @@ import torch
 
 from gpuseg.core import backend as backends
 from gpuseg.core.random import Draws
-from gpuseg.graph import PixelGraph
+from gpuseg.graph import PixelGraph, feature_graph
 from gpuseg.graph.multigrid import Multigrid
 from gpuseg.graph.pixel import offsets_within
 from gpuseg.methods.pfe.step import _inverse_root, shrink
@@ -158,6 +158,16 @@ def test_lorsal(agree, count, features, classes):
         return logistic.fit(points, targets.to(device), 0.1, tol=0.85, max_iter=4, name=None)
 
     agree(work, atol=1e-3)
+
+
+@pytest.mark.parametrize("size", [(1, 1), (1, 9), (9, 1), (2, 3), (23, 26)])
+def test_building_a_graph_on_the_cpu(size):
+    found = []
+    for name in ("numba", "torch"):
+        with backends.use_backend(name):
+            graph = feature_graph(rand(2, 3, *size), radius=4)
+            found.append((graph.weights, graph.degree, graph.coarsened().weights))
+    torch.testing.assert_close(*found)
 
 
 def test_lab(agree):
