@@ -148,7 +148,7 @@ class Sheet:
             self._start = None
             return facts | {"hint": hint}, []
         planes = self._answer(question).planes(question, z // question.steps[0])
-        return facts | {"hasExact": self.is_small}, planes
+        return facts | {"hasExact": self.is_small, "isReady": self._solver.is_ready}, planes
 
     def save(self, *, is_soft: bool) -> dict[str, object]:
         """Write the results at full size. Gives the files, and the commands that go with them."""

@@ -94,6 +94,10 @@ class Solver:
         finally:
             self._ready.set()
 
+    @property
+    def is_ready(self) -> bool:
+        return self._ready.is_set()
+
     def close(self) -> None:
         self._is_closed = True
         self._warming.join()
@@ -120,7 +124,7 @@ class Solver:
         while is_exact and not self._ready.wait(0.05) and not is_stale():
             pass
         with self._busy, contextlib.ExitStack() as stack, torch.no_grad():
-            if not self._ready.is_set():
+            if not self.is_ready:
                 stack.enter_context(gpuseg.use_backend("torch"))
             with _Interruptible(is_stale):
                 yield
