@@ -89,7 +89,8 @@ def kernels(module: str, *tensors: Tensor | None) -> Any:
             return None
         raise InputError(f"the back end {name!r} {fault}; use 'auto' or 'torch'")
     # Most GPUs are slow in float64, so the Triton kernels have no variant for it.
-    if name == "triton" and not (like.dtype == torch.float32 and _passes(module, like.device)):
+    has_variant = module in PROBES and like.dtype == torch.float32
+    if name == "triton" and not (has_variant and _passes(module, like.device)):
         return None
     found = importlib.import_module(f"{_PACKAGES[name]}.{module}")
     is_spared = asked == "auto" and name == "numba" and _Sparing.applies(found, like)
@@ -176,7 +177,7 @@ def disagreement(module: str, name: str, device: torch.device) -> str | None:
 
 def _passes(module: str, device: torch.device) -> bool:
     with _checking:
-        if module in PROBES and (module, device) not in _sound:
+        if (module, device) not in _sound:
             fault = disagreement(module, "triton", device)
             _sound[module, device] = fault is None
             if fault:
@@ -184,7 +185,7 @@ def _passes(module: str, device: torch.device) -> bool:
                     f"the {module} kernels failed their check on {device}, "
                     f"so plain PyTorch does their work ({fault})"
                 )
-        return _sound.get((module, device), False)
+        return _sound[module, device]
 
 
 def full_precision(function: Callable[P, R]) -> Callable[P, R]:

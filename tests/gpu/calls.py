@@ -58,7 +58,9 @@ CALLS = {
     "smooth:hot": _learning(lambda x: gpuseg.smooth(x).image, _hot()),
     "ncut:reduced": _learning(lambda x: gpuseg.ncut(x, 2, working_pixels=150).embedding),
     "pfe:contours": _learning(
-        lambda x: gpuseg.pfe(x, boundaries=x.mean(0).abs(), working_pixels=150).embedding
+        lambda x: (
+            gpuseg.pfe(x, boundaries=x.mean(0).abs(), radius=1.5, working_pixels=150).embedding
+        )
     ),
     "cutout:backbone": _learning(lambda x: gpuseg.cutout(x, backbone=_network()).field),
     "classify:backbone": _learning(

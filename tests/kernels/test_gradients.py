@@ -20,7 +20,10 @@ def gradients(layer, image):
 @pytest.mark.parametrize("shape", [(2, 2, 1, 1), (1, 2, 7, 1), (2, 2, 3, 4, 5), (1, 2, 23, 26)])
 @pytest.mark.parametrize("name", FUSED)
 def test_the_kernels_give_autograds_gradients(agree, name, shape):
-    agree(lambda device: gradients(LAYERS[name](2).to(device), rand(*shape).to(device)), atol=2e-3)
+    steps = 1 if name == "Refine" else 2  # Its votes are slow in the interpreter.
+    agree(
+        lambda device: gradients(LAYERS[name](steps).to(device), rand(*shape).to(device)), atol=2e-3
+    )
 
 
 @pytest.mark.parametrize("name", FUSED)
