@@ -87,15 +87,23 @@ def without_hot_pixels(batch: Raster, surveys: list[Survey]) -> tuple[Raster, li
         fence = _FENCE * (bulk[:, 1] - bulk[:, 0])
         beyond = np.maximum(bulk[:, 0] - survey.low, survey.high - bulk[:, 1])
         for channel in np.flatnonzero(beyond > 2 * fence).tolist():
+            # On the host, where a few dozen small steps for each channel cost no launches.
             plane = as_float(values[index, channel])
-            places, medians = _lone_extremes(plane.detach(), valid, bulk[channel])
+            seen = plane.numpy(force=True)
+            with np.errstate(all="ignore"):
+                places, medians = _lone_extremes(
+                    seen, None if valid is None else valid.numpy(force=True), bulk[channel]
+                )
             if batch.value_range is not None:
                 low, high = np.broadcast_to(batch.value_range, bulk.shape)[channel].tolist()
-                outside = plane[places] != plane[places].clamp(low, high)
+                outside = seen[places] != seen[places].clip(low, high)
                 places, medians = tuple(axis[outside] for axis in places), medians[outside]
             if len(medians):
+                *at, mended = (torch.tensor(x, device=plane.device) for x in (*places, medians))
                 values = values if count else values.clone()
-                values[index, channel] = plane.index_put(places, medians).to(values.dtype)
+                values[index, channel] = plane.index_put(tuple(at), mended.to(plane)).to(
+                    values.dtype
+                )
                 count += len(medians)
     if not count:
         return batch, []
@@ -105,31 +113,32 @@ def without_hot_pixels(batch: Raster, surveys: list[Survey]) -> tuple[Raster, li
 
 
 def _lone_extremes(
-    plane: Tensor, valid: Tensor | None, bulk: Array
-) -> tuple[tuple[Tensor, ...], Tensor]:
+    plane: Array, valid: Array | None, bulk: Array
+) -> tuple[tuple[Array, ...], Array]:
     """Their indices, and their neighbours' medians. A volume is judged within its slices, since a
     camera's hot pixel is in all of them."""
     low, high = bulk.tolist()
     fence = _FENCE * (high - low)
-    places = gaps.zeroed((plane < low - fence) | (plane > high + fence), valid).nonzero().unbind(1)
+    is_far = (plane < low - fence) | (plane > high + fence)
+    places = (is_far if valid is None else is_far & valid).nonzero()
     values, (*lead, rows, columns) = plane[places], places
     if not len(values) or min(plane.shape[-2:]) < 3:
         return tuple(axis[:0] for axis in places), values[:0]
-    steps = torch.tensor([x for x in itertools.product((-1, 0, 1), repeat=2) if any(x)]).to(rows)
+    steps = np.array([x for x in itertools.product((-1, 0, 1), repeat=2) if any(x)])
     y, x = rows[:, None] + steps[:, 0], columns[:, None] + steps[:, 1]
     inside = (y >= 0) & (y < plane.shape[-2]) & (x >= 0) & (x < plane.shape[-1])
     at = (*(axis[:, None] for axis in lead), y * inside, x * inside)
-    around = plane[at].where(inside if valid is None else inside & valid[at], torch.nan)
+    around = np.where(inside if valid is None else inside & valid[at], plane[at], np.nan)
 
-    edge = values.clamp(low, high)
+    edge = values.clip(low, high)
     support = ((around - edge[:, None]) / (values - edge)[:, None] > _SUPPORT).sum(1)
-    real = torch.cat([values[support >= 2], values.new_tensor([low - fence / 2, high + fence / 2])])
-    least, most = real.aminmax()
+    real = np.append(values[support >= 2], [low - fence / 2, high + fence / 2])
+    least, most = real.min(), real.max()
     margin = _BEYOND * (most - least)
     # On a blank ground, lone dots are all that there is to see.
     flawed = (support < 2) & ((values < least - margin) | (values > most + margin)) & (margin > 0)
-    # Not `nanmedian`, which CUDA refuses in deterministic mode. NaN sorts last.
-    ordered = around[flawed].sort(1).values
-    middle = ((~ordered.isnan()).sum(1, keepdim=True) - 1).clamp(min=0) // 2
-    medians = ordered.gather(1, middle)[:, 0].nan_to_num(low).clamp(least, most)
+    # The lower of two middle values, so that whole numbers stay whole. NaN sorts last.
+    ordered = np.sort(around[flawed], 1)
+    middle = np.maximum((~np.isnan(ordered)).sum(1) - 1, 0) // 2
+    medians = np.nan_to_num(ordered[np.arange(len(ordered)), middle], nan=low).clip(least, most)
     return tuple(axis[flawed] for axis in places), medians
