@@ -18,6 +18,7 @@ from gpuseg.core.inputs import Scaled, as_scaled
 from gpuseg.core.lazy import lazy
 from gpuseg.core.precision import exact_convolutions
 from gpuseg.core.raster import ImageLike
+from gpuseg.core.repeatable import resized
 from gpuseg.ops.color import leading_components
 
 # ImageNet's, which nearly every image network was trained with.
@@ -125,9 +126,7 @@ class Backbone:
         grid = rows, max(min(round(rows * width / height), 2 * self._count // rows), 2)
         with torch.no_grad():
             size = [patch * count for count in grid]
-            pixels = _as_rgb(
-                functional.interpolate(picture.bounded, size, mode="bilinear", antialias=True)
-            )
+            pixels = _as_rgb(resized(picture.bounded, size, antialias=True))
             with self._lock:
                 last = self._last
                 if last is None or last[0].device != pixels.device or not last[0].equal(pixels):
@@ -171,7 +170,7 @@ def _as_rgb(data: Tensor) -> Tensor:
 
 def _on_grid(features: Tensor, grid: tuple[int, int]) -> Tensor:
     if features.shape[2:] != grid:
-        features = functional.interpolate(features, grid, mode="bilinear", antialias=True)
+        features = resized(features, grid, antialias=True)
     return functional.normalize(features).contiguous()
 
 

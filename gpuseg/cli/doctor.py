@@ -4,7 +4,6 @@ import contextlib
 import importlib.util
 import os
 import platform
-import time
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Annotated
 
@@ -99,11 +98,8 @@ def _examine(device: "torch.device") -> bool:
         side = 256 if device.type == "cpu" else 1024
         image = torch.rand(3, side, side, generator=torch.Generator().manual_seed(0)).to(device)
         for method in (gpuseg.smooth, gpuseg.segsalsa):
-            fused, plain = (_seconds(method, image, chosen) for chosen in (name, "torch"))
-            print(
-                f"  {method.__name__}, 10 steps on 3×{side}×{side}: "
-                f"{fused * 1e3:.1f} ms fused, {plain * 1e3:.1f} ms plain"
-            )
+            fused, plain = (_time(method, image, chosen) for chosen in (name, "torch"))
+            print(f"  {method.__name__}, 10 steps on 3×{side}×{side}: {fused} fused, {plain} plain")
     return not any(faults.values())
 
 
@@ -115,19 +111,17 @@ def _prove(device: "torch.device") -> bool:
     height, width = workloads.SIZE
     print(f"\nDefault calls on {device} at {width}×{height}, and layers with their backward pass.")
     print("A number is a relative error, or the share of labels that differ.\n")
-    both, is_sound = (workloads.workloads(1, (height, width), x) for x in (device, "cpu")), True
+    there, here = (workloads.workloads(1, (height, width), x) for x in (device, "cpu"))
+    is_sound = True
     with torch.cuda.device(device) if device.type == "cuda" else contextlib.nullcontext():
-        for row in proof.rows(next(both), next(both), device):
+        for row in proof.rows(there, here, device):
             print(row, flush=True)
             is_sound &= row.is_sound
     return is_sound
 
 
-def _seconds(method: "Callable[..., gpuseg.Result]", image: "torch.Tensor", backend: str) -> float:
-    taken = []
-    for _ in range(3):
-        start = time.perf_counter()
-        with gpuseg.use_backend(backend):
-            method(image, tol=0, max_iter=10).iterations.item()  # Waits for the device.
-        taken.append(time.perf_counter() - start)
-    return min(taken)
+def _time(method: "Callable[..., gpuseg.Result]", image: "torch.Tensor", backend: str) -> str:
+    from gpuseg.cli import proof
+
+    with gpuseg.use_backend(backend):
+        return proof.timed(lambda: method(image, tol=0, max_iter=10).iterations)

@@ -42,8 +42,8 @@ def _row(name: str, run: Workload, home: Workload, device: torch.device, can_cap
         lambda: _within(_under("high", run), _under("highest", run), _SAME),
         lambda: _repeats(run),
         lambda: _within(captured(run), run(), _SAME) if can_capture else "skipped",
-        lambda: _time(run),
-        lambda: "the same" if device.type == "cpu" else _time(home),
+        lambda: timed(run),
+        lambda: "the same" if device.type == "cpu" else timed(home),
     ]
     cells, is_sound = [f"`{name}`"], True
     for check in checks:
@@ -105,7 +105,8 @@ def captured(run: Workload) -> Tensor:
     return found.clone()
 
 
-def _time(run: Workload) -> str:
+def timed(run: Workload) -> str:
+    """The best time of three runs."""
     taken = []
     for _ in range(3):
         start = time.perf_counter()

@@ -12,8 +12,6 @@ def constant(values: tuple[Any, ...], dtype: torch.dtype, device: torch.device) 
     """`torch.tensor(values)`, which is shared and must not be written to."""
     if torch.compiler.is_compiling():
         return torch.tensor(values, dtype=dtype, device=device)
-    is_captured = device.type == "cuda" and torch.cuda.is_initialized()
-    is_captured = is_captured and torch.cuda.is_current_stream_capturing()
     if active_fake_mode() or torch._C._are_functorch_transforms_active():
         return _filled(values, dtype, device)
     key = values, dtype, device
@@ -21,6 +19,8 @@ def constant(values: tuple[Any, ...], dtype: torch.dtype, device: torch.device) 
         return _kept[key]
     with torch.inference_mode(False):
         table = _filled(*key)
+    is_captured = device.type == "cuda" and torch.cuda.is_initialized()
+    is_captured = is_captured and torch.cuda.is_current_stream_capturing()
     # What is made during a capture holds nothing until the graph is run.
     return table if is_captured else _kept.setdefault(key, table)
 

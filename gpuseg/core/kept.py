@@ -11,14 +11,17 @@ from gpuseg.core.inputs import Scaled
 T = TypeVar("T")
 
 
+def _tensors(picture: Scaled) -> list[torch.Tensor]:
+    return [x for x in (picture.data, picture.valid) if x is not None]
+
+
 class Kept:
     """Things by name, each made once."""
 
     def __init__(self, picture: Scaled | None = None, *facts: object) -> None:
         self._facts, self._made = facts, dict[str, Any]()
         # Copies, so that a change to the caller's tensors is seen.
-        seen = [] if picture is None else [picture.data, picture.valid]
-        self._seen = [x.clone() for x in seen if x is not None]
+        self._seen = [] if picture is None else [x.clone() for x in _tensors(picture)]
 
     @classmethod
     def after(cls, start: Any, picture: Scaled, *facts: object) -> "Kept | None":
@@ -28,9 +31,10 @@ class Kept:
         """
         if start is None or picture.raw.requires_grad or not checks.readable(picture.raw):
             return None
-        old, new = start._kept, cls(picture, picture.raw.device, picture.data.dtype, *facts)
-        is_alike = old is not None and (old._facts, len(old._seen)) == (new._facts, len(new._seen))
-        return old if is_alike and all(map(torch.equal, old._seen, new._seen)) else new
+        old, seen = start._kept, _tensors(picture)
+        facts = picture.raw.device, picture.data.dtype, *facts
+        is_alike = old is not None and (old._facts, len(old._seen)) == (facts, len(seen))
+        return old if is_alike and all(map(torch.equal, old._seen, seen)) else cls(picture, *facts)
 
     def __call__(self, name: str, make: Callable[[], T]) -> T:
         if name not in self._made:

@@ -51,9 +51,8 @@ class Sheet:
             return np.zeros(self.picture.shape, np.uint8)
         found = gpuseg.io.read_scribbles(self.path, image=self.picture.raster).marks.numpy()
         most = 2 if self._mode == "object" else MOST_CLASSES
-        if (1, *found.shape)[
-            -3:
-        ] != self.picture.shape or not 0 <= found.min() <= found.max() <= most:
+        shape = (1, *found.shape)[-3:]
+        if shape != self.picture.shape or not 0 <= found.min() <= found.max() <= most:
             raise gpuseg.InputError(
                 f"{self.path} does not fit: it needs the picture's size, and classes up to {most}"
             )
