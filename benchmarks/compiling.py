@@ -12,11 +12,11 @@ from unittest import mock
 
 import torch
 import triton
-from gpuseg_kernels.cuda.launch import kernel, plain_arguments
 from triton.backends.compiler import GPUTarget
 
 from gpuseg.cli.doctor import probes
-from gpuseg.core import backend
+from gpuseg.runtime import backend
+from gpuseg_kernels.launch.cuda import kernel, plain_arguments
 
 ARCHITECTURES = (80, 90)
 
@@ -28,7 +28,7 @@ def launches() -> dict[kernel, tuple]:
         mock.patch.object(
             kernel, "__call__", lambda self, _, *values: found.update({self: values})
         ),
-        mock.patch.object(backend, "obstacle", return_value=None),
+        mock.patch.object(backend, "unavailable_reason", return_value=None),
         mock.patch.object(backend, "_passes", return_value=True),
     ):
         for module in probes():

@@ -12,9 +12,11 @@ from torch.utils._python_dispatch import TorchDispatchMode, _disable_current_mod
 from torch.utils._pytree import tree_leaves
 
 import gpuseg
-from gpuseg.core import backend
-from gpuseg.ops import screened
+from gpuseg.core import execution
+from gpuseg.ops import screened_poisson
 from gpuseg.ops.grid import Grid
+from gpuseg.runtime import backend
+from gpuseg_kernels.interface import Operator
 
 # Operations that launch nothing, besides views; and those that make the host wait.
 _FREE = (
@@ -106,11 +108,11 @@ def per_iteration(
         with ExitStack() as stack:
             if name != "torch":
                 package = "cuda" if name == "triton" else "cpu"
-                kernel = __import__(f"gpuseg_kernels.{package}.launch", fromlist=["kernel"]).kernel
+                kernel = importlib.import_module(f"gpuseg_kernels.launch.{package}").kernel
                 stack.enter_context(
                     mock.patch.object(kernel, "__call__", counts.watching(kernel.__call__))
                 )
-            stack.enter_context(mock.patch.object(backend, "is_queued", return_value=queued))
+            stack.enter_context(mock.patch.object(execution, "is_queued", return_value=queued))
             stack.enter_context(mock.patch("gpuseg.core.loop.warn"))
             stack.enter_context(gpuseg.use_backend(name))
             stack.enter_context(counts.watching_reads())
@@ -125,9 +127,9 @@ def whole(call: Callable[[], object]) -> Counter[str]:
     Triton's interpreter would take hours over a real picture. So each Triton launcher is called with
     its kernels counted and skipped, and its Numba twin gives the values by which the call goes on.
     """
-    from gpuseg_kernels.cuda.launch import kernel
+    from gpuseg_kernels.launch.cuda import kernel
 
-    counts, real, plane = Counts(), backend.kernels, screened._PlaneSolver
+    counts, real, plane = Counts(), backend.kernels, screened_poisson._PlaneSolver
 
     def doubled(launcher: Callable, twin: Callable) -> Callable:
         def both(*arguments: object) -> None:
@@ -137,15 +139,16 @@ def whole(call: Callable[[], object]) -> Counter[str]:
 
         return both
 
-    def kernels(module: str, *tensors: torch.Tensor | None) -> object:
-        twins = real(module, *tensors)
-        if not twins or module not in backend.PROBES or tensors[0].dtype != torch.float32:
+    def kernels(operator: Operator, *tensors: torch.Tensor | None) -> object:
+        if operator.cuda is None or tensors[0].dtype != torch.float32:
             return None
-        gpu = importlib.import_module(f"gpuseg_kernels.cuda.{module}")
-        if module == "screened":
+        gpu = operator.cuda()
+        if operator.cpu is None:  # The plane solve, for which `Solver` below stands in.
             return gpu
+        if not (twins := real(operator, *tensors)):
+            return None
         found = {name: vars(twins).get(name, value) for name, value in vars(gpu).items()}
-        if module == "kmeans":  # Its launches depend on the number of parts.
+        if operator.name == "kmeans":  # Its launches depend on the number of parts.
             found["parts"] = gpu.parts
         for name, value in vars(gpu).items():
             if (
@@ -162,7 +165,7 @@ def whole(call: Callable[[], object]) -> Counter[str]:
         def __init__(self, grid: Grid, like: torch.Tensor, *rest: object) -> None:
             super().__init__(grid, like, *rest)
             with _disable_current_modes():
-                self.plain = screened.Solver(grid, like)
+                self.plain = screened_poisson.Solver(grid, like)
 
         def solve(self, *numbers: torch.Tensor) -> None:
             with _disable_current_modes():
@@ -174,8 +177,9 @@ def whole(call: Callable[[], object]) -> Counter[str]:
 
     with (
         mock.patch.object(kernel, "__call__", lambda _, *arguments: counts.launch(arguments)),
-        mock.patch.multiple(backend, kernels=kernels, is_queued=lambda _: True),
-        mock.patch.object(screened, "_PlaneSolver", Solver),
+        mock.patch.object(backend, "kernels", kernels),
+        mock.patch.object(execution, "is_queued", return_value=True),
+        mock.patch.object(screened_poisson, "_PlaneSolver", Solver),
         counts.watching_reads(),
     ):
         call()

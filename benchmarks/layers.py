@@ -13,8 +13,8 @@ from torch.nn import functional
 import gpuseg
 from benchmarks.datasets import bsds, grabcut
 from benchmarks.measure import Table, ms, peak_bytes, race, times
-from gpuseg.methods.dncut import priors
 from gpuseg.ops.color import perceptual
+from gpuseg.pipelines.priors import color
 
 SEEDS = (0, 1, 2)
 
@@ -101,7 +101,7 @@ def marked_photographs(data: Path) -> tuple[list[Tensor], list[Tensor]]:
     for image, marks, truth in grabcut(data, 2):
         look = perceptual(channels_first(image)[None])
         marks = torch.from_numpy(marks)[None, None].float()
-        lean = priors.by_mixtures(look, marks == 1, marks == 2, 0)
+        lean = color.by_mixtures(look, marks == 1, marks == 2, 0)
         sides = functional.avg_pool2d((marks == 1).float() - (marks == 2).float(), 4).sign()
         inside = functional.avg_pool2d(torch.from_numpy(truth == 1)[None, None].float(), 4) > 0.5
         found.append(

@@ -17,10 +17,10 @@ from benchmarks.datasets import bsds
 from benchmarks.measure import Table, load, ms, peak_bytes, race, times
 from gpuseg import io, metrics
 from gpuseg.graph import eigen
-from gpuseg.graph.inputs import as_look
-from gpuseg.io.truths import read_prediction
-from gpuseg.methods.pfe.embedding import WORKING_PIXELS, working_graph
+from gpuseg.graph.inputs import as_features
+from gpuseg.io.ground_truth import read_prediction
 from gpuseg.ops.kmeans import kmeans
+from gpuseg.pipelines.embedding.pfe import WORKING_PIXELS, working_graph
 
 
 def measures(data: Path) -> Table:
@@ -47,7 +47,7 @@ def measures(data: Path) -> Table:
 
 def spectral(image: np.ndarray) -> torch.Tensor:
     """Weighted eigenvectors of the graph that `pfe` uses, enlarged the same way."""
-    look = as_look(image, None, None)
+    look = as_features(image, None, None)
     small = look.reduced(WORKING_PIXELS)
     pairs = gpuseg.graph.eigenvectors(working_graph(small, 3), 4, tol=1e-3)
     return look.enlarged(eigen.weighted(pairs), small)[0]

@@ -12,8 +12,8 @@ import torch
 from torch import Tensor
 
 import gpuseg
-from gpuseg.core.inputs import as_batch
-from gpuseg.core.raster import Raster, as_raster
+from gpuseg.image.inputs import as_batch
+from gpuseg.image.raster import Raster, as_raster
 from gpuseg.nn.layer import Layer
 
 

@@ -8,7 +8,7 @@ import torch
 
 from benchmarks import clips
 from benchmarks.fit.search import climb
-from gpuseg.methods.background import defaults, evidence, light, start
+from gpuseg.pipelines.background import defaults, evidence, light, start
 
 _KEYS, _FRAMES = 32, 12
 

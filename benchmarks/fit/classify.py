@@ -8,7 +8,7 @@ from unittest.mock import patch
 import gpuseg
 from benchmarks.datasets import grabcut, mean_iou, scribbled
 from benchmarks.fit.search import climb
-from gpuseg.methods.segsalsa import defaults
+from gpuseg.pipelines.classify import defaults
 
 
 def main(data: Path) -> None:

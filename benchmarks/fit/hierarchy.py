@@ -11,12 +11,12 @@ from scipy.special import expit
 from benchmarks.datasets import bsds
 from gpuseg import metrics
 from gpuseg.backbones.backbone import tokens_of
-from gpuseg.core.inputs import Layout, as_scaled
-from gpuseg.graph.inputs import Look, as_look
-from gpuseg.methods.pfe import cues, defaults, regions
-from gpuseg.methods.pfe.contours import Arcs
-from gpuseg.methods.pfe.merging import Judge, Regions, by_border, logistic_judge
+from gpuseg.graph.inputs import PictureFeatures, as_features
+from gpuseg.image.inputs import Layout, as_scaled
 from gpuseg.ops.ucm import regions_of
+from gpuseg.pipelines.hierarchy import cues, defaults, pipeline
+from gpuseg.pipelines.hierarchy.contours import Arcs
+from gpuseg.pipelines.hierarchy.merging import Judge, Regions, by_border, logistic_judge
 
 
 def votes_of(labels: np.ndarray, truth: torch.Tensor) -> np.ndarray:
@@ -52,7 +52,7 @@ def fit_cues(scenes: list) -> None:
     rows = []
     for look, truths in scenes:
         tensors = cues.local_cues(look, cues.textons(look))
-        arcs = Arcs.of(regions.relief(look, torch.zeros_like(look))[0].numpy())
+        arcs = Arcs.of(pipeline.relief(look, torch.zeros_like(look))[0].numpy())
         planes = (
             torch.nn.functional.interpolate(cues.across(t), look.shape[2:], mode="bilinear")
             for t in tensors
@@ -86,19 +86,19 @@ def examples(picture: Regions, truths: list[torch.Tensor], judge: Judge) -> tupl
 
 def fit_mixes(scenes: list, tokens: list) -> None:
     levels = np.arange(0.3, 0.7, 0.02)
-    odds = [regions.local_odds(look, cues.textons(look)) for look, _ in scenes]
+    odds = [pipeline.local_odds(look, cues.textons(look)) for look, _ in scenes]
     for name in defaults.MIXES:
         rows, rates = [], []
         for (look, truths), local, known in zip(scenes, odds, tokens, strict=True):
-            seen = Look(look, cues.thinned(local.sigmoid()), Layout(True), None, None)
-            rates.append(regions.global_rates(seen, name, regions.QUICK)[0])
-            arcs = Arcs.of(regions.relief(look, local)[0].numpy())
-            features = regions.evidence_of(arcs, local, rates[-1], known).T
+            seen = PictureFeatures(look, cues.thinned(local.sigmoid()), Layout(True), None, None)
+            rates.append(pipeline.global_rates(seen, name, pipeline.QUICK)[0])
+            arcs = Arcs.of(pipeline.relief(look, local)[0].numpy())
+            features = pipeline.evidence_of(arcs, local, rates[-1], known).T
             rows.append((features, border_shares(arcs, truths), arcs.lengths))
         mix = logistic(rows)
         pictures = [
             (
-                *regions.first_regions(look, cues.textons(look), local, rate, mix, None, known),
+                *pipeline.first_regions(look, cues.textons(look), local, rate, mix, None, known),
                 truths,
             )
             for (look, truths), local, rate, known in zip(scenes, odds, rates, tokens, strict=True)
@@ -129,7 +129,8 @@ def main() -> None:
     parser.add_argument("--backbone", help="fit the KNOWING weights, for this one")
     arguments = parser.parse_args()
     scenes = [
-        (as_look(image, None, None)[0], truths) for image, truths in bsds(arguments.data, "train")
+        (as_features(image, None, None)[0], truths)
+        for image, truths in bsds(arguments.data, "train")
     ]
 
     if not arguments.mixes_only:

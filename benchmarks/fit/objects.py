@@ -8,7 +8,7 @@ from unittest.mock import patch
 import gpuseg
 from benchmarks.datasets import ecssd, grabcut, object_iou
 from benchmarks.fit.search import climb
-from gpuseg.methods.dncut import defaults
+from gpuseg.pipelines.priors import defaults
 
 
 def main(data: Path) -> None:

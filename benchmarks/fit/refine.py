@@ -8,7 +8,7 @@ import numpy as np
 
 from benchmarks.fit.search import climb
 from benchmarks.refine import ours, scenes_of, scores, spoilt
-from gpuseg.methods.refine import defaults
+from gpuseg.pipelines.refine import defaults
 
 # Real logits count most.
 _SHARES = (1, 0.5, 0.25, 0.05)

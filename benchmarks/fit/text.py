@@ -14,8 +14,8 @@ from benchmarks import damage
 from benchmarks.fit.search import climb
 from benchmarks.measure import load
 from benchmarks.text import ours, overlaid, pages, scores
-from gpuseg.methods.text import defaults, documents
 from gpuseg.metrics import f1
+from gpuseg.pipelines.text import defaults, documents
 
 
 def faded(page: np.ndarray, truth: np.ndarray, seed: int) -> tuple[np.ndarray, np.ndarray]:

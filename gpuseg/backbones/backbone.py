@@ -14,12 +14,12 @@ from torch.nn import functional
 from gpuseg.backbones import networks
 from gpuseg.core import checks
 from gpuseg.core.errors import InputError
-from gpuseg.core.inputs import Scaled, as_scaled
 from gpuseg.core.lazy import lazy
-from gpuseg.core.precision import exact_convolutions
-from gpuseg.core.raster import ImageLike
-from gpuseg.core.repeatable import resized
+from gpuseg.image.inputs import Scaled, as_scaled
+from gpuseg.image.raster import ImageLike
+from gpuseg.ops import resize
 from gpuseg.ops.color import leading_components
+from gpuseg.runtime.precision import exact_convolutions
 
 # ImageNet's, which nearly every image network was trained with.
 _MEAN, _DEVIATION = (0.485, 0.456, 0.406), (0.229, 0.224, 0.225)
@@ -126,7 +126,7 @@ class Backbone:
         grid = rows, max(min(round(rows * width / height), 2 * self._count // rows), 2)
         with torch.no_grad():
             size = [patch * count for count in grid]
-            pixels = _as_rgb(resized(picture.bounded, size, antialias=True))
+            pixels = _as_rgb(resize.linear(picture.bounded, size, antialias=True))
             with self._lock:
                 last = self._last
                 if last is None or last[0].device != pixels.device or not last[0].equal(pixels):
@@ -170,7 +170,7 @@ def _as_rgb(data: Tensor) -> Tensor:
 
 def _on_grid(features: Tensor, grid: tuple[int, int]) -> Tensor:
     if features.shape[2:] != grid:
-        features = resized(features, grid, antialias=True)
+        features = resize.linear(features, grid, antialias=True)
     return functional.normalize(features).contiguous()
 
 

@@ -63,7 +63,7 @@ def doctor(
 
 def probes() -> list[str]:
     """The kernel modules that have a check. Importing a method or layer names those of its kernels."""
-    from gpuseg.core import backend
+    from gpuseg.runtime import backend
 
     _ = [getattr(gpuseg, name) for name in gpuseg.__all__]
     return sorted(backend.PROBES)
@@ -81,13 +81,14 @@ def _version(package: str) -> str:
 def _examine(device: "torch.device") -> bool:
     import torch
 
-    from gpuseg.core import backend
+    from gpuseg.core import execution
+    from gpuseg.runtime import backend
 
     about = torch.cuda.get_device_name(device) if device.type == "cuda" else platform.machine()
     threads = f", {torch.get_num_threads()} threads" * (device.type == "cpu")
     print(f"\n{device}: {about}{threads}", flush=True)
-    name = "numba" if device.type == "cpu" and backend.chosen() != "triton" else "triton"
-    if obstacle := backend.obstacle(name, device):
+    name = "numba" if device.type == "cpu" and execution.backend_name() != "triton" else "triton"
+    if obstacle := backend.unavailable_reason(name, device):
         print(f"  back end: torch, since {name} {obstacle}")
         return True
     print(f"  back end: {name}")
@@ -106,7 +107,7 @@ def _examine(device: "torch.device") -> bool:
 def _prove(device: "torch.device") -> bool:
     import torch
 
-    from gpuseg.cli import proof, workloads
+    from gpuseg.cli import device_benchmark, workloads
 
     height, width = workloads.SIZE
     print(f"\nDefault calls on {device} at {width}×{height}, and layers with their backward pass.")
@@ -114,14 +115,14 @@ def _prove(device: "torch.device") -> bool:
     there, here = (workloads.workloads(1, (height, width), x) for x in (device, "cpu"))
     is_sound = True
     with torch.cuda.device(device) if device.type == "cuda" else contextlib.nullcontext():
-        for row in proof.rows(there, here, device):
+        for row in device_benchmark.rows(there, here, device):
             print(row, flush=True)
             is_sound &= row.is_sound
     return is_sound
 
 
 def _time(method: "Callable[..., gpuseg.Result]", image: "torch.Tensor", backend: str) -> str:
-    from gpuseg.cli import proof
+    from gpuseg.cli import device_benchmark
 
     with gpuseg.use_backend(backend):
-        return proof.timed(lambda: method(image, tol=0, max_iter=10).iterations)
+        return device_benchmark.timed(lambda: method(image, tol=0, max_iter=10).iterations)

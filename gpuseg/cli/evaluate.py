@@ -88,7 +88,7 @@ def _read(
     path: Path, truth_path: Path, count: int, ignore: int | None
 ) -> tuple[list["Tensor"], list["Tensor"]]:
     """The prediction at each scale, and each person's truth."""
-    from gpuseg.io.truths import read_prediction, read_truths, without_void
+    from gpuseg.io.ground_truth import read_prediction, read_truths, without_void
     from gpuseg.ops.ucm import regions_of
 
     found, raster = read_prediction(path)

@@ -68,8 +68,8 @@ def job_command(
 
 def _run(job: Job, *, as_json: bool, **given: Any) -> None:
     """Exits with 1 on any failure."""
-    from gpuseg.core import backend
     from gpuseg.jobs.running import run
+    from gpuseg.runtime import backend
 
     if "scheduler" not in given:
         options.open_device(given.get("device"))

@@ -1,1 +1,1 @@
-"""What every method shares: input conversion, results, the loop, back ends and errors."""
+"""What everything shares: errors, checks, results, the loop and random numbers."""

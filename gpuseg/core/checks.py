@@ -3,7 +3,7 @@
 import inspect
 import math
 import numbers
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Mapping, Sequence, Sized
 from typing import Any
 
 import torch
@@ -106,3 +106,12 @@ def options(function: Callable[..., object], given: Mapping[str, Any]) -> dict[s
 def _bounds(least: float | None, most: float) -> str:
     low = "above 0" if least is None else f"at least {least:g}"
     return low + (f" and at most {most:g}" if most < math.inf else "")
+
+
+def spacing(steps: Sequence[float], shape: tuple[int, ...]) -> tuple[float, ...]:
+    """One positive number for each axis of `shape`."""
+    if not isinstance(steps, Sized) or len(steps) != len(shape):
+        raise InputError(
+            f"spacing needs one number for each of the {len(shape)} axes of {shape}; got {steps!r}"
+        )
+    return tuple(number("spacing", step) for step in steps)

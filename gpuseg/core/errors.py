@@ -3,7 +3,12 @@
 import importlib
 import sys
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from types import FrameType, ModuleType
+
+_collector: ContextVar[list[Warning] | None] = ContextVar("gpuseg_warnings", default=None)
 
 
 class InputError(ValueError):
@@ -18,8 +23,25 @@ class ConvergenceWarning(UserWarning):
     """A solver stopped at its iteration limit before it met its tolerance."""
 
 
+@contextmanager
+def collected_warnings() -> Iterator[list[Warning]]:
+    """Put gpuseg's warnings from this thread in a list, in place of showing them.
+
+    `warnings.catch_warnings` would change the filters of every other thread too.
+    """
+    collected: list[Warning] = []
+    token = _collector.set(collected)
+    try:
+        yield collected
+    finally:
+        _collector.reset(token)
+
+
 def warn(message: str, category: type[Warning] = UserWarning) -> None:
     """Warn at the caller's own line, however deep in gpuseg we are."""
+    if (collected := _collector.get()) is not None:
+        collected.append(category(message))
+        return
     frame: FrameType | None = sys._getframe()
     level = 1
     while frame and frame.f_globals.get("__name__", "").partition(".")[0] in ("gpuseg", "torch"):

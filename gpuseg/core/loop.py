@@ -6,9 +6,9 @@ from typing import Any, Generic, NamedTuple, Protocol, TypeAlias, TypeVar
 import torch
 from torch import Tensor
 
-from gpuseg.core import backend, checks
+from gpuseg.core import checks, execution
 from gpuseg.core.errors import ConvergenceWarning, warn
-from gpuseg.core.inputs import per_sample_view
+from gpuseg.core.tensors import per_sample_view
 
 # Reading a flag from an accelerator stalls its queue, so the host looks only this often.
 _LOOK_EVERY = 8
@@ -70,7 +70,7 @@ def iterate(
     host looks after each.
     """
     can_look = tol > 0 and checks.readable(state.error)
-    look_every = _LOOK_EVERY if backend.is_queued(state.error) and not costly else 1
+    look_every = _LOOK_EVERY if execution.is_queued(state.error) and not costly else 1
     running = torch.ones_like(state.error, dtype=torch.bool)
     # Steps that all samples are known to take are counted on the host.
     all_run, shared, others = True, 0, []

@@ -7,7 +7,7 @@ from torch import Tensor
 from gpuseg.core import checks
 
 
-class Draws:
+class Generator:
     """A stream of random tensors. Every sample of a batch is given the same ones."""
 
     def __init__(self, seed: int, like: Tensor) -> None:
@@ -23,9 +23,9 @@ class Draws:
         return torch.from_numpy(self._generator.standard_normal(shape)).to(self._like)
 
     def exponential(self, *shape: int) -> Tensor:
-        """Exponential with mean 1. `argmax(weights / draws)` picks in proportion to the weights."""
-        draws = self._generator.standard_exponential(shape, dtype=np.float32) + 1e-20
-        return torch.from_numpy(draws).to(self._like)
+        """Exponential with mean 1. `argmax(weights / values)` picks in proportion to the weights."""
+        values = self._generator.standard_exponential(shape, dtype=np.float32) + 1e-20
+        return torch.from_numpy(values).to(self._like)
 
     def spread(self, count: int, total: int) -> Tensor:
         """`count` distinct indices below `total`, one from each of `count` equal stretches."""

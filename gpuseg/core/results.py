@@ -6,6 +6,9 @@ from torch import Tensor
 
 from gpuseg import viz
 
+# The metadata of a field with one value a step. For a sample that stopped sooner, the last repeats.
+HISTORY = {"history": True}
+
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
 class Result:

@@ -1,16 +1,12 @@
 """Pixel graphs whose weights say how alike two pixels are."""
 
 import math
-from typing import Any
 
 import torch
 from torch import Tensor
 
-from gpuseg.core import backend, checks, gaps
-from gpuseg.core.arrays import as_float
-from gpuseg.core.constants import constant
-from gpuseg.core.inputs import as_batch, as_scaled, valid_of
-from gpuseg.core.raster import ImageLike
+from gpuseg.core import checks
+from gpuseg.core.tensors import as_float
 from gpuseg.graph.pixel import (
     Offset,
     PixelGraph,
@@ -21,14 +17,20 @@ from gpuseg.graph.pixel import (
     shifted,
     zero_outside,
 )
+from gpuseg.image.inputs import as_batch, as_scaled, valid_of
+from gpuseg.image.raster import ImageLike
+from gpuseg.ops import nodata
 from gpuseg.ops.color import perceptual
 from gpuseg.ops.components import pieces_of
+from gpuseg.runtime.constants import constant
+from gpuseg.runtime.precision import full_precision
+from gpuseg_kernels.pixel_graph import PixelGraphKernels
 
 # This bound on exponents keeps the weights clear of slow subnormal numbers.
 _LEAST = -40
 
 
-@backend.full_precision
+@full_precision
 def color_graph(
     image: ImageLike, *, radius: float = 1.5, sharpness: float = 2.0, floor: float = 1e-4
 ) -> PixelGraph:
@@ -49,7 +51,7 @@ def color_graph(
     return likeness(features, radius, sharpness, floor, picture.layout.batched, pieces=pieces)
 
 
-@backend.full_precision
+@full_precision
 def feature_graph(
     features: ImageLike, *, radius: float = 1.5, sharpness: float = 2.0, floor: float = 1e-4
 ) -> PixelGraph:
@@ -59,7 +61,7 @@ def feature_graph(
     return likeness(picture.data, radius, sharpness, floor, batched, pieces=pieces)
 
 
-@backend.full_precision
+@full_precision
 def contour_graph(
     boundaries: ImageLike, *, radius: float = 5.0, scale: float = 0.12, floor: float = 1e-4
 ) -> PixelGraph:
@@ -81,7 +83,7 @@ def as_boundaries(
 ) -> tuple[Tensor, Tensor | None, bool]:
     """A checked boundary map `(B, 1, H, W)` that peaks at 1, its `valid`, and if it came as a batch."""
     batch, layout = as_batch("boundaries", value, within=within)
-    strength = gaps.zeroed(as_float(batch.values).amax(1, keepdim=True), valid_of(batch))
+    strength = nodata.zeroed(as_float(batch.values).amax(1, keepdim=True), valid_of(batch))
     checks.refuse("boundaries", strength < 0, "a negative value", "pass strengths, not logits")
     peak = strength.amax((2, 3), keepdim=True).clamp(min=1e-30)
     return strength / peak, valid_of(batch), layout.batched
@@ -113,7 +115,7 @@ def likeness(
 
 def _fused_likeness(
     features: Tensor, offsets: tuple[Offset, ...], sharpness: float | Tensor, floor: float,
-    batched: bool, kernels: Any,
+    batched: bool, kernels: PixelGraphKernels,
 ) -> PixelGraph:  # fmt: skip
     batch, _, height, width = features.shape
     squares = features.new_empty(batch, len(offsets), height, width)

@@ -7,9 +7,9 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from gpuseg.core import gaps
-from gpuseg.core.inputs import per_sample_view
 from gpuseg.core.lazy import lazy
+from gpuseg.core.tensors import per_sample_view
+from gpuseg.ops import nodata
 
 
 class Graph(ABC):
@@ -60,7 +60,7 @@ class Graph(ABC):
 
     def normalized(self) -> Self:
         """With a mean degree of 1, which changes no cut and keeps tiny weights from underflowing."""
-        mean = gaps.mean(self.degree, self.valid).flatten()
+        mean = nodata.mean(self.degree, self.valid).flatten()
         return self.scaled(1 / mean.where(mean > 1e-37, 1))
 
     def scaled(self, factors: Tensor) -> Self:

@@ -8,16 +8,17 @@ import torch
 from torch import Tensor
 
 from gpuseg import viz
-from gpuseg.core import backend, checks
-from gpuseg.core.inputs import Layout
+from gpuseg.core import checks
 from gpuseg.core.loop import freezing, iterate
-from gpuseg.core.random import Draws
+from gpuseg.core.random import Generator
 from gpuseg.core.results import Result
 from gpuseg.graph import system
 from gpuseg.graph.base import Graph
 from gpuseg.graph.pixel import PixelGraph
+from gpuseg.image.inputs import Layout
 from gpuseg.ops.cg import conjugate_gradients
 from gpuseg.ops.matrices import precise
+from gpuseg.runtime.precision import full_precision
 
 # Vectors beyond those asked for. They keep a close pair at the end from slowing the rest.
 _GUARDS = 2
@@ -55,7 +56,7 @@ class State(NamedTuple):
     error: Tensor
 
 
-@backend.full_precision
+@full_precision
 def eigenvectors(
     graph: Graph, count: int, *, seed: int = 0, tol: float = 1e-4, max_iter: int = 300
 ) -> Eigenpairs:
@@ -96,7 +97,7 @@ def smallest(
     """`eigenvectors`, always batched. The indicators `parts` `(B, K, *shape)` replace the constant."""
     pencil = _Pencil(graph, parts)
     with torch.no_grad():
-        start = pencil.start(count + _GUARDS, Draws(seed, graph.weights))
+        start = pencil.start(count + _GUARDS, Generator(seed, graph.weights))
         advance = freezing(lambda state: pencil.step(state, count))
         state, converged, iterations = iterate(
             advance, start, tol=tol, max_iter=max_iter, name=name, costly=True
@@ -158,7 +159,7 @@ class _Pencil:
         """Less its part along the D-orthonormal `basis`."""
         return signal.baddbmm(signal @ (basis * self.mass).mT, basis, alpha=-1)
 
-    def start(self, count: int, draws: Draws) -> State:
+    def start(self, count: int, draws: Generator) -> State:
         """Noise, smoothed by the preconditioner."""
         noise = draws.normal(1, count, math.prod(self._graph.shape)) * self._attached
         vectors = self._without(noise, self._known)

@@ -8,17 +8,15 @@ from torch import Tensor
 from torch.nn import functional
 
 from gpuseg.backbones.backbone import Source, Tokens, tokens_of
-from gpuseg.core import gaps
 from gpuseg.core.errors import InputError
-from gpuseg.core.inputs import Layout, alongside, as_scaled, is_coarser, valid_alongside
-from gpuseg.core.raster import ImageLike
-from gpuseg.core.repeatable import greatest
 from gpuseg.graph.affinity import as_boundaries, intervening_contours
 from gpuseg.graph.base import Graph
 from gpuseg.graph.sparse import SparseGraph, is_sparse
+from gpuseg.image.inputs import Layout, alongside, as_scaled, is_coarser, valid_alongside
+from gpuseg.image.raster import ImageLike
+from gpuseg.ops import joint_bilateral, nodata, resize
 from gpuseg.ops.color import leading_components, perceptual
 from gpuseg.ops.components import pieces_of
-from gpuseg.ops.resampling import guided_enlarge, reduced_shape, shrunk
 
 # Any stands for SciPy's sparse matrices, which have no types.
 ImageOrGraph: TypeAlias = ImageLike | Graph | Any
@@ -37,7 +35,7 @@ class Scene(NamedTuple):
     tokens: Tokens | None = None
 
 
-class Look(NamedTuple):
+class PictureFeatures(NamedTuple):
     """A picture's features, its boundary map if one is given, and the `pieces_of` its valid pixels."""
 
     features: Tensor
@@ -46,21 +44,21 @@ class Look(NamedTuple):
     valid: Tensor | None
     pieces: Tensor | None
 
-    def reduced(self, pixels: int | None) -> "Look":
+    def reduced(self, pixels: int | None) -> "PictureFeatures":
         """At about that many pixels. The boundary map stays as it is, so that thin lines survive."""
-        shape = reduced_shape(self.features.shape[2:], pixels)
-        small = self._replace(features=shrunk(self.features, shape))
+        shape = resize.working_shape(self.features.shape[2:], pixels)
+        small = self._replace(features=resize.area_mean(self.features, shape))
         if self.pieces is None:
             return small
         pieces = functional.adaptive_max_pool2d(self.pieces.float(), shape).int()
         return small._replace(valid=pieces > 0, pieces=pieces)
 
-    def enlarged(self, signal: Tensor, small: "Look") -> Tensor:
+    def enlarged(self, signal: Tensor, small: "PictureFeatures") -> Tensor:
         """A signal on the `reduced` picture `small`, at this size. Specks take after what is near."""
         if small.pieces is None or self.pieces is None:
-            return guided_enlarge(signal, small.features, self.features)
-        signal, pieces = gaps.filled(signal, small.pieces > 0), (small.pieces, self.pieces)
-        return guided_enlarge(signal, small.features, self.features, pieces)
+            return joint_bilateral.upsample(signal, small.features, self.features)
+        signal, pieces = nodata.filled(signal, small.pieces > 0), (small.pieces, self.pieces)
+        return joint_bilateral.upsample(signal, small.features, self.features, pieces)
 
 
 def as_graph(value: ImageOrGraph, *extras: object) -> Graph | None:
@@ -74,13 +72,13 @@ def as_graph(value: ImageOrGraph, *extras: object) -> Graph | None:
     return (value if isinstance(value, Graph) else SparseGraph(value)).normalized()
 
 
-def as_look(
+def as_features(
     image: ImageOrGraph,
     features: ImageLike | None,
     boundaries: ImageLike | None,
     *,
     specks: bool = False,
-) -> Look:
+) -> PictureFeatures:
     """Without `specks`, tiny islands are left out: each would take an eigenvector for itself."""
     picture = as_scaled("image", image, guess="all" if features is None else "nothing")
     like, valid, strength = picture.bounded, picture.valid, None
@@ -93,16 +91,18 @@ def as_look(
             look = _along_edges(few.expand(len(like), -1, -1, -1), perceptual(like))
         else:
             look = alongside("features", own.data, like).to(like)
-            valid = gaps.both(valid, valid_alongside("features", own.batch, like))
+            valid = nodata.both(valid, valid_alongside("features", own.batch, like))
     if boundaries is not None:
         strength, known, _ = as_boundaries(boundaries, valid)
         strength = alongside("boundaries", strength, like).to(like)
-        valid = valid if known is None else gaps.both(valid, alongside("boundaries", known, like))
-    return Look(look, strength, picture.layout, valid, pieces_of(valid, specks=specks))
+        valid = valid if known is None else nodata.both(valid, alongside("boundaries", known, like))
+    return PictureFeatures(look, strength, picture.layout, valid, pieces_of(valid, specks=specks))
 
 
 def _along_edges(coarse: Tensor, colors: Tensor) -> Tensor:
-    return guided_enlarge(coarse, shrunk(colors, (coarse.shape[2], coarse.shape[3])), colors)
+    return joint_bilateral.upsample(
+        coarse, resize.area_mean(colors, (coarse.shape[2], coarse.shape[3])), colors
+    )
 
 
 def as_scene(
@@ -116,16 +116,16 @@ def as_scene(
     """A given graph, or a picture's: by its boundaries, or as `connect` makes it of its features."""
     if (graph := as_graph(value, features, boundaries, backbone)) is not None:
         return Scene(graph, None, Layout(graph.batched), graph.valid)
-    look = as_look(value, features, boundaries, specks=True)
+    look = as_features(value, features, boundaries, specks=True)
     graph = connect(look.features, look.pieces) if look.strength is None else contours_of(look)
     tokens = None if backbone is None else tokens_of(backbone, as_scaled("image", value))
     return Scene(graph, look.features, look.layout, look.valid, tokens)
 
 
-def contours_of(look: Look, radius: float = 3, scale: float = 0.12) -> Graph:
+def contours_of(look: PictureFeatures, radius: float = 3, scale: float = 0.12) -> Graph:
     """The graph of the boundary map, at the size of the features. Thin boundaries survive."""
     assert look.strength is not None
-    strength = greatest(look.strength, look.features.shape[2:])
+    strength = resize.area_max(look.strength, look.features.shape[2:])
     return intervening_contours(strength, radius, scale, 1e-4, pieces=look.pieces)
 
 

@@ -1,17 +1,17 @@
 """A V-cycle for L + diag(leak) on a pixel graph: 2×2 aggregation, with one Jacobi sweep each way."""
 
-from typing import Any
-
 import torch
 from torch import Tensor
 from torch.nn import functional
 
-from gpuseg.core import backend
-from gpuseg.core.random import Draws
+from gpuseg.core import execution
+from gpuseg.core.random import Generator
 from gpuseg.graph.pixel import PixelGraph, offsets_within, tiny_graph
 from gpuseg.graph.pyramid import pyramid_of
 from gpuseg.ops.cg import conjugate_gradients
 from gpuseg.ops.matrices import identity
+from gpuseg.runtime import backend
+from gpuseg_kernels.graph import GRAPH
 
 _DAMPING = 0.8
 # Aggregation makes the coarse graph too stiff, so its correction is too small.
@@ -26,7 +26,7 @@ def reciprocal(diagonal: Tensor) -> Tensor:
 
 
 def _block_sums(signal: Tensor) -> Tensor:
-    if backend.is_queued(signal):
+    if execution.is_queued(signal):
         return functional.avg_pool2d(signal, 2, ceil_mode=True, divisor_override=1)
     # Several times as fast as pooling is on a CPU.
     even = functional.pad(signal, (0, signal.shape[3] % 2, 0, signal.shape[2] % 2))
@@ -54,7 +54,7 @@ class Multigrid:
 
     def __call__(self, right: Tensor, *, large: int | None = None) -> Tensor:
         """On a GPU the first `large` levels get launches of their own, and the rest share one."""
-        if not (kernels := backend.kernels("graph", right)):
+        if not (kernels := backend.kernels(GRAPH, right)):
             return self._cycle(right, 0)
         shape, count = (*right.shape[:2], self._leak.shape[1]), self._pyramid.counts[0]
         (wanted, guess), result = right.new_empty(2, *shape), right.new_empty(shape)
@@ -77,7 +77,7 @@ class Multigrid:
         return guess.addcmul(relax, right - graph.laplacian(guess, leak)) * (relax > 0)
 
     @property
-    def _packed(self) -> tuple[Any, ...]:
+    def _packed(self) -> tuple[Tensor, Tensor, Tensor, Tensor, Tensor, Tensor, float]:
         return *self._pyramid.packed, self._leak, self._relax, self._inverse, _BOOST
 
     def solve(
@@ -87,23 +87,24 @@ class Multigrid:
         graph = self._pyramid.levels[0]
         # The kernel stops each channel by itself, where the loop waits for all.
         is_small = graph.weights.shape[1:].numel() <= FEW_EDGES and (right.shape[1] == 1 or not tol)
-        if not (is_small and (kernels := backend.kernels("graph", right, leak, start))):
+        if not (is_small and (kernels := backend.kernels(GRAPH, right, leak, start))):
             return conjugate_gradients(
                 lambda x: graph.laplacian(x, leak), right, precondition=self, start=start, tol=tol,
                 max_iter=max_iter,
             ).state.solution  # fmt: skip
         given, solution = right.flatten(2).contiguous(), right.new_empty(right.shape)
+        residual, product, smoothed = right.new_empty(3, *right.shape[:2], self._leak.shape[1])
         kernels.solve(
             *self._packed, leak.flatten(1).contiguous(), given,
             given if start is None else start.flatten(2).contiguous(), start is not None,
-            float(tol), max_iter, *right.new_empty(3, *right.shape[:2], self._leak.shape[1]),
+            float(tol), max_iter, residual, product, smoothed,
             torch.empty_like(given), solution.flatten(2),
         )  # fmt: skip
         return solution
 
 
-@backend.probe("graph")
-def _probe(draws: Draws) -> list[Tensor]:
+@backend.probe(GRAPH)
+def _probe(draws: Generator) -> list[Tensor]:
     shape = 11, 13
     graph = PixelGraph(draws.uniform(2, 4, *shape), offsets_within(1.5))
     leak, right = 0.1 + draws.uniform(2, 1, *shape), draws.normal(2, 1, *shape)

@@ -3,18 +3,21 @@
 import functools
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple, Self, TypeAlias
+from typing import NamedTuple, Self, TypeAlias
 
 import torch
 from torch import Tensor
 from torch.nn import functional
 
-from gpuseg.core import backend, fusion
-from gpuseg.core.constants import constant
+from gpuseg.core import execution
 from gpuseg.core.errors import InputError
 from gpuseg.core.lazy import lazy
-from gpuseg.core.random import Draws
+from gpuseg.core.random import Generator
 from gpuseg.graph.base import Graph
+from gpuseg.runtime import autograd, backend
+from gpuseg.runtime.constants import constant
+from gpuseg_kernels.graph import GRAPH
+from gpuseg_kernels.pixel_graph import PIXEL_GRAPH, PixelGraphKernels
 
 Offset: TypeAlias = tuple[int, int]
 
@@ -72,10 +75,10 @@ def _coarsening(offsets: tuple[Offset, ...]) -> _Coarsening:
     return _Coarsening(onward, leftward, sums, tuple(places.get(x, (-1, 0)) for x in steps))
 
 
-def building_kernels(like: Tensor) -> Any:
+def building_kernels(like: Tensor) -> PixelGraphKernels | None:
     """The CPU's kernels for making graphs, unless a gradient must pass."""
     is_plain = like.requires_grad or like.dtype not in (torch.float32, torch.float64)
-    return None if is_plain else fusion.kernels("pixels", like)
+    return None if is_plain else autograd.kernels(PIXEL_GRAPH, like)
 
 
 def zero_outside(weights: Tensor, offsets: Sequence[Offset]) -> Tensor:
@@ -130,7 +133,7 @@ class PixelGraph(Graph):
 
     def collect(self, values: Tensor, sign: float) -> Tensor:
         total = values.sum(2)
-        if backend.is_queued(values):  # In few launches, for more memory.
+        if execution.is_queued(values):  # In few launches, for more memory.
             most, count = max(self._steps), math.prod(self.shape)
             wide = functional.pad(values.flatten(3), (most, 0))
             planes = [wide[:, :, at].narrow(2, most - x, count) for at, x in enumerate(self._steps)]
@@ -150,7 +153,7 @@ class PixelGraph(Graph):
 
     def laplacian(self, signal: Tensor, leak: Tensor | None = None) -> Tensor:
         leak = torch.zeros_like(self.weights[:, :1]) if leak is None else leak
-        if kernels := backend.kernels("graph", signal, self.weights, leak):
+        if kernels := backend.kernels(GRAPH, signal, self.weights, leak):
             product = signal.new_empty(signal.shape)
             kernels.laplacian(
                 self.weights, self.shifts, leak.contiguous(), signal.contiguous(), product
@@ -190,6 +193,6 @@ class PixelGraph(Graph):
         return levels
 
 
-def tiny_graph(draws: Draws) -> PixelGraph:
+def tiny_graph(draws: Generator) -> PixelGraph:
     """A random one, for the probes of the kernels."""
     return PixelGraph(draws.uniform(2, 6, 5, 7), offsets_within(2))

@@ -5,10 +5,10 @@ import math
 import torch
 from torch import Tensor
 
-from gpuseg.core.constants import constant
 from gpuseg.core.lazy import lazy
 from gpuseg.graph.pixel import PixelGraph
 from gpuseg.ops.matrices import identity
+from gpuseg.runtime.constants import constant
 
 
 class Pyramid:
@@ -22,7 +22,7 @@ class Pyramid:
         self.dense = last.laplacian(units.expand(len(last.weights), -1, -1, -1)).flatten(2)
 
     @lazy
-    def packed(self) -> tuple[Tensor, ...]:
+    def packed(self) -> tuple[Tensor, Tensor, Tensor]:
         """For the kernels: a table of each level's size and starts, the weights, and the shifts."""
         table, nodes, weights = [], 0, 0
         shifts: tuple[int, ...] = ()

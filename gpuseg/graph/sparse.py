@@ -9,10 +9,11 @@ import torch
 from torch import Tensor
 
 from gpuseg.core import checks
-from gpuseg.core.arrays import as_float, as_tensor
 from gpuseg.core.errors import InputError
 from gpuseg.core.lazy import lazy
+from gpuseg.core.tensors import as_float
 from gpuseg.graph.base import Graph
+from gpuseg.image.arrays import as_tensor
 
 
 def is_sparse(value: object) -> bool:

@@ -7,11 +7,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from gpuseg.core import backend, checks
+from gpuseg.core import checks
 from gpuseg.graph.base import Graph
 from gpuseg.graph.multigrid import Multigrid, reciprocal
 from gpuseg.graph.pixel import PixelGraph
 from gpuseg.ops.cg import Operator, conjugate_gradients
+from gpuseg.runtime.precision import full_precision
 
 # The steps of an inner solve at most, and those that it takes when it may not read its residual.
 _MOST_STEPS, _BLIND_STEPS = 1000, 20
@@ -24,7 +25,7 @@ def preconditioner(graph: Graph, leak: Tensor) -> Operator:
     return functools.partial(torch.mul, reciprocal(graph.degree + leak).detach())
 
 
-class Screened:
+class ScreenedPoisson:
     """L + diag(leak), for repeated solves. The leak may be below 0 where the sum stays positive."""
 
     def __init__(self, graph: Graph, leak: Tensor, precondition: Operator | None = None) -> None:
@@ -86,7 +87,7 @@ def _solved(
 
 
 def _carries_gradient(apply: Operator, like: Tensor) -> bool:
-    if isinstance(apply, Screened):
+    if isinstance(apply, ScreenedPoisson):
         return apply.learns
     # Applied to nothing, the operator shows it at little cost.
     return apply(like[:, :0]).requires_grad
@@ -105,7 +106,7 @@ class _Implicit(torch.autograd.Function):
 
     @staticmethod
     @torch.autograd.function.once_differentiable
-    @backend.full_precision
+    @full_precision
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None]:
         # Gradients come at any scale, and CG's guards are absolute.
         scale = gradient.abs().amax(tuple(range(2, gradient.ndim)), keepdim=True).clamp(min=1e-30)

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from gpuseg.core.errors import import_extra
-from gpuseg.core.raster import Raster
+from gpuseg.image.raster import Raster
 from gpuseg.io.content import upright
 
 

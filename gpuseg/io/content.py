@@ -8,9 +8,9 @@ from typing import Any, Literal, TypeAlias
 import numpy as np
 
 from gpuseg.core import checks
-from gpuseg.core.arrays import Array
 from gpuseg.core.errors import InputError
-from gpuseg.core.raster import Raster
+from gpuseg.core.tensors import Array
+from gpuseg.image.raster import Raster
 
 Pages: TypeAlias = Literal["depth", "time", "channels"] | int | None
 

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
-from gpuseg.core.arrays import Array
+from gpuseg.core.tensors import Array
 
 # As tifffile's `extratags` takes them.
 Tag: TypeAlias = tuple[Any, ...]

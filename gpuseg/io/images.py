@@ -8,11 +8,11 @@ from torch import Tensor
 
 from gpuseg import viz
 from gpuseg.core.errors import InputError
-from gpuseg.core.files import PathLike, writing
-from gpuseg.core.inputs import as_batch
-from gpuseg.core.raster import Raster
+from gpuseg.image.inputs import as_batch
+from gpuseg.image.raster import Raster
 from gpuseg.io.content import MAX_VALUES, Pages, Request, has_data
 from gpuseg.io.formats import decode
+from gpuseg.storage.files import PathLike, writing
 
 
 def read_raster(

@@ -7,16 +7,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from gpuseg.core import gaps
-from gpuseg.core.arrays import Array
 from gpuseg.core.errors import InputError, warn
-from gpuseg.core.files import PathLike, reading, writing
-from gpuseg.core.marks import single_channel
-from gpuseg.core.raster import ImageLike, Raster, batch_of
-from gpuseg.core.scribbles import numbers_in
+from gpuseg.core.tensors import Array
+from gpuseg.image.raster import ImageLike, Raster, batch_of
 from gpuseg.io.content import MAX_VALUES, Request
 from gpuseg.io.formats import decode, describe, nifti, pillow, tiff
 from gpuseg.io.geometry import Geometry
+from gpuseg.ops import nodata
+from gpuseg.scribbles.maps import numbers_in
+from gpuseg.scribbles.numbering import single_channel
+from gpuseg.storage.files import PathLike, reading, writing
 
 LABEL_SUFFIXES = (".png", ".tif", ".tiff", ".npy", ".nii", ".nii.gz")
 
@@ -47,7 +47,7 @@ def labels_of(raster: Raster, name: str) -> Tensor:
             "labels are one number a pixel"
         )
     if raster.geometry is not None and raster.geometry.lossy and numbers.ndim == 2:
-        from gpuseg.core.paint import flat_colors
+        from gpuseg.scribbles.strokes import flat_colors
 
         index, levels = flat_colors(numbers[..., None])
         if (levels[index, 0] != numbers).any():
@@ -56,7 +56,7 @@ def labels_of(raster: Raster, name: str) -> Tensor:
                 f"{name} is compressed with loss; its values were restored to {sorted(levels[:, 0].tolist())}"
             )
     if raster.valid is not None:
-        numbers = np.where(raster.valid.numpy(), numbers, np.int8(gaps.MISSING))
+        numbers = np.where(raster.valid.numpy(), numbers, np.int8(nodata.MISSING))
     if numbers.dtype.kind == "f" and (numbers % 1 != 0).any():
         raise InputError("it holds fractions or NaN; labels are whole numbers")
     return torch.from_numpy(numbers.astype(np.int64))
@@ -114,7 +114,7 @@ def write_labels(
     if is_mask := array.dtype == bool:
         array = (array if valid is None else array & valid).astype(np.uint8) * np.uint8(255)
     elif valid is not None:
-        array = np.where(valid, array, np.int8(gaps.MISSING))
+        array = np.where(valid, array, np.int8(nodata.MISSING))
     array = _narrowed(array)
     with writing(path) as stream:
         if is_png:

@@ -7,15 +7,15 @@ import numpy as np
 from PIL import Image
 from torch import Tensor
 
-from gpuseg.core import marks
-from gpuseg.core.files import PathLike, reading
-from gpuseg.core.marks import Scribbles
-from gpuseg.core.raster import Raster
-from gpuseg.core.scribbles import as_seen
+from gpuseg.image.raster import Raster
 from gpuseg.io.alignment import aligned
 from gpuseg.io.content import MAX_VALUES, Request
 from gpuseg.io.formats import decode, pillow
 from gpuseg.io.labels import channels_last
+from gpuseg.scribbles import numbering
+from gpuseg.scribbles.maps import as_seen
+from gpuseg.scribbles.numbering import Scribbles
+from gpuseg.storage.files import PathLike, reading
 
 
 def read_scribbles(
@@ -65,5 +65,5 @@ def read_scribbles(
             )
         photograph = None if image is None or paint is None else as_seen(image)
         lossy = geometry is not None and geometry.lossy
-        found = marks.interpreted(stored, paint, photograph, lossy=lossy, unmarked=unmarked)
+        found = numbering.interpreted(stored, paint, photograph, lossy=lossy, unmarked=unmarked)
     return replace(found, notes=(*dict.fromkeys(notes), *found.notes))

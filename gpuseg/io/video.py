@@ -17,14 +17,14 @@ from PIL import ImageSequence
 from torch import Tensor
 
 from gpuseg.core.errors import InputError, warn
-from gpuseg.core.files import PathLike, is_pipe, reading
-from gpuseg.core.pillow import visible_pixels
-from gpuseg.core.raster import Raster, frames_of
+from gpuseg.image.pillow import visible_pixels
+from gpuseg.image.raster import Raster, frames_of
 from gpuseg.io import formats
 from gpuseg.io.containers import fault_in
 from gpuseg.io.content import MAX_VALUES, Request
 from gpuseg.io.formats import pillow
 from gpuseg.io.images import read_raster
+from gpuseg.storage.files import PathLike, is_pipe, reading
 
 FRAME_SUFFIXES = (*pillow.FORMAT.suffixes, ".tif", ".tiff", ".heic", ".npy")
 _USUAL_RATE = Fraction(25)

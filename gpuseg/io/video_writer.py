@@ -11,8 +11,8 @@ import torch
 from torch import Tensor
 
 from gpuseg.core.errors import InputError
-from gpuseg.core.files import writing
 from gpuseg.io.video import Video, open_container
+from gpuseg.storage.files import writing
 
 # The containers for each suffix. The first kind holds exact labels, in FFV1.
 LOSSLESS, PLAYABLE = {".mkv": "matroska"}, {".mp4": "mp4", ".mov": "mov"}

@@ -6,11 +6,11 @@ import torch
 from torch import Tensor
 
 from gpuseg import io, viz
-from gpuseg.core import gaps
-from gpuseg.core.raster import Raster
 from gpuseg.core.results import Result
+from gpuseg.image.raster import Raster
 from gpuseg.jobs.tables import region_table, write_table
 from gpuseg.jobs.task import Facts, Target
+from gpuseg.ops import nodata
 
 _PREVIEW_SIDE = 4096
 
@@ -45,12 +45,12 @@ def write_beside(target: Target, picture: Raster, answer: Answer) -> Facts:
     numbers = labels.to(torch.uint8) if is_mask else labels
     if valid is not None:
         numbers = numbers.to(torch.promote_types(numbers.dtype, torch.int16)).where(
-            valid, gaps.MISSING
+            valid, nodata.MISSING
         )
     regions = region_table(numbers, image, full="regions.csv" in target.roles)
     size = dict(zip(("width", "height", "depth", "times"), reversed(labels.shape), strict=False))
     facts = {**size, **answer.facts, "regions": len(regions)}
-    if missing := int((numbers == gaps.MISSING).count_nonzero()) if numbers.is_signed() else 0:
+    if missing := int((numbers == nodata.MISSING).count_nonzero()) if numbers.is_signed() else 0:
         facts["missing"] = missing
     if is_mask:
         facts["area"] = int(labels.count_nonzero())
@@ -70,8 +70,8 @@ def _preview(image: Tensor, labels: Tensor, detail: Tensor | None) -> Tensor:
         image, labels = image[:, len(labels) // 2], labels[len(labels) // 2]
     step = slice(None, None, -(-max(labels.shape) // _PREVIEW_SIDE))
     image, labels = image[..., step, step], labels[step, step]
-    if not (valid := labels.long() != gaps.MISSING).all():
-        image = gaps.filled(image[None], valid[None, None])[0]
+    if not (valid := labels.long() != nodata.MISSING).all():
+        image = nodata.filled(image[None], valid[None, None])[0]
     panels = [viz.overlay(image, labels)]
     if detail is not None:
         panels.append(viz.stretched(detail[..., step, step]))

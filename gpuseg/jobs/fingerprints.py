@@ -13,9 +13,9 @@ from typing import Any
 import numpy as np
 import torch
 
-from gpuseg.core.files import checksum
 from gpuseg.io.content import Request
 from gpuseg.io.formats import files_of
+from gpuseg.storage.files import checksum
 
 # A file system's clock may be this coarse, so a younger file can change and keep its times.
 _TICK_NS = 2 * 10**9

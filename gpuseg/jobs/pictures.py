@@ -14,16 +14,16 @@ from typing import NamedTuple
 import torch
 
 from gpuseg import io
-from gpuseg.core.ahead import ahead
 from gpuseg.core.errors import InputError
-from gpuseg.core.files import logging_writes
-from gpuseg.core.inputs import stacked
-from gpuseg.core.raster import Raster, batch_of
+from gpuseg.image.inputs import stacked
+from gpuseg.image.raster import Raster, batch_of
 from gpuseg.io.formats import describe
 from gpuseg.io.labels import LABEL_SUFFIXES, compact
 from gpuseg.jobs import sources
 from gpuseg.jobs.answers import Answer, write_beside
 from gpuseg.jobs.task import Facts, Input, Report, Setup, Target, Task, failure, noting, success
+from gpuseg.runtime.prefetch import prefetch
+from gpuseg.storage.files import logging_writes
 
 # The most values in a batch. A CPU is fastest while its work stays in cache.
 _CPU_BATCH, _GPU_BATCH = 1 << 19, 1 << 24
@@ -93,7 +93,7 @@ class PictureTask(Task):
         batches = itertools.chain.from_iterable(self._batches(chunk, setup) for chunk in chunks)
         writing: deque[Future[Report]] = deque()
         with ThreadPoolExecutor(1, "gpuseg") as writer:
-            for batch in ahead(batches, depth):
+            for batch in prefetch(batches, depth):
                 found = [batch] if isinstance(batch, Report) else self._solved(batch, setup)
                 writing.extend(writer.submit(self._saved, one) for one in found)
                 while writing and (writing[0].done() or len(writing) > len(found)):

@@ -7,10 +7,10 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
-from gpuseg.core.files import is_pipe, writing
 from gpuseg.io.formats import files_of
 from gpuseg.jobs import fingerprints, record_v1
 from gpuseg.jobs.task import Facts, Report, Setup, Target, Task
+from gpuseg.storage.files import is_pipe, writing
 
 NAME, _VERSION = ".gpuseg-job.jsonl", 2
 Entry = dict[str, Any]

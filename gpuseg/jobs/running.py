@@ -10,14 +10,14 @@ from typing import Any
 
 from gpuseg.core import checks
 from gpuseg.core.errors import CallError, InputError
-from gpuseg.core.files import PathLike, sweep
-from gpuseg.core.raster import as_range
+from gpuseg.image.raster import as_range
 from gpuseg.io.content import MAX_VALUES, Pages, Request
 from gpuseg.jobs import cluster
 from gpuseg.jobs.plan import is_one_file, plan
 from gpuseg.jobs.record import Record
 from gpuseg.jobs.search import Search
 from gpuseg.jobs.task import Report, Setup, Target, Task
+from gpuseg.storage.files import PathLike, sweep
 
 # A chunk is what a worker is given at once. A job has at least this many, if it has the files.
 _FEWEST_CHUNKS, _MOST_FILES, _MOST_BYTES = 8, 16, 1 << 23

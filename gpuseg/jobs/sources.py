@@ -9,7 +9,7 @@ from pathlib import Path
 import torch
 
 from gpuseg.core.errors import InputError
-from gpuseg.core.raster import Raster
+from gpuseg.image.raster import Raster
 from gpuseg.io.alignment import aligned
 from gpuseg.io.content import Request, has_data
 from gpuseg.io.formats import FORMATS, decode, dicom, files_of, format_of, pdf

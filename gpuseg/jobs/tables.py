@@ -7,8 +7,8 @@ from pathlib import Path
 import numpy as np
 from torch import Tensor
 
-from gpuseg.core.files import writing
 from gpuseg.ops.tiles import runs
+from gpuseg.storage.files import writing
 
 Row = dict[str, object]
 

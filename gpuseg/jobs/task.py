@@ -12,7 +12,7 @@ from typing import Any, Literal, TypeAlias
 import torch
 
 from gpuseg.core.errors import describe
-from gpuseg.core.raster import Range
+from gpuseg.image.raster import Range
 from gpuseg.io.content import Pages, Request
 
 Facts: TypeAlias = dict[str, Any]

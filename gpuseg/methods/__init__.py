@@ -1,1 +1,1 @@
-"""The methods, one folder a paper. Each is a step, a front and, where it is hot, a fused step."""
+"""The solvers, as their papers state them."""

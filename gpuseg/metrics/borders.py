@@ -8,7 +8,7 @@ from torch import Tensor
 
 from gpuseg.core import checks
 from gpuseg.core.errors import InputError
-from gpuseg.core.raster import ImageLike
+from gpuseg.image.raster import ImageLike
 from gpuseg.metrics.pairs import Counts, Truth, paired
 
 Array: TypeAlias = np.ndarray[Any, Any]

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 
 from gpuseg.core.errors import InputError
-from gpuseg.core.raster import ImageLike
+from gpuseg.image.raster import ImageLike
 from gpuseg.metrics.borders import border_counts, borders_of
 from gpuseg.metrics.pairs import Counts, Paired, Truth, paired
 from gpuseg.metrics.regions import Overlaps, object_part_counts

@@ -7,10 +7,10 @@ import torch
 from torch import Tensor
 
 from gpuseg.core import checks
-from gpuseg.core.arrays import tensor_and_mask
 from gpuseg.core.errors import InputError
-from gpuseg.core.raster import ImageLike, Raster
-from gpuseg.core.scribbles import numbers_in
+from gpuseg.image.arrays import tensor_and_mask
+from gpuseg.image.raster import ImageLike, Raster
+from gpuseg.scribbles.maps import numbers_in
 
 Truth: TypeAlias = ImageLike | Sequence[ImageLike]
 

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from gpuseg.core import checks
-from gpuseg.core.raster import ImageLike
+from gpuseg.image.raster import ImageLike
 from gpuseg.metrics.pairs import Truth, paired
 
 

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 from torch import Tensor
 
-from gpuseg.core.raster import ImageLike
+from gpuseg.image.raster import ImageLike
 from gpuseg.metrics.pairs import Counts, Truth, paired
 
 Array: TypeAlias = np.ndarray[Any, Any]

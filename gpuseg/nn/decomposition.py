@@ -7,7 +7,7 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from gpuseg.core import checks
-from gpuseg.methods.text import bases, blocks, fits
+from gpuseg.methods.decomposition import bases, blocks, fits
 from gpuseg.nn.layer import Layer, Positive, beside
 from gpuseg.nn.unrolling import recomputed
 from gpuseg.ops import prox

@@ -9,10 +9,10 @@ from gpuseg.core import checks
 from gpuseg.graph.affinity import likeness
 from gpuseg.graph.base import Graph
 from gpuseg.methods.dncut.qp import Program
-from gpuseg.methods.dncut.sides import as_ties, lean_of
 from gpuseg.methods.dncut.step import Problem, State, step
 from gpuseg.nn.layer import Layer, Positive, beside, unit_range
 from gpuseg.nn.solve import solve
+from gpuseg.pipelines.constrained_cut.terminals import terminal_weights, unary_of
 
 _CG_STEPS = 16
 # Even an undecided pixel is tied a little to both sides, so that no system is singular.
@@ -97,7 +97,7 @@ class DNCut(Layer):
             seeds = (2 * (marks == channel + 1).to(marks) - 1) * (marks > 0)
             ties = (
                 strength * (trust * tie + _LEAST_TIE)
-                for tie in as_ties(lean_of(prior, channel), 0.1)
+                for tie in terminal_weights(unary_of(prior, channel), 0.1)
             )
             fields.append(self._cut(graph, seeds, *ties))
         scores = self.confidence(features) * torch.cat(fields, 1)

@@ -7,10 +7,10 @@ import torch
 from torch import Tensor, nn
 
 from gpuseg.core import checks
-from gpuseg.core.arrays import as_float
 from gpuseg.core.errors import InputError
-from gpuseg.core.precision import exactly
+from gpuseg.core.tensors import as_float
 from gpuseg.nn.unrolling import Build, S, unroll
+from gpuseg.runtime.precision import call_in_full_precision
 
 _FORMAT = 1
 # A positive parameter stays within this many powers of e from 1, so that no step overflows.
@@ -66,12 +66,11 @@ class Layer(nn.Module):
             raise InputError(f"{name} must be a tensor {forms}; got {got}")
         if 0 in batch.shape[1:] or batch.is_complex():
             raise InputError(f"{name} must be real and not empty; got {tuple(batch.shape)}")
-        device, inputs = batch.device.type, (as_float(batch).contiguous(), *rest)
-        if device != "meta" and torch.is_autocast_enabled(device):
-            with torch.autocast(device, enabled=False):
-                return exactly(solve, *inputs)
-        result = exactly(solve, *inputs)
-        return result.to(batch.dtype) if batch.is_floating_point() else result
+        result = call_in_full_precision(solve, as_float(batch).contiguous(), *rest)
+        is_autocast = not batch.is_meta and torch.is_autocast_enabled(batch.device.type)
+        if is_autocast or not batch.is_floating_point():
+            return result
+        return result.to(batch.dtype)
 
     @property
     def _saves(self) -> bool:

@@ -8,10 +8,10 @@ from torch import Tensor
 
 from gpuseg.core import checks
 from gpuseg.core.errors import InputError
-from gpuseg.methods.refine import step
-from gpuseg.methods.refine.defaults import VOTERS, VOTING
 from gpuseg.nn.layer import Layer, Positive, unit_range
-from gpuseg.ops.votes import spiral
+from gpuseg.ops.mean_field import spiral
+from gpuseg.pipelines.refine import step
+from gpuseg.pipelines.refine.defaults import VOTERS, VOTING
 
 
 class _State(NamedTuple):

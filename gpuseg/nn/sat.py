@@ -6,10 +6,10 @@ import torch
 from torch import Tensor
 
 from gpuseg.core import checks
-from gpuseg.methods.sat import defaults
-from gpuseg.methods.sat.lifting import Lift, lifted
-from gpuseg.methods.sat.step import Problem, State
-from gpuseg.methods.sat.training import trainable
+from gpuseg.methods.aitv import defaults
+from gpuseg.methods.aitv.lifting import Lift, lifted
+from gpuseg.methods.aitv.step import Problem, State
+from gpuseg.methods.aitv.training import trainable
 from gpuseg.nn.layer import Layer, Positive, Share, beside, unit_range
 from gpuseg.ops.color import brightness
 from gpuseg.ops.grid import Boundary, Grid

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from gpuseg.core import checks
-from gpuseg.core.inputs import per_sample_view
+from gpuseg.core.tensors import per_sample_view
 from gpuseg.methods.segsalsa import hidden_field
 from gpuseg.methods.segsalsa.step import Problem, State
 from gpuseg.methods.segsalsa.training import trainable

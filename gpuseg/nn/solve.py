@@ -9,10 +9,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from gpuseg.core.precision import exact_products
 from gpuseg.graph import system
 from gpuseg.graph.base import Graph
 from gpuseg.graph.pixel import PixelGraph
+from gpuseg.runtime.precision import full_precision
 
 
 def solve(graph: Graph, leak: Tensor, right: Tensor, steps: int) -> Tensor:
@@ -32,11 +32,12 @@ def _graph(weights: Tensor, offsets: list[int]) -> PixelGraph:
     mutates_args=(),
     schema="(Tensor weights, Tensor leak, Tensor right, int[] offsets, int steps) -> Tensor",
 )
+@full_precision
 def _solve(weights: Tensor, leak: Tensor, right: Tensor, offsets: list[int], steps: int) -> Tensor:
-    with torch.no_grad(), exact_products, torch.autocast(right.device.type, enabled=False):
+    with torch.no_grad():
         # Gradients come at any scale, and CG's guards are absolute.
         scale = right.abs().amax((2, 3), keepdim=True).clamp(min=1e-30)
-        matrix = system.Screened(_graph(weights, offsets), leak)
+        matrix = system.ScreenedPoisson(_graph(weights, offsets), leak)
         return (matrix.steps((right / scale).contiguous(), None, 0, steps) * scale).contiguous()
 
 

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
-from gpuseg.core.precision import exactly
+from gpuseg.runtime.precision import call_in_full_precision
 
 # A state is a named tuple of tensors, of which some may be None.
 S = TypeVar("S", bound=tuple[Any, ...])
@@ -67,8 +67,8 @@ class _Recomputed(torch.autograd.Function):
         inputs: list[Any] = [
             x if x is None else x.detach().requires_grad_(need) for x, need in saved
         ]
-        with torch.enable_grad(), torch.autocast(inputs[0].device.type, enabled=False):
-            made = zip(exactly(ctx.run, *inputs), gradients, strict=True)
+        with torch.enable_grad():
+            made = zip(call_in_full_precision(ctx.run, *inputs), gradients, strict=True)
         pairs = [(x, gradient) for x, gradient in made if gradient is not None and x.requires_grad]
         if pairs:
             outputs, weights = zip(*pairs, strict=True)

@@ -1,13 +1,15 @@
 """Points `(B, F, N)` and the clusters that they belong to."""
 
 from collections.abc import Iterator
-from typing import Any
 
 import torch
 from torch import Tensor
 
-from gpuseg.core import backend, gaps
+from gpuseg.core import execution
+from gpuseg.ops import nodata
 from gpuseg.ops.tiles import runs
+from gpuseg.runtime import backend
+from gpuseg_kernels.kmeans import KMEANS, KmeansKernels
 
 # A plain pass holds at most this many point-to-centre scores a sample at once.
 _SCORES = 1 << 22
@@ -27,7 +29,7 @@ def _closest(points: Tensor, centers: Tensor) -> tuple[Tensor, Tensor]:
 def nearest(points: Tensor, centers: Tensor) -> tuple[Tensor, Tensor]:
     """Each point's nearest of `centers` `(B, K, F)`, and the squared distance to it."""
     batch, _, count = points.shape
-    if kernels := backend.kernels("kmeans", points, centers):
+    if kernels := backend.kernels(KMEANS, points, centers):
         labels, distances = (
             points.new_empty(batch, count, dtype=torch.int64),
             points.new_empty(batch, count),
@@ -44,7 +46,7 @@ def tally(points: Tensor, weights: Tensor, centers: Tensor) -> Tensor:
     """Each cluster's weighted sum of points, of 1, and of squared distances: `(B, R, K, F + 2)`."""
     batch, restarts, clusters, features = centers.shape
     count = points.shape[2]
-    if kernels := backend.kernels("kmeans", points, centers):
+    if kernels := backend.kernels(KMEANS, points, centers):
         return tally_in_parts(points, weights, centers, kernels).sum(2)
     totals = points.new_zeros(batch, restarts, clusters, features + 2)
     numbers = torch.arange(clusters, device=points.device)[:, None]
@@ -56,7 +58,9 @@ def tally(points: Tensor, weights: Tensor, centers: Tensor) -> Tensor:
     return totals
 
 
-def tally_in_parts(points: Tensor, weights: Tensor, centers: Tensor, kernels: Any) -> Tensor:
+def tally_in_parts(
+    points: Tensor, weights: Tensor, centers: Tensor, kernels: KmeansKernels
+) -> Tensor:
     """`tally` as the kernels leave it, `(B, R, parts, K, F + 2)`."""
     shape = *centers.shape[:2], kernels.parts(points.shape[2])
     scratch = points.new_empty(*shape, *kernels.SCRATCH)
@@ -71,7 +75,7 @@ def region_means(values: Tensor, labels: Tensor, regions: int) -> tuple[Tensor, 
     sizes = values.new_zeros(len(values), regions)
     numbers = torch.arange(regions, device=values.device)[:, None]
     # A product, because scattered sums are not repeatable on a GPU. Short runs keep it exact.
-    for run in _runs(values.shape[2], max(regions, 8 if backend.is_queued(values) else 64)):
+    for run in _runs(values.shape[2], max(regions, 8 if execution.is_queued(values) else 64)):
         members = (labels[:, None, run] == numbers).to(values.dtype)
         sums = sums + members @ values[..., run].mT
         sizes = sizes + members.sum(2)
@@ -102,4 +106,4 @@ def by_first_node(labels: Tensor, regions: int, valid: Tensor | None = None) -> 
     places = torch.arange(count, device=labels.device).expand_as(labels)
     places = places if valid is None else places.where(valid.flatten(1), count)
     first = labels.new_full((len(labels), regions), count).scatter_reduce(1, labels, places, "amin")
-    return gaps.marked(first.argsort(dim=1, stable=True).argsort(1).gather(1, labels), valid)
+    return nodata.marked(first.argsort(dim=1, stable=True).argsort(1).gather(1, labels), valid)

@@ -1,14 +1,15 @@
 """Preconditioned conjugate gradients, for every channel of every sample at once."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import torch
 from torch import Tensor
 
-from gpuseg.core import backend
 from gpuseg.core.loop import Outcome, freezing, iterate
-from gpuseg.core.random import Draws
+from gpuseg.core.random import Generator
+from gpuseg.runtime import backend
+from gpuseg_kernels.cg import CG, CgKernels
 
 Operator: TypeAlias = Callable[[Tensor], Tensor]
 
@@ -53,7 +54,7 @@ def conjugate_gradients(
     """
     residual = right if start is None else right - apply(start)
     size = dot(right, right).detach().clamp(min=torch.finfo(right.dtype).tiny) if tol else None
-    if kernels := backend.kernels("cg", residual):
+    if kernels := backend.kernels(CG, residual):
         fused = _FusedStep(apply, precondition, size, kernels)
         return iterate(fused, fused.start(start, residual), tol=tol, max_iter=max_iter)
 
@@ -83,7 +84,7 @@ class _FusedStep:
     """The same step in place. Its `energy` is in parts, as the kernels leave it."""
 
     def __init__(
-        self, apply: Operator, precondition: Operator, size: Tensor | None, kernels: Any
+        self, apply: Operator, precondition: Operator, size: Tensor | None, kernels: CgKernels
     ) -> None:
         self._apply, self._precondition, self._size, self._kernels = (
             apply,
@@ -119,8 +120,8 @@ class _FusedStep:
         return state._replace(energy=energy, error=error)
 
 
-@backend.probe("cg")
-def _probe(draws: Draws) -> list[Tensor]:
+@backend.probe(CG)
+def _probe(draws: Generator) -> list[Tensor]:
     right, diagonal = draws.normal(2, 1, 530), 1 + draws.uniform(2, 1, 530)
     found = conjugate_gradients(diagonal.mul, right, precondition=torch.clone, tol=1e-9, max_iter=2)
     return [*found.state[:3], found.state.error]

@@ -7,10 +7,12 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from gpuseg.core import backend, checks
-from gpuseg.core.arrays import as_float
-from gpuseg.core.constants import constant
-from gpuseg.core.random import Draws
+from gpuseg.core import checks, execution
+from gpuseg.core.random import Generator
+from gpuseg.core.tensors import as_float
+from gpuseg.runtime import backend
+from gpuseg.runtime.constants import constant
+from gpuseg_kernels.color import COLOR
 
 # The plain conversions make several temporary copies, so large pictures go in runs of pixels.
 _RUN = 1 << 16
@@ -30,17 +32,13 @@ def convert(image: Tensor, space: Literal["lab", "hsv"]) -> Tensor:
     """RGB `(B, 3, *space)` as Lab / 100, or as HSV in 0–1."""
     if len(image) == 0:
         return image
-    if (
-        space == "lab"
-        and image.dtype == torch.float32
-        and (fused := backend.kernels("color", image))
-    ):
+    if space == "lab" and image.dtype == torch.float32 and (fused := backend.kernels(COLOR, image)):
         lab = image.new_empty(image.shape)
         to_xyz, (linear, compressed) = constant(_TO_XYZ, image.dtype, image.device), _tables()
         fused.lab(image.contiguous().flatten(2), linear, to_xyz, compressed, lab.flatten(2))
         return lab
     rule, pixels = _lab if space == "lab" else _hsv, image.flatten(2)
-    is_whole = backend.is_queued(image) or not checks.readable(image)
+    is_whole = execution.is_queued(image) or not checks.readable(image)
     runs = [pixels] if is_whole else pixels.split(_RUN, 2)
     return torch.cat([rule(run.clamp(0, 1)) for run in runs], 2).view(image.shape)
 
@@ -119,7 +117,7 @@ def _count(image: Tensor, most: int, valid: Tensor | None) -> Tensor:
         if valid is not None:
             codes.masked_fill_(~valid[:, :, index * rows : (index + 1) * rows].flatten(1), -1)
         codes = torch.cat([known, codes], 1)
-        if checks.readable(codes) and not backend.is_queued(codes):
+        if checks.readable(codes) and not execution.is_queued(codes):
             # NumPy's vectorised sort is some ten times faster than PyTorch's here.
             codes.numpy().sort()
         else:
@@ -132,6 +130,6 @@ def _count(image: Tensor, most: int, valid: Tensor | None) -> Tensor:
     return counts
 
 
-@backend.probe("color")
-def _probe(draws: Draws) -> list[Tensor]:
+@backend.probe(COLOR)
+def _probe(draws: Generator) -> list[Tensor]:
     return [convert(draws.uniform(2, 3, 5, 7) ** 3, "lab")]

@@ -10,7 +10,7 @@ from gpuseg.core import checks
 _SPECK = 0.005
 
 
-def anchored(masks: Tensor, anchors: Tensor, *, or_largest: bool = False) -> Tensor:
+def reconstruction(masks: Tensor, anchors: Tensor, *, or_largest: bool = False) -> Tensor:
     """The pieces of `masks` `(B, H, W)` that hold a pixel of `anchors`.
 
     With `or_largest`, a sample that has no anchor keeps the pieces over a tenth of its largest.

@@ -4,24 +4,8 @@ import torch
 from torch import Tensor
 
 from gpuseg.core import checks
-from gpuseg.core.arrays import as_tensor
-from gpuseg.core.errors import InputError
 from gpuseg.ops.grid import Grid
 from gpuseg.ops.spectrum import Spectrum, fast_length
-
-
-def as_kernel(name: str, value: object, like: Tensor) -> Tensor:
-    """A checked kernel that sums to 1, with one axis for each spatial axis of `like`."""
-    kernel = as_tensor(name, value)
-    dims = like.ndim - 2
-    if not 2 <= kernel.ndim <= dims or kernel.numel() == 0:
-        forms = "(h,w)" if dims == 2 else "(h,w) or (d,h,w)"
-        raise InputError(f"{name} must be a kernel {forms}; got shape {tuple(kernel.shape)}")
-    kernel = kernel.to(like.dtype)
-    checks.finite(name, kernel)
-    if checks.readable(kernel) and not kernel.sum() > 1e-4 * kernel.abs().sum():
-        raise InputError(f"{name} must have a positive sum; got {float(kernel.sum()):g}")
-    return (kernel / kernel.sum()).reshape(*[1] * (dims - kernel.ndim), *kernel.shape)
 
 
 def extended_index(length: int, before: int, after: int, periodic: bool, like: Tensor) -> Tensor:

@@ -1,13 +1,12 @@
 """Distances from marked pixels."""
 
 import math
-from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 from torch.nn import functional
 
-from gpuseg.core import backend, checks
+from gpuseg.core import checks, execution
 
 _CELLS = 1 << 14
 
@@ -24,7 +23,7 @@ def coarse_distances(marked: Tensor) -> Tensor:
     coarse = [min(math.ceil(length / cell), 512) for length in shape]
     pool = functional.adaptive_max_pool2d if dims == 2 else functional.adaptive_max_pool3d
     pooled = pool(marked.float(), coarse).contiguous()
-    if checks.readable(pooled) and not backend.is_queued(pooled):
+    if checks.readable(pooled) and not execution.is_queued(pooled):
         from scipy import ndimage
 
         steps = [length / cells / side for length, cells in zip(shape, coarse, strict=True)]
@@ -39,14 +38,3 @@ def coarse_distances(marked: Tensor) -> Tensor:
         squares = (places[:, None] - places).square()
         squared = (squared.movedim(axis, -1)[..., None, :] + squares).amin(-1).movedim(-1, axis)
     return squared.sqrt()
-
-
-def enlarged(coarse: Tensor, shape: Sequence[int], window: Sequence[slice]) -> Tensor:
-    """A `window` of `coarse` as it would be at the size `shape`, by linear interpolation."""
-    for axis, (length, part) in enumerate(zip(shape, window, strict=True), 2):
-        cells = coarse.shape[axis]
-        pixels = torch.arange(part.start, part.stop, device=coarse.device)
-        places = ((pixels + 0.5) * (cells / length) - 0.5).clamp(0, cells - 1)
-        shares = 1 - (places - torch.arange(cells, device=coarse.device)[:, None]).abs()
-        coarse = (coarse.movedim(axis, -1) @ shares.clamp(min=0).to(coarse)).movedim(-1, axis)
-    return coarse

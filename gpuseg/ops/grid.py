@@ -8,7 +8,6 @@ import torch
 from torch import Tensor
 
 from gpuseg.core import checks
-from gpuseg.core.raster import as_spacing
 
 Boundary: TypeAlias = Literal["reflect", "periodic"]
 
@@ -28,7 +27,7 @@ class Grid:
         """The grid of a batch. Only the ratios of `spacing` count: the finest axis is the unit."""
         checks.choice("boundary", boundary, ("reflect", "periodic"))
         shape = tuple(batch.shape[2:])
-        steps = (1.0,) * len(shape) if spacing is None else as_spacing(spacing, shape)
+        steps = (1.0,) * len(shape) if spacing is None else checks.spacing(spacing, shape)
         return cls(shape, boundary == "periodic", tuple(min(steps) / step for step in steps))
 
     @property

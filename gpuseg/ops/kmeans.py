@@ -1,5 +1,6 @@
 """Batched k-means++ with restarts. The restarts run on a sample, and the best on every point."""
 
+import functools
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -7,11 +8,14 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from gpuseg.core import backend, checks, gaps
+from gpuseg.core import checks, execution
 from gpuseg.core.lazy import lazy
 from gpuseg.core.loop import freezing, iterate
-from gpuseg.core.random import Draws
+from gpuseg.core.random import Generator
+from gpuseg.ops import nodata
 from gpuseg.ops.assignment import nearest, tally, tally_in_parts
+from gpuseg.runtime import backend
+from gpuseg_kernels.kmeans import KMEANS, KmeansKernels
 
 _SAMPLE = 4096
 # Points far from the sample's seeds join it, so that a small, distinct object is not missed.
@@ -82,7 +86,7 @@ def kmeans(
     """
     points = points.detach().contiguous()
     centers = find_centers(
-        _Held(gaps.only_valid(points, valid)), k, seed=seed, restarts=restarts, limit=limit
+        _Held(nodata.only_valid(points, valid)), k, seed=seed, restarts=restarts, limit=limit
     )
     return nearest(points, centers)[0], centers
 
@@ -91,7 +95,7 @@ def find_centers(
     points: Points, k: int, *, seed: int, restarts: int, limit: Tensor | None
 ) -> Tensor:
     """The centres of `kmeans`."""
-    draws = Draws(seed, points.at(slice(0, 1)))
+    draws = Generator(seed, points.at(slice(0, 1)))
     sample, weights = _sample(points, k, draws)
     seeds = plus_plus(sample, weights, k, restarts, draws)
     if limit is not None:
@@ -129,7 +133,7 @@ def lloyd(
         moved = (moved_to - state.centers).square().sum(3).amax(2)
         return Lloyd(moved_to, cost, (moved / (cost + 1e-9)).amax(1).sqrt())
 
-    def fused(state: Lloyd, _: Tensor | None) -> Lloyd:
+    def fused(kernels: KmeansKernels, state: Lloyd, _: Tensor | None) -> Lloyd:
         for _step in range(stride):
             if len(source.runs) == 1:
                 totals = tally_in_parts(source.at(source.runs[0]), shares, state.centers, kernels)
@@ -140,15 +144,16 @@ def lloyd(
 
     start = Lloyd(centers, centers.new_zeros(centers.shape[:2]), centers.new_ones(len(centers)))
     most = _MOST_STEPS if checks.readable(centers) else _BLIND_STEPS
-    if not (kernels := backend.kernels("kmeans", centers)):
+    if not (kernels := backend.kernels(KMEANS, centers)):
         return iterate(freezing(step), start, tol=tol, max_iter=most).state
     # The kernel leaves a sample that rests. Restarts take many steps, and a last polish only one or two.
-    stride = _STRIDE if backend.is_queued(centers) and centers.shape[1] > 1 else 1
+    stride = _STRIDE if execution.is_queued(centers) and centers.shape[1] > 1 else 1
     start = start._replace(centers=centers.clone(memory_format=torch.contiguous_format))
-    return iterate(fused, start, tol=tol, max_iter=most // stride, costly=True).state
+    advance = functools.partial(fused, kernels)
+    return iterate(advance, start, tol=tol, max_iter=most // stride, costly=True).state
 
 
-def _sample(points: Points, k: int, draws: Draws) -> tuple[Tensor, Tensor]:
+def _sample(points: Points, k: int, draws: Generator) -> tuple[Tensor, Tensor]:
     """Some of the points, and how many each stands for."""
     count, size = points.count, max(_SAMPLE, 32 * k)
     if count <= size + _OUTLIERS:
@@ -167,13 +172,13 @@ def _sample(points: Points, k: int, draws: Draws) -> tuple[Tensor, Tensor]:
     return torch.cat([sample, outliers], 2), torch.cat([weights, weights.new_ones(_OUTLIERS)])
 
 
-def plus_plus(points: Tensor, weights: Tensor, k: int, restarts: int, draws: Draws) -> Tensor:
+def plus_plus(points: Tensor, weights: Tensor, k: int, restarts: int, draws: Generator) -> Tensor:
     """k-means++ (Arthur and Vassilvitskii, 2007).
 
     Drawing by a race of exponentials means that rounding in the input seldom changes the draw.
     """
     batch, features, count = points.shape
-    if k * restarts * count <= _MOST_DRAWS and (kernels := backend.kernels("kmeans", points)):
+    if k * restarts * count <= _MOST_DRAWS and (kernels := backend.kernels(KMEANS, points)):
         odds = weights / draws.exponential(k, restarts, count)
         found = points.new_empty(batch, restarts, k, features)
         kernels.seed(points.contiguous(), odds, points.new_empty(batch, restarts, 2, count), found)
@@ -213,8 +218,8 @@ def soft_kmeans(points: Tensor, k: int, temperature: Tensor) -> Tensor:
     return centers
 
 
-@backend.probe("kmeans")
-def _probe(draws: Draws) -> list[Tensor]:
+@backend.probe(KMEANS)
+def _probe(draws: Generator) -> list[Tensor]:
     points, weights = draws.normal(2, 3, 530), draws.uniform(530)
     centers = plus_plus(points, weights, 3, 2, draws)
     return [centers, *nearest(points, centers[:, 0]), *lloyd(points, centers, weights, 0.9)]

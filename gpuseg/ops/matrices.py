@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from gpuseg.core.precision import is_reduced
+from gpuseg.runtime.precision import is_reduced
 
 
 def identity(size: int, like: Tensor) -> Tensor:

@@ -5,10 +5,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from gpuseg.core import backend
-from gpuseg.core.random import Draws
+from gpuseg.core import execution
+from gpuseg.core.random import Generator
 from gpuseg.ops.kmeans import plus_plus
 from gpuseg.ops.matrices import identity, safe
+from gpuseg.runtime import backend
+from gpuseg_kernels.mixture import MIXTURE
 
 _RUN = 1 << 15
 # The most features that the kernels take.
@@ -34,8 +36,8 @@ def quadratic(points: Tensor) -> Tensor:
 def log_ratio(first: Mixture, second: Mixture, points: Tensor) -> Tensor:
     """log p₁ − log p₂ at each point, for two mixtures of as many parts."""
     both, ratios = torch.stack([first.coefficients, second.coefficients], 1), []
-    kernels = backend.kernels("mixture", points, both)
-    for run in points.split(16 * _RUN if backend.is_queued(points) else _RUN, 2):
+    kernels = backend.kernels(MIXTURE, points, both)
+    for run in points.split(16 * _RUN if execution.is_queued(points) else _RUN, 2):
         if kernels:
             logs, peak = (run.new_empty(*both.shape[:axes], run.shape[2]) for axes in (3, 2))
             kernels.shifted_logs(run.contiguous(), both, logs, peak)
@@ -64,12 +66,12 @@ def from_members(terms: Tensor, members: Tensor, features: int, ridge: float) ->
 
 
 def fit(
-    points: Tensor, parts: int, draws: Draws, *, steps: int = 6, ridge: float = 3e-4
+    points: Tensor, parts: int, draws: Generator, *, steps: int = 6, ridge: float = 3e-4
 ) -> Mixture:
     """A fixed number of EM steps from k-means++ seeds. `ridge` is added to each variance."""
     seeds = plus_plus(points.detach(), points.new_ones(points.shape[2]), parts, 1, draws)[:, 0]
     batch, features, count = points.shape
-    if features <= _FEW and (kernels := backend.kernels("mixture", points)):
+    if features <= _FEW and (kernels := backend.kernels(MIXTURE, points)):
         found = points.new_empty(batch, parts, 1 + features * (features + 1))
         members = points.new_empty(batch, parts + 1, count)
         work = points.new_empty(batch, features + 1, features + 1)
@@ -94,8 +96,8 @@ def sample(points: Tensor, chosen: Tensor, count: int) -> Tensor:
     return points.gather(2, places.flatten(1)[:, None].expand(-1, points.shape[1], -1))
 
 
-@backend.probe("mixture")
-def _probe(draws: Draws) -> list[Tensor]:
+@backend.probe(MIXTURE)
+def _probe(draws: Generator) -> list[Tensor]:
     points = draws.uniform(2, 2, 70)
     models = [fit(points**power, 2, draws, steps=2, ridge=0.03) for power in (1, 2)]
     return [models[0].coefficients, log_ratio(models[0], models[1], points)]

@@ -6,12 +6,17 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from gpuseg.core import backend
+from gpuseg.core import execution
 
 
 def dilated(image: Tensor, radius: int | tuple[int, int]) -> Tensor:
     """The greatest value within `radius` along each of the last two axes."""
-    if image.dtype == torch.bool and image.ndim == 4 and image.numel() and backend.is_queued(image):
+    if (
+        image.dtype == torch.bool
+        and image.ndim == 4
+        and image.numel()
+        and execution.is_queued(image)
+    ):
         down, across = (radius, radius) if isinstance(radius, int) else radius
         rows = functional.max_pool2d(image.float(), (2 * down + 1, 1), 1, (down, 0))
         return functional.max_pool2d(rows, (1, 2 * across + 1), 1, (0, across)) > 0

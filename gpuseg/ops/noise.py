@@ -4,8 +4,8 @@ import math
 
 from torch import Tensor
 
-from gpuseg.core import gaps
-from gpuseg.core.inputs import per_sample_view
+from gpuseg.core.tensors import per_sample_view
+from gpuseg.ops import nodata
 from gpuseg.ops.prox import safe_sqrt
 
 
@@ -25,10 +25,10 @@ def noise_level(image: Tensor, valid: Tensor | None = None) -> Tensor:
     if valid is not None:
         # Where gaps leave no whole window, the filled picture is the only evidence.
         valid = valid | ~per_sample_view(valid.flatten(1).any(1), valid)
-    return gaps.mean(residual.abs(), valid).flatten(1).mean(1) * (math.sqrt(math.pi / 2) / gain)
+    return nodata.mean(residual.abs(), valid).flatten(1).mean(1) * (math.sqrt(math.pi / 2) / gain)
 
 
 def contrast(image: Tensor, valid: Tensor | None = None) -> Tensor:
     """The root mean square distance of a value from the mean of its channel."""
-    squares = (image - gaps.mean(image, valid)).square()
-    return safe_sqrt(gaps.mean(squares, valid).flatten(1).mean(1))
+    squares = (image - nodata.mean(image, valid)).square()
+    return safe_sqrt(nodata.mean(squares, valid).flatten(1).mean(1))

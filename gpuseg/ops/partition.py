@@ -6,9 +6,10 @@ This is the convex relaxation of Chan, Esedoğlu and Nikolova (2006), by primal-
 import torch
 from torch import Tensor
 
-from gpuseg.core import backend
 from gpuseg.ops import prox
 from gpuseg.ops.grid import Grid, as_volume
+from gpuseg.runtime import backend
+from gpuseg_kernels.partition import PARTITION
 
 
 def descend(
@@ -22,7 +23,7 @@ def descend(
     bound = (
         weight if isinstance(weight, Tensor) else mask.new_full((1,) * mask.ndim, weight)
     ).clamp(min=1e-6)
-    if kernels := backend.kernels("partition", mask, gain, bound):
+    if kernels := backend.kernels(PARTITION, mask, gain, bound):
         mask, flux = (x.clone(memory_format=torch.contiguous_format) for x in (mask, flux))
         gain, bound = (as_volume(x.expand_as(mask).contiguous()) for x in (gain, bound))
         sizes, beyond = mask.new_tensor([*grid.scales, 1]) * length, torch.empty_like(gain)

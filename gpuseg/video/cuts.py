@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpuseg.core.arrays import Array, as_float
+from gpuseg.core.tensors import Array, as_float
 from gpuseg.video.frames import Frame
 
 _SAMPLES, _BEFORE, _AFTER = 32, 8, 2

@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 import torch
 
-from gpuseg.core.ahead import batched
-from gpuseg.methods.background import start
-from gpuseg.methods.background.rpca import Options, RpcaResult
-from gpuseg.methods.background.tracking import Ground
+from gpuseg.pipelines.background import start
+from gpuseg.pipelines.background.pipeline import Options, RpcaResult
+from gpuseg.pipelines.background.tracking import Ground
+from gpuseg.runtime.prefetch import batched
 from gpuseg.video.cuts import Seen, fixed_scenes
 from gpuseg.video.frames import Source
 from gpuseg.video.keys import HELD_BYTES, Keys

@@ -8,10 +8,10 @@ from torch import Tensor
 from torch.nn import functional
 
 from gpuseg.core import checks
-from gpuseg.core.arrays import as_float
 from gpuseg.core.errors import InputError, import_extra
-from gpuseg.core.inputs import as_batch, as_scaled
-from gpuseg.core.raster import ImageLike, Raster
+from gpuseg.core.tensors import as_float
+from gpuseg.image.inputs import as_batch, as_scaled
+from gpuseg.image.raster import ImageLike, Raster
 from gpuseg.ops.color import brightness
 
 FlowMethod: TypeAlias = Literal["dis"] | torch.nn.Module | Callable[[Tensor, Tensor], Tensor]

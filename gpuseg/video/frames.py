@@ -9,17 +9,17 @@ from typing import Any, NamedTuple, TypeAlias, TypeVar
 import torch
 from torch import Tensor
 
-from gpuseg.core import backend
-from gpuseg.core.ahead import ahead
-from gpuseg.core.arrays import as_float
 from gpuseg.core.errors import InputError
-from gpuseg.core.files import PathLike
-from gpuseg.core.inputs import Layout, as_batch, examined, stacked, tell
-from gpuseg.core.raster import ImageLike, Raster, as_raster, frames_of
 from gpuseg.core.results import Result
-from gpuseg.core.scale import nominal_white
+from gpuseg.core.tensors import as_float
+from gpuseg.image.inputs import Layout, as_batch, examined, stacked, tell
+from gpuseg.image.raster import ImageLike, Raster, as_raster, frames_of
+from gpuseg.image.scale import nominal_white
 from gpuseg.io.video import Video
-from gpuseg.ops.resampling import shrunk
+from gpuseg.ops import resize
+from gpuseg.runtime.precision import full_precision
+from gpuseg.runtime.prefetch import prefetch
+from gpuseg.storage.files import PathLike
 
 Frames: TypeAlias = PathLike | Raster | Iterable[ImageLike]
 Device: TypeAlias = torch.device | str | None
@@ -70,7 +70,7 @@ class Source:
         pictures = self._pictures
         try:
             early = (
-                ahead(pictures.rasters(), _DECODED_AHEAD)
+                prefetch(pictures.rasters(), _DECODED_AHEAD)
                 if isinstance(pictures, Video)
                 else pictures
             )
@@ -81,7 +81,7 @@ class Source:
     def results(self, pending: Iterator[R]) -> Iterator[R]:
         """What `pending` makes of these frames, and then the failure if there was one."""
         # Not around the `yield`, or the caller's own code would run without gradients.
-        following = torch.no_grad()(backend.full_precision(lambda: next(pending, None)))
+        following = torch.no_grad()(full_precision(lambda: next(pending, None)))
         while (result := following()) is not None:
             yield result
         if self._failure:
@@ -131,7 +131,9 @@ class _SceneCounter:
     def __call__(self, frame: Frame) -> int:
         pixels = frame.pixels
         step = max(1, min(pixels.shape[2:]) // (8 * _THUMBNAIL))
-        small = shrunk(as_float(pixels[..., ::step, ::step]), (_THUMBNAIL, _THUMBNAIL)).cpu()
+        small = resize.area_mean(
+            as_float(pixels[..., ::step, ::step]), (_THUMBNAIL, _THUMBNAIL)
+        ).cpu()
         last, self._last = self._last, small
         form, self._form = self._form, (pixels.shape, pixels.dtype, frame.layout)
         if form != self._form or self._is_cut(last, small):

@@ -3,7 +3,7 @@
 from collections import deque
 from typing import NamedTuple
 
-from gpuseg.methods.background.start import KEYS, LAG
+from gpuseg.pipelines.background.start import KEYS, LAG
 from gpuseg.video.cuts import Seen
 from gpuseg.video.frames import Frame
 

@@ -7,10 +7,10 @@ import torch
 from torch import Tensor
 
 from gpuseg.core import checks
-from gpuseg.core.ahead import batched
 from gpuseg.core.errors import InputError
-from gpuseg.methods.background.rpca import Options, RpcaResult, masked_rpca
-from gpuseg.methods.motion.segmentation import MotionResult, motion_segmentation
+from gpuseg.pipelines.background.pipeline import Options, RpcaResult, masked_rpca
+from gpuseg.pipelines.motion.pipeline import MotionResult, motion_segmentation
+from gpuseg.runtime.prefetch import batched
 from gpuseg.video import fixed
 from gpuseg.video.flow import FlowMethod, optical_flow
 from gpuseg.video.frames import Device, Frame, Frames, Source, one_by_one, scenes, together

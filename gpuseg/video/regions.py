@@ -9,22 +9,21 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from gpuseg.core import checks, gaps
-from gpuseg.core.ahead import batched
-from gpuseg.core.inputs import Scaled, between, valid_of
+from gpuseg.core import checks
 from gpuseg.core.loop import Advance, Outcome, iterate
-from gpuseg.core.scale import Scale, estimated, widened
-from gpuseg.core.survey import extremes, surveys
-from gpuseg.methods.sat.clustering import MOST_REGIONS, Clustering
-from gpuseg.methods.sat.defaults import Statistics, typical
-from gpuseg.methods.sat.fused import FusedStep, stepper
-from gpuseg.methods.sat.lifting import Lift
-from gpuseg.methods.sat.smoothing import Settings, smooth
-from gpuseg.methods.sat.step import State, round_gaps
-from gpuseg.methods.sat.thresholding import SatResult, units_of
-from gpuseg.ops import filters
+from gpuseg.image.inputs import Scaled, between, valid_of
+from gpuseg.image.pixel_sample import extremes, sample_pixels
+from gpuseg.image.scale import Scale, estimated, widened
+from gpuseg.methods.aitv.clustering import MOST_REGIONS, Clustering
+from gpuseg.methods.aitv.defaults import Statistics, typical
+from gpuseg.methods.aitv.fused import FusedStep, stepper
+from gpuseg.methods.aitv.lifting import Lift
+from gpuseg.methods.aitv.smoothing import Settings, smooth
+from gpuseg.methods.aitv.step import State, round_gaps
+from gpuseg.methods.aitv.thresholding import SatResult, units_of
+from gpuseg.ops import filters, joint_bilateral, nodata, resize
 from gpuseg.ops.assignment import region_means
-from gpuseg.ops.resampling import enlarged_labels, reduced, reduced_shape
+from gpuseg.runtime.prefetch import batched
 from gpuseg.video.frames import Device, Frame, Frames, Source, one_by_one, scenes, together
 from gpuseg.video.tracking import Tracker
 
@@ -87,7 +86,7 @@ def segment(
     checks.choice("lift", lift, ("lab", "hsv", None))
     checks.number("temporal", temporal, least=0, most=0.99)
     checks.integer("batch", batch)
-    reduced_shape((1, 1), working_pixels)
+    resize.working_shape((1, 1), working_pixels)
     growth = (_LAST_PENALTY / _FIRST_PENALTY) ** (1 / max(checks.integer("steps", steps) - 1, 1))
     given = {"fidelity": fidelity, "smoothness": smoothness, "alpha": alpha, "growth": growth}
     settings = Settings(**checks.options(smooth, given))
@@ -99,7 +98,7 @@ def segment(
             first = next(scene)
             size, shape = (
                 first.pixels.shape[2:],
-                reduced_shape(first.pixels.shape[2:], working_pixels),
+                resize.working_shape(first.pixels.shape[2:], working_pixels),
             )
             factor = size[0] / shape[0] if size.numel() > 4 * math.prod(shape) else 1
             smoother, tracker = (
@@ -114,20 +113,23 @@ def segment(
                 labels = tracker(picture, state.image, sigma).unflatten(1, state.image.shape[2:])
                 smoothed, valid = picture.in_units(state.image), picture.valid
                 centers = region_means(
-                    smoothed.flatten(2), gaps.marked(labels, valid).flatten(1), k
+                    smoothed.flatten(2), nodata.marked(labels, valid).flatten(1), k
                 )[0]
                 if factor != 1:
                     small, whole = (
                         torch.addcmul(picture.low, state.image, picture.width),
                         together(group),
                     )
-                    labels, valid = enlarged_labels(labels, small, whole.values), valid_of(whole)
+                    labels, valid = (
+                        joint_bilateral.upsample_labels(labels, small, whole.values),
+                        valid_of(whole),
+                    )
                     smoothed = functional.interpolate(smoothed, size, mode="bilinear")
                 reach = (
                     None if picture.reach is None else picture.reach.expand(len(group), -1, -1, -1)
                 )
                 result = RegionsResult(
-                    labels=gaps.marked(labels, valid),
+                    labels=nodata.marked(labels, valid),
                     smoothed=smoothed,
                     centers=centers,
                     fidelity=used / factor,
@@ -158,9 +160,11 @@ def _at(settings: Settings, factor: float) -> Settings:
 
 def _reduced(frame: Frame, shape: tuple[int, int]) -> Frame:
     valid = valid_of(frame.batch)
-    valid = None if valid is None else reduced(valid.float(), shape)[:, 0] > 0
+    valid = None if valid is None else resize.downscale(valid.float(), shape)[:, 0] > 0
     return frame._replace(
-        batch=replace(frame.batch, values=reduced(frame.pixels, shape).contiguous(), valid=valid)
+        batch=replace(
+            frame.batch, values=resize.downscale(frame.pixels, shape).contiguous(), valid=valid
+        )
     )
 
 
@@ -178,7 +182,7 @@ class _Smoother:
         """By the range of the scene so far. Each frame's own would make the regions tremble."""
         batch = together(group)
         low, high = extremes(batch.values)
-        found, notes = estimated(batch, surveys(batch, low, high), low, high)
+        found, notes = estimated(batch, sample_pixels(batch, low, high), low, high)
         source.tell(notes)
         self._scale = widened(self._scale, found)
         return between(batch, group[0].layout, self._scale, high.amax(0, keepdim=True))
@@ -186,7 +190,7 @@ class _Smoother:
     def __call__(self, picture: Scaled) -> tuple[Outcome[State], Tensor, Tensor]:
         """The smoothed batch, the fidelity that was used, and the noise of the frames."""
         data, last = picture.data, self._last
-        seen = Statistics.of(data[:1], gaps.part(typical(picture, data), slice(1)))
+        seen = Statistics.of(data[:1], nodata.part(typical(picture, data), slice(1)))
         seen = Statistics(*(part.expand(len(data), *part.shape[1:]) for part in seen))
         if self._temporal:
             data = torch.cat([self._blended(frame, seen.sigma[0]) for frame in data.split(1)])

@@ -8,11 +8,11 @@ from torch import Tensor
 from torch.nn import functional
 
 from gpuseg.core import checks
-from gpuseg.core.inputs import Scaled, as_scaled
-from gpuseg.methods.text import foreground as text
-from gpuseg.methods.text.finder import Finder
+from gpuseg.image.inputs import Scaled, as_scaled
 from gpuseg.ops.morphology import dilated
 from gpuseg.ops.tiles import Tile
+from gpuseg.pipelines.text import pipeline as text
+from gpuseg.pipelines.text.finder import Finder
 from gpuseg.video.frames import Device, Frames, Source, one_by_one
 
 

@@ -3,13 +3,13 @@
 import torch
 from torch import Tensor
 
-from gpuseg.core import gaps
-from gpuseg.core.inputs import Scaled
-from gpuseg.core.repeatable import median
-from gpuseg.methods.sat.lifting import Lift, drawn_in, extent, stretched, with_lift, without_far
+from gpuseg.image.inputs import Scaled
+from gpuseg.methods.aitv.lifting import Lift, drawn_in, extent, stretched, with_lift, without_far
+from gpuseg.ops import nodata
 from gpuseg.ops.assignment import nearest, region_means, renumber
 from gpuseg.ops.color import brightness, count_colors
 from gpuseg.ops.kmeans import NOWHERE, kmeans, lloyd
+from gpuseg.runtime.deterministic import median
 
 _SAMPLE = 12_000
 # After this many frames the clusters are also found afresh. They replace the tracked ones only if
@@ -38,14 +38,14 @@ class Tracker:
         some = torch.arange(
             0, pixels.shape[2], (pixels.shape[2] // _SAMPLE) | 1, device=pixels.device
         )
-        some = some[None] if picture.valid is None else gaps.ValidPlaces(picture.valid)[some]
+        some = some[None] if picture.valid is None else nodata.ValidPlaces(picture.valid)[some]
 
         def few(points: Tensor, frames: slice = slice(None)) -> Tensor:
             """A sample of the valid pixels of those `frames`."""
             return points[frames].take_along_dim(some[frames, None], 2)
 
         features = with_lift(pixels, channels, self._lift)
-        seen = extent(gaps.only_valid(features, picture.valid))
+        seen = extent(nodata.only_valid(features, picture.valid))
         ends = extent(torch.cat([*self._ends, *(end.permute(2, 1, 0) for end in seen)], 2))
         self._ends = list(without_far(ends, channels, reach))
         features = stretched(features, *self._ends)
@@ -108,8 +108,8 @@ class Tracker:
 def _held(points: Tensor, centers: Tensor, before: Tensor, best: Tensor, margin: Tensor) -> Tensor:
     """`best`, except at the points that are less than `margin` past the border with their old region."""
     scores = torch.addmm(centers.square().sum(1, keepdim=True), centers, points, alpha=-2)
-    gaps = (centers[:, None] - centers).norm(dim=2).flatten() * (2 * margin)
+    distances = (centers[:, None] - centers).norm(dim=2).flatten() * (2 * margin)
     excess = scores.gather(0, before) - scores.gather(0, best)
     return before.where(
-        excess < gaps[None].gather(1, torch.add(best, before, alpha=len(centers))), best
+        excess < distances[None].gather(1, torch.add(best, before, alpha=len(centers))), best
     )

@@ -8,16 +8,16 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from gpuseg.core import gaps, scale
-from gpuseg.core.arrays import as_float
-from gpuseg.core.inputs import between, valid_of
 from gpuseg.core.lazy import lazy
-from gpuseg.core.survey import extremes
-from gpuseg.methods.background import light, start
-from gpuseg.methods.background.rpca import RpcaResult
-from gpuseg.methods.background.tracking import Found, Ground
+from gpuseg.core.tensors import as_float
+from gpuseg.image import scale
+from gpuseg.image.inputs import between, valid_of
+from gpuseg.image.pixel_sample import extremes
+from gpuseg.ops import nodata, resize
 from gpuseg.ops.morphology import dilated
-from gpuseg.ops.resampling import reduced, reduced_shape
+from gpuseg.pipelines.background import light, start
+from gpuseg.pipelines.background.pipeline import RpcaResult
+from gpuseg.pipelines.background.tracking import Found, Ground
 from gpuseg.video.frames import Frame
 
 WORKING_PIXELS = 130_000
@@ -28,7 +28,7 @@ class Working:
 
     def __init__(self, keys: Sequence[Frame]) -> None:
         batch, self._layout = keys[0]
-        self._size = reduced_shape(batch.values.shape[2:], WORKING_PIXELS)
+        self._size = resize.working_shape(batch.values.shape[2:], WORKING_PIXELS)
         self.is_reduced = self._size != batch.values.shape[2:]
         step = 1 + 2 * self.is_reduced
         low, high = extremes(torch.cat([key.pixels[..., ::step, ::step] for key in keys]))
@@ -61,7 +61,7 @@ class Working:
         ).div_(self._scale.width)
 
     def _shrunk(self, pixels: Tensor) -> Tensor:
-        return reduced(pixels, self._size) if self.is_reduced else pixels.contiguous()
+        return resize.downscale(pixels, self._size) if self.is_reduced else pixels.contiguous()
 
     def results(
         self, frames: Sequence[Frame], data: Tensor, found: Found, ground: Ground
@@ -73,12 +73,12 @@ class Working:
                 mask = self._enlarged(
                     mask, data[at] - light.lit(ground.scene, gain), frame, ground, gain
                 )
-            mask = gaps.zeroed(mask, valid_of(frame.batch))
+            mask = nodata.zeroed(mask, valid_of(frame.batch))
             yield _Deferred.of(
                 mask[0, 0],
                 ground,
                 functools.partial(
-                    self._background, ground.picture, gain, gaps.part(found.change, at)
+                    self._background, ground.picture, gain, nodata.part(found.change, at)
                 ),
                 functools.partial(self._foreground, frame, mask),
             )

@@ -3,13 +3,13 @@ import itertools
 import pytest
 import torch
 
-from gpuseg.cli import proof, workloads
+from gpuseg.cli import device_benchmark, workloads
 
 
 def test_doctor_reports_each_check_and_fails_with_one(cli, monkeypatch):
     code, out, _ = cli("doctor --device cpu")
     assert (code, out.count("agrees with plain"), "ms fused" in out) == (0, 13, True)
-    monkeypatch.setattr("gpuseg_kernels.cpu.graph.laplacian", lambda *given: given[-1].zero_())
+    monkeypatch.setattr("gpuseg_kernels.graph.cpu.laplacian", lambda *given: given[-1].zero_())
     code, out, _ = cli("doctor --device cpu")
     assert (code, "graph: FAILED" in out) == (1, True)
 
@@ -45,8 +45,10 @@ def _leaves_tf32_off():
     ],
 )
 def test_the_benchmark_names_each_kind_of_fault(run, column, cause, monkeypatch):
-    monkeypatch.setattr(proof, "captured", lambda run: 0 * run())
-    *_, row = proof.rows({"nn.X": run}, {"nn.X": lambda: torch.ones(4)}, torch.device("cuda"))
+    monkeypatch.setattr(device_benchmark, "captured", lambda run: 0 * run())
+    *_, row = device_benchmark.rows(
+        {"nn.X": run}, {"nn.X": lambda: torch.ones(4)}, torch.device("cuda")
+    )
     assert not row.is_sound
     assert cause in row.cells[column]
     assert not torch.are_deterministic_algorithms_enabled()

@@ -4,7 +4,7 @@ import numpy as np
 
 from gpuseg import io
 from gpuseg.metrics import iou
-from tests.methods.test_refine import IMAGE, LOGITS, TRUTH
+from tests.pipelines.test_refine import IMAGE, LOGITS, TRUTH
 
 
 def test_a_folder_of_logits_and_masks_and_a_picture_with_neither(cli):

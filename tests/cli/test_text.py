@@ -3,7 +3,7 @@ from PIL import Image
 
 from gpuseg import io
 from gpuseg.metrics import f1
-from tests.methods.test_foreground import COVER, GROUND
+from tests.pipelines.test_foreground import COVER, GROUND
 
 
 @pytest.mark.parametrize("preset", ["screen", "document"])

@@ -4,7 +4,8 @@ import pytest
 import torch
 
 from gpuseg.cli.workloads import workloads
-from gpuseg.core import repeatable
+from gpuseg.ops import resize
+from gpuseg.runtime import deterministic
 from tests.gpu.calls import CALLS
 from tests.scenes import rand
 from tests.watching import Unrepeatable
@@ -31,13 +32,13 @@ def test_every_call_is_allowed_and_repeats_exactly(name):
 @pytest.mark.parametrize(
     ("operator", "shape"),
     [
-        (lambda x: repeatable.median(x, 2), (2, 2, 6, 5)),
-        (lambda x: repeatable.resized(x, (13, 3)), (2, 2, 6, 5)),
-        (lambda x: repeatable.resized(x, (2, 3), antialias=True), (2, 2, 6, 5)),
-        (lambda x: repeatable.resized(x, (5, 9, 7)), (1, 2, 3, 4, 5)),
-        (lambda x: repeatable.averaged(x, (4, 2)), (2, 2, 7, 5)),
-        (lambda x: repeatable.greatest(x, (4, 2)), (2, 2, 7, 5)),
-        (lambda x: repeatable.pooled(x, (1, 2, 2)), (1, 2, 1, 4, 5)),
+        (lambda x: deterministic.median(x, 2), (2, 2, 6, 5)),
+        (lambda x: resize.linear(x, (13, 3)), (2, 2, 6, 5)),
+        (lambda x: resize.linear(x, (2, 3), antialias=True), (2, 2, 6, 5)),
+        (lambda x: resize.linear(x, (5, 9, 7)), (1, 2, 3, 4, 5)),
+        (lambda x: resize.area_mean(x, (4, 2)), (2, 2, 7, 5)),
+        (lambda x: resize.area_max(x, (4, 2)), (2, 2, 7, 5)),
+        (lambda x: resize.block_mean(x, (1, 2, 2)), (1, 2, 1, 4, 5)),
     ],
 )
 def test_each_stand_in_is_pytorchs_operator_without_what_cuda_refuses(operator, shape):

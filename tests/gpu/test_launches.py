@@ -8,7 +8,7 @@ import torch
 import gpuseg
 from benchmarks.counting import Counts, whole
 from gpuseg.cli.workloads import workloads
-from gpuseg.core import backend
+from gpuseg.core import execution
 from tests.contract.methods import assert_alike, strokes
 from tests.scenes import net, photo, randn
 
@@ -39,7 +39,7 @@ def test_a_layer_reads_and_copies_nothing_forward_or_backward(name):
 
 
 def test_the_stand_ins_count_what_the_interpreter_launches(monkeypatch):
-    from gpuseg_kernels.cuda.launch import kernel
+    from gpuseg_kernels.launch.cuda import kernel
 
     image, counts = photo(9, 11), Counts()
     run = functools.partial(gpuseg.sat, image, 2, restarts=1, tol=0, max_iter=3)
@@ -59,7 +59,7 @@ def test_classify_gives_a_joint_batch_what_it_gives_each_picture(options, monkey
     marks[1], marks[2, -1, :9], marks[3, -1, :9] = 0, 2, 5
     marks[1, 2::9, 2::9] = 1 + truth[2::9, 2::9].long()
     alone = gpuseg.classify(batch, marks, **options)
-    monkeypatch.setattr(backend, "is_queued", lambda _: True)
+    monkeypatch.setattr(execution, "is_queued", lambda _: True)
     joint = gpuseg.classify(batch, marks, **options)
     assert_alike(joint.labels, alone.labels)
     for image, *models in zip(batch, joint.models, alone.models, strict=True):
@@ -71,6 +71,6 @@ def test_refine_gives_a_joint_batch_what_it_gives_each_picture(monkeypatch):
     logits[0, 1] -= 4
     with gpuseg.use_backend("torch"):
         alone = gpuseg.refine(logits, batch).probabilities
-        monkeypatch.setattr(backend, "is_queued", lambda _: True)
+        monkeypatch.setattr(execution, "is_queued", lambda _: True)
         torch.testing.assert_close(gpuseg.refine(logits, batch).probabilities, alone)
     assert alone[0, 1].max() == 0 < alone[1, 1].max()

@@ -9,8 +9,7 @@ import torch
 from torch._dynamo.backends.common import aot_autograd
 
 import gpuseg
-from gpuseg.core import backend
-from gpuseg.core.precision import exactly
+from gpuseg.runtime.precision import call_in_full_precision, full_precision
 from tests.gpu.calls import CALLS
 from tests.nn.layers import LAYERS
 from tests.scenes import photo, rand
@@ -64,7 +63,9 @@ def test_second_derivatives_and_transforms_pass_through_the_exact_product():
     layer, image = LAYERS["SaT"](1).double(), rand(1, 3, 4, 5, dtype=torch.float64).requires_grad_()
     with gpuseg.use_backend("torch"):
         assert torch.autograd.gradcheck(layer, image, fast_mode=True)
-        product = functools.partial(exactly, torch.matmul, rand(5, 4, dtype=torch.float64))
+        product = functools.partial(
+            call_in_full_precision, torch.matmul, rand(5, 4, dtype=torch.float64)
+        )
         assert torch.autograd.gradcheck(product, image, check_forward_ad=True)
         assert torch.autograd.gradgradcheck(layer, image, fast_mode=True)
         (expected,) = torch.autograd.grad(layer(image).square().sum(), image)
@@ -82,7 +83,7 @@ def test_the_setting_is_put_back_after_an_error():
 def test_it_stays_off_until_the_last_of_two_threads_leaves():
     both, gone = threading.Barrier(2), threading.Event()
 
-    @backend.full_precision
+    @full_precision
     def inside(waits):
         both.wait(60)
         assert not waits or gone.wait(60)

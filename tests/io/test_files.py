@@ -7,7 +7,7 @@ from PIL import Image, ImageOps
 from scipy.io import savemat
 
 from gpuseg import InputError, io
-from gpuseg.core.files import writing
+from gpuseg.storage.files import writing
 
 DEEP = np.random.default_rng(0).integers(0, 65536, (5, 7, 3), dtype=np.uint16)
 WRITERS = {

@@ -38,7 +38,7 @@ def test_pictures_of_one_size_share_a_batch_and_a_bad_one_spoils_none(monkeypatc
         np.save(f"in/0/0{number}x.npy", np.float32([[0, value]]))
     sizes, real, reports = [], gpuseg.sat, []
     monkeypatch.setattr(
-        "gpuseg.methods.sat.thresholding.sat",
+        "gpuseg.methods.aitv.thresholding.sat",
         wraps(real)(lambda x, k, **o: sizes.append(len(x)) or real(x, k, **o)),
     )
     summary = jobs.run(jobs.Segment(2), "in", "out", on_report=lambda x, _: reports.append(x.input))

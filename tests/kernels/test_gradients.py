@@ -7,7 +7,16 @@ import gpuseg
 from tests.nn.layers import LAYERS
 from tests.scenes import rand
 
-FUSED = ["Smooth", "SegSALSA:guided", "Refine"]
+# Each layer's backward kernels.
+FUSED = {
+    "Smooth": ("aitv_backward.shrink", "aitv_backward.right_side"),
+    "SegSALSA:guided": (
+        "segsalsa_backward.advance",
+        "segsalsa_backward.edges",
+        "segsalsa_backward.splits",
+    ),
+    "Refine": ("mean_field.poll", "mean_field.poll_back"),
+}
 
 
 def gradients(layer, image):
@@ -20,9 +29,11 @@ def gradients(layer, image):
 @pytest.mark.parametrize("shape", [(2, 2, 1, 1), (1, 2, 7, 1), (2, 2, 3, 4, 5), (1, 2, 23, 26)])
 @pytest.mark.parametrize("name", FUSED)
 def test_the_kernels_give_autograds_gradients(agree, name, shape):
-    steps = 1 if name == "Refine" else 2  # Its votes are slow in the interpreter.
+    steps = 1 if name == "Refine" else 2  # Its sums are slow in the interpreter.
     agree(
-        lambda device: gradients(LAYERS[name](steps).to(device), rand(*shape).to(device)), atol=2e-3
+        lambda device: gradients(LAYERS[name](steps).to(device), rand(*shape).to(device)),
+        *FUSED[name],
+        atol=2e-3,
     )
 
 

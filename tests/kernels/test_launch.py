@@ -6,7 +6,7 @@ import pytest
 
 KERNEL = """
 import numba, torch
-from gpuseg_kernels.cpu.launch import kernel
+from gpuseg_kernels.launch.cpu import kernel
 
 @kernel
 def workers(out):

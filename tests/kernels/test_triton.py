@@ -13,7 +13,8 @@ import torch
 import gpuseg
 from benchmarks.counting import per_iteration
 from benchmarks.solvers import picture, solvers
-from gpuseg.core import backend
+from gpuseg.runtime import backend
+from gpuseg_kernels.aitv import AITV
 from tests.contract.methods import assert_alike
 from tests.scenes import photo
 
@@ -46,8 +47,8 @@ def test_every_kernel_compiles_for_two_architectures_and_spills_nothing():
     )
     reports = json.loads(printed)
     written = {
-        f"{path.stem}.{name}"
-        for path in (ROOT / "kernels/gpuseg_kernels/cuda").glob("*.py")
+        f"{path.parent.name}.{name}"
+        for path in (ROOT / "kernels/gpuseg_kernels").glob("*/cuda.py")
         for name in re.findall(r"@(?:kernel|lone)\ndef _(\w+)", path.read_text("utf-8"))
     }
     assert reports.keys() == written
@@ -66,7 +67,7 @@ def test_a_fused_iteration_has_a_fifth_of_the_launches_and_few_reads(solver, dev
 @pytest.mark.parametrize("fault", [lambda *_: 1 / 0, lambda *arguments: arguments[-1].fill_(7)])
 def test_a_kernel_that_fails_or_differs_is_dropped_with_one_warning(fault, device, monkeypatch):
     monkeypatch.setattr(backend, "_sound", {})
-    monkeypatch.setattr("gpuseg_kernels.cuda.graph.laplacian", fault)
+    monkeypatch.setattr("gpuseg_kernels.graph.cuda.laplacian", fault)
     graph = gpuseg.graph.PixelGraph(torch.ones(1, 1, 1, 3, device=device), [(0, 1)])
     signal = torch.tensor([[[[0.0, 1.0, 4.0]]]], device=device)
     with gpuseg.use_backend("triton"):
@@ -78,9 +79,9 @@ def test_a_kernel_that_fails_or_differs_is_dropped_with_one_warning(fault, devic
 def test_without_triton_or_its_interpreter_the_cause_is_named(monkeypatch):
     monkeypatch.setenv("TRITON_INTERPRET", "0")
     with backend.use_backend("triton"), pytest.raises(gpuseg.InputError, match="TRITON_INTERPRET"):
-        backend.kernels("aitv", torch.ones(1))
+        backend.kernels(AITV, torch.ones(1))
     monkeypatch.setattr(backend, "_has_triton", lambda: False)
-    assert "needs Triton" in backend.obstacle("triton", torch.device("cuda"))
+    assert "needs Triton" in backend.unavailable_reason("triton", torch.device("cuda"))
 
 
 def test_the_cpu_path_never_imports_triton():

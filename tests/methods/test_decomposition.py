@@ -7,9 +7,9 @@ import torch
 from scipy.linalg import subspace_angles
 
 import gpuseg
-from gpuseg.methods.text import bases
+from gpuseg.methods.decomposition import bases
 from gpuseg.metrics import f1
-from tests.methods.test_foreground import COVER
+from tests.pipelines.test_foreground import COVER
 from tests.scenes import agreement, rand, randn
 
 # A constant and three stripes that no smooth basis holds.

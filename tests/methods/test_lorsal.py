@@ -9,7 +9,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler, scale
 
 import gpuseg
-from gpuseg.core import stored
+from gpuseg.storage import serialization
 
 WINE, KINDS = datasets.load_wine(return_X_y=True)
 
@@ -46,7 +46,7 @@ def test_names_survive_saving_and_chunks_change_nothing(tmp_path, monkeypatch, k
     model = gpuseg.Lorsal(kernel=kernel).fit(WINE, names)
     expected = model.predict_proba(WINE)
     model.save(tmp_path / "wine.safetensors")
-    monkeypatch.setattr("gpuseg.methods.segsalsa.lorsal._RUN", 100)
+    monkeypatch.setattr("gpuseg.methods.lorsal.classifier._RUN", 100)
     loaded = gpuseg.Lorsal.load(tmp_path / "wine.safetensors")
     np.testing.assert_allclose(loaded.predict_proba(torch.tensor(WINE)), expected, atol=1e-9)
     assert loaded.score(WINE, names) > 0.99
@@ -68,7 +68,7 @@ def test_misuse_is_named(tmp_path):
         gpuseg.Lorsal().fit(WINE, KINDS[1:])
     with pytest.raises(gpuseg.InputError, match="12 columns"):
         gpuseg.Lorsal(kernel="linear").fit(WINE, KINDS).predict(WINE[:, 1:])
-    stored.save(tmp_path / "new", "a Lorsal model", 99, {}, {})
+    serialization.save(tmp_path / "new", "a Lorsal model", 99, {}, {})
     with pytest.raises(gpuseg.InputError, match="version 99"):
         gpuseg.Lorsal.load(tmp_path / "new")
     with pytest.raises(gpuseg.InputError, match="holds a Lorsal model, not a pixel classifier"):

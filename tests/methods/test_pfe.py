@@ -106,7 +106,7 @@ def test_a_given_boundary_map_decides(embedding):
 
 
 def test_a_large_picture_is_worked_small_and_labelled_at_full_size(monkeypatch):
-    monkeypatch.setattr("gpuseg.methods.pfe.regions._PIXELS", 700)
+    monkeypatch.setattr("gpuseg.pipelines.hierarchy.pipeline._PIXELS", 700)
     labels = gpuseg.hierarchy(SHADED).cut(regions=3)
     assert len(labels.unique()) == 3
     assert metrics.covering(labels, BANDS) > 0.9

@@ -4,7 +4,7 @@ from scipy import ndimage
 from skimage import data, measure
 
 import gpuseg
-from gpuseg.methods.sat.lifting import inhomogeneity_channel
+from gpuseg.methods.aitv.lifting import inhomogeneity_channel
 from gpuseg.metrics import dice
 from tests.contract.methods import tensors
 from tests.scenes import agreement, disc, photo, rand, randn
@@ -50,7 +50,7 @@ def test_grey_stored_as_rgb_gets_no_regions_from_rounding_in_the_chroma():
 )
 def test_recluster_equals_a_new_call_and_does_not_smooth(image, monkeypatch):
     first, expected = gpuseg.sat(image, 2), tensors(gpuseg.sat(image, 4))
-    monkeypatch.delattr("gpuseg.methods.sat.smoothing.iterate")
+    monkeypatch.delattr("gpuseg.methods.aitv.smoothing.iterate")
     for name, value in tensors(first.recluster(4)).items():
         assert torch.equal(value, expected[name])
 

@@ -4,8 +4,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import ndimage
 
-from gpuseg.ops import filters
-from gpuseg.ops.distance import coarse_distances, enlarged
+from gpuseg.ops import filters, resize
+from gpuseg.ops.distance import coarse_distances
 from tests.scenes import rand
 
 
@@ -30,5 +30,5 @@ def test_distance_is_exact_when_small_and_near_when_large():
         marked = rand(side, side) < 5 / side**2
         expected = ndimage.distance_transform_edt(~marked) / side
         whole = [slice(0, length) for length in marked.shape]
-        found = enlarged(coarse_distances(marked[None, None]), marked.shape, whole)
+        found = resize.linear_window(coarse_distances(marked[None, None]), marked.shape, whole)
         np.testing.assert_allclose(found[0, 0], expected, atol=slack)

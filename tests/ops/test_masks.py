@@ -6,7 +6,7 @@ from scipy import ndimage
 from skimage import data
 from skimage.filters import threshold_otsu
 
-from gpuseg.core.arrays import as_tensor
+from gpuseg.image.arrays import as_tensor
 from gpuseg.ops.morphology import dilated, eroded
 from gpuseg.ops.threshold import otsu
 from tests.scenes import rand

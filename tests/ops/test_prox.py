@@ -3,11 +3,11 @@
 import numpy as np
 import pytest
 import torch
-from gpuseg_kernels.cpu import aitv
 from hypothesis import example, given
 from hypothesis import strategies as st
 
 from gpuseg.ops import prox
+from gpuseg_kernels.aitv import cpu
 
 PENALTIES = {
     "aitv": lambda x, alpha: np.abs(x).sum(0) - alpha * np.linalg.norm(x, axis=0),
@@ -39,9 +39,7 @@ def test_no_point_of_a_fine_grid_does_better(name, vector, beta, alpha):
     grid = np.stack(np.meshgrid(*[line] * len(y))).reshape(len(y), -1) * np.where(y < 0, -1, 1)
     plain = PLAIN[name](torch.tensor(y)[None], torch.tensor(beta, dtype=torch.float64), alpha)[0]
     fused = y.copy()
-    aitv._shrink_rows(
-        fused[0], fused[1], fused[-1], len(y), aitv.SHRINKAGES.index(name), beta, alpha
-    )
+    cpu._shrink_rows(fused[0], fused[1], fused[-1], len(y), cpu.SHRINKAGES.index(name), beta, alpha)
     assert max(objective(plain.numpy()), objective(fused)) <= objective(grid).min() + 1e-9
 
 

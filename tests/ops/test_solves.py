@@ -11,7 +11,7 @@ import gpuseg
 from gpuseg.ops.cg import conjugate_gradients
 from gpuseg.ops.convolution import Convolution
 from gpuseg.ops.grid import Grid
-from gpuseg.ops.screened import solver_for
+from gpuseg.ops.screened_poisson import solver_for
 from gpuseg.ops.spectrum import Spectrum
 from tests.scenes import difference_matrices, rand
 

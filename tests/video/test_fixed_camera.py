@@ -7,10 +7,10 @@ import torch
 
 import gpuseg
 from gpuseg import jobs, video
-from gpuseg.methods.background import evidence
-from gpuseg.methods.background.defaults import EVIDENCE
 from gpuseg.metrics import iou
 from gpuseg.ops.filters import gaussian
+from gpuseg.pipelines.background import evidence
+from gpuseg.pipelines.background.defaults import EVIDENCE
 from tests.scenes import as_bytes, passing_box, rand, randn, write_clip
 
 SCENE = 0.5 + gaussian(rand(1, 3, 48, 80) - 0.5, 1.2)[0]

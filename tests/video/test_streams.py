@@ -126,7 +126,7 @@ def test_flow_from_torchvisions_raft_has_the_frames_size():
 
 
 def test_text_is_found_again_only_where_the_frame_changed(monkeypatch):
-    from gpuseg.methods.text.finder import Finder
+    from gpuseg.pipelines.text.finder import Finder
 
     page = torch.linspace(0.6, 0.9, 640).repeat(200, 1)
     page[20:23, 30:80] = 0

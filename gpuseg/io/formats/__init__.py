@@ -4,12 +4,12 @@ from dataclasses import replace
 from pathlib import Path
 
 from gpuseg.core.errors import InputError
-from gpuseg.core.files import PathLike, reading
-from gpuseg.core.raster import Raster
+from gpuseg.image.raster import Raster
 from gpuseg.io.content import Request
 from gpuseg.io.formats import dicom, envi, heic, matlab, nifti, npy, pdf, pillow, tiff
 from gpuseg.io.formats.base import Format
 from gpuseg.io.geometry import Geometry
+from gpuseg.storage.files import PathLike, reading
 
 # Those with a mark of their own come first: an ENVI cube's values have none.
 FORMATS = (

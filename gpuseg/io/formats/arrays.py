@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
-from gpuseg.core.arrays import Array
 from gpuseg.core.errors import InputError
-from gpuseg.core.raster import Raster
+from gpuseg.core.tensors import Array
+from gpuseg.image.raster import Raster
 from gpuseg.io.content import Request, paged, raster_of
 
 

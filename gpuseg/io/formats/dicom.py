@@ -13,9 +13,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpuseg.core.arrays import Array
 from gpuseg.core.errors import InputError, import_extra
-from gpuseg.core.raster import Raster
+from gpuseg.core.tensors import Array
+from gpuseg.image.raster import Raster
 from gpuseg.io.content import Pages, Request, paged
 from gpuseg.io.formats.base import Format, is_file
 from gpuseg.io.geometry import Geometry

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from gpuseg.core.errors import InputError, import_extra
-from gpuseg.core.raster import Raster
+from gpuseg.image.raster import Raster
 from gpuseg.io.content import Request, over_white, paged
 from gpuseg.io.formats.base import Format
 from gpuseg.io.geometry import Geometry

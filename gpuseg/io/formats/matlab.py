@@ -4,7 +4,7 @@ from pathlib import Path
 from typing import Any
 
 from gpuseg.core.errors import import_extra
-from gpuseg.core.raster import Raster
+from gpuseg.image.raster import Raster
 from gpuseg.io.content import Request
 from gpuseg.io.formats import arrays
 from gpuseg.io.formats.base import Format

@@ -10,9 +10,9 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-from gpuseg.core.arrays import Array
 from gpuseg.core.errors import InputError, import_extra
-from gpuseg.core.raster import Raster
+from gpuseg.core.tensors import Array
+from gpuseg.image.raster import Raster
 from gpuseg.io.content import Request, raster_of
 from gpuseg.io.formats.base import Format, beside
 from gpuseg.io.geometry import Geometry, converted

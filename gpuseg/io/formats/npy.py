@@ -7,7 +7,7 @@ from typing import IO
 import numpy as np
 
 from gpuseg.core.errors import InputError
-from gpuseg.core.raster import Raster
+from gpuseg.image.raster import Raster
 from gpuseg.io.content import Request
 from gpuseg.io.formats import arrays
 from gpuseg.io.formats.base import Format

@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from gpuseg.core.arrays import Array
 from gpuseg.core.errors import InputError, import_extra
-from gpuseg.core.raster import Raster
+from gpuseg.core.tensors import Array
+from gpuseg.image.raster import Raster
 from gpuseg.io.content import Request, paged
 from gpuseg.io.formats.base import Format
 from gpuseg.io.geometry import Geometry

@@ -10,10 +10,10 @@ import numpy as np
 from PIL import Image, ImageSequence, PngImagePlugin, UnidentifiedImageError
 
 from gpuseg import viz
-from gpuseg.core.arrays import Array
 from gpuseg.core.errors import InputError
-from gpuseg.core.pillow import is_lossy, paint_pixels, stored_pixels, visible_pixels
-from gpuseg.core.raster import Raster
+from gpuseg.core.tensors import Array
+from gpuseg.image.pillow import is_lossy, paint_pixels, stored_pixels, visible_pixels
+from gpuseg.image.raster import Raster
 from gpuseg.io.content import (
     BLENDED,
     ORIENTATION_TAG,

@@ -9,9 +9,9 @@ from typing import Any, BinaryIO
 import numpy as np
 from PIL import Image
 
-from gpuseg.core.arrays import Array
 from gpuseg.core.errors import InputError
-from gpuseg.core.raster import Raster
+from gpuseg.core.tensors import Array
+from gpuseg.image.raster import Raster
 from gpuseg.io.content import (
     Pages,
     Request,

@@ -9,14 +9,14 @@ from torch import Tensor
 
 from gpuseg.core import checks
 from gpuseg.core.errors import CallError
-from gpuseg.core.files import PathLike
-from gpuseg.core.raster import Raster
+from gpuseg.image.raster import Raster
 from gpuseg.jobs.answers import Answer, stopping
 from gpuseg.jobs.pictures import PictureTask
 from gpuseg.jobs.task import Input, Setup, with_backbone
 from gpuseg.jobs.tasks.marks import MarksFile, colors_of
-from gpuseg.methods.segsalsa.classification import ClassifyResult, Options, classify, label_batch
-from gpuseg.methods.segsalsa.classifier import PixelClassifier
+from gpuseg.pipelines.classify.classifier import PixelClassifier
+from gpuseg.pipelines.classify.pipeline import ClassifyResult, Options, classify, label_batch
+from gpuseg.storage.files import PathLike
 
 
 class Labelling(PictureTask):

@@ -4,15 +4,15 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from gpuseg.core.marks import Color, sides_of
-from gpuseg.core.raster import Raster
+from gpuseg.image.raster import Raster
 from gpuseg.io import write_image
 from gpuseg.jobs.answers import Answer, stopping
 from gpuseg.jobs.pictures import PictureTask
 from gpuseg.jobs.task import Input, Setup, Target
 from gpuseg.jobs.tasks.marks import MarksFile, colors_of
-from gpuseg.methods.dncut.cutouts import cutout
-from gpuseg.methods.matting.mattes import matte
+from gpuseg.pipelines.cutout.pipeline import cutout
+from gpuseg.pipelines.matte.pipeline import matte
+from gpuseg.scribbles.numbering import Color, two_sided_marks
 
 
 @dataclass
@@ -35,7 +35,7 @@ class Cutout(PictureTask):
         marks, colors = None, {}
         if self.scribbles:
             found = self.scribbles.read(batch, setup)
-            marks, names, notes = sides_of(found, self.object_color)
+            marks, names, notes = two_sided_marks(found, self.object_color)
             self.scribbles.tell(notes)
             colors = colors_of(names, found)
         result = cutout(batch, marks, **self.options)

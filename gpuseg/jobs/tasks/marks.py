@@ -4,11 +4,11 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 from gpuseg.core.errors import warn
-from gpuseg.core.marks import Scribbles
-from gpuseg.core.raster import Raster
+from gpuseg.image.raster import Raster
 from gpuseg.io.scribbles import read_scribbles
 from gpuseg.jobs.search import split_variable
 from gpuseg.jobs.task import Facts, Setup
+from gpuseg.scribbles.numbering import Scribbles
 
 
 @dataclass(frozen=True)

@@ -10,12 +10,12 @@ from torch import Tensor
 
 from gpuseg import io
 from gpuseg.core.errors import InputError
-from gpuseg.core.files import reading
-from gpuseg.core.raster import Raster
+from gpuseg.image.raster import Raster
 from gpuseg.jobs.answers import Answer, stopping
 from gpuseg.jobs.pictures import PictureTask
 from gpuseg.jobs.task import Input, Report, Setup, Target, failure, stem
-from gpuseg.methods.refine.refinement import refine
+from gpuseg.pipelines.refine.pipeline import refine
+from gpuseg.storage.files import reading
 
 # The logit that a mask gives its own class.
 _MASK_LOGIT = 3.0

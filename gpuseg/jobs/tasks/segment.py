@@ -5,8 +5,8 @@ from typing import Any, Literal
 
 from gpuseg.core import checks
 from gpuseg.core.errors import InputError
-from gpuseg.core.raster import Raster
-from gpuseg.io.truths import write_contour_map
+from gpuseg.image.raster import Raster
+from gpuseg.io.ground_truth import write_contour_map
 from gpuseg.jobs.answers import Answer, stopping
 from gpuseg.jobs.pictures import PictureTask
 from gpuseg.jobs.task import Setup, Target, with_backbone
@@ -17,15 +17,15 @@ _USUAL_K = 4
 def _method(name: str) -> Callable[..., Any]:
     """Imported on demand, since a command pays for each import."""
     if name == "sat":
-        from gpuseg.methods.sat.thresholding import sat
+        from gpuseg.methods.aitv.thresholding import sat
 
         return sat
     if name == "ncut":
-        from gpuseg.methods.dncut.spectral import ncut
+        from gpuseg.pipelines.embedding.ncut import ncut
 
         return ncut
-    from gpuseg.methods.pfe.embedding import pfe_segment
-    from gpuseg.methods.pfe.regions import hierarchy
+    from gpuseg.pipelines.embedding.pfe import pfe_segment
+    from gpuseg.pipelines.hierarchy.pipeline import hierarchy
 
     return pfe_segment if name == "pfe" else hierarchy
 
@@ -50,7 +50,7 @@ class Segment(PictureTask):
     ) -> None:
         checks.choice("method", method, ("sat", "ncut", "pfe", "hierarchy"))
         if method == "pfe":  # `pfe_segment` passes its options on.
-            from gpuseg.methods.pfe.embedding import pfe
+            from gpuseg.pipelines.embedding.pfe import pfe
 
             checks.options(pfe, options)
         else:

@@ -4,12 +4,12 @@ from typing import Any
 
 from gpuseg import io
 from gpuseg.core import checks
-from gpuseg.core.raster import Raster
+from gpuseg.image.raster import Raster
 from gpuseg.jobs.answers import Answer, stopping
 from gpuseg.jobs.pictures import PictureTask
 from gpuseg.jobs.task import Setup, Target
-from gpuseg.methods.text.foreground import foreground
 from gpuseg.ops.morphology import dilated
+from gpuseg.pipelines.text.pipeline import foreground
 
 
 class Text(PictureTask):

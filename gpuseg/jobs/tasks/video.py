@@ -16,8 +16,7 @@ from torch import Tensor
 from gpuseg import io, video
 from gpuseg.core import checks
 from gpuseg.core.errors import CallError, InputError, warn
-from gpuseg.core.files import logging_writes
-from gpuseg.core.scale import white_level
+from gpuseg.image.scale import white_level
 from gpuseg.io.content import Request
 from gpuseg.io.formats import describe
 from gpuseg.io.labels import compact
@@ -25,6 +24,7 @@ from gpuseg.io.video import FRAME_SUFFIXES, frames_in
 from gpuseg.io.video_writer import LOSSLESS, PLAYABLE, filming
 from gpuseg.jobs import sources
 from gpuseg.jobs.task import Facts, Input, Report, Setup, Target, Task, failure, noting, success
+from gpuseg.storage.files import logging_writes
 from gpuseg.viz import draw
 
 _FILMS = (

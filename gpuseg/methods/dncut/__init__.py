@@ -1,1 +1,1 @@
-"""Normalised cuts, plain (Shi and Malik, 2000) and with priors and constraints (Ghanem and Ahuja, 2010)."""
+"""Normalised cuts with priors and constraints (Ghanem and Ahuja, 2010)."""

@@ -10,14 +10,14 @@ import torch
 from torch import Tensor
 
 from gpuseg.core import checks
-from gpuseg.core.arrays import as_tensor
 from gpuseg.core.errors import InputError
-from gpuseg.core.raster import ImageLike
-from gpuseg.core.scribbles import as_map, as_scribbles
 from gpuseg.graph.sparse import is_sparse, sparse_entries
+from gpuseg.image.arrays import as_tensor
+from gpuseg.image.raster import ImageLike
 from gpuseg.ops import prox
 from gpuseg.ops.assignment import region_means
 from gpuseg.ops.cg import Operator
+from gpuseg.scribbles.maps import as_map, as_scribbles
 
 
 def _same(signal: Tensor) -> Tensor:

@@ -6,7 +6,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from gpuseg.core.inputs import per_sample_view
+from gpuseg.core.tensors import per_sample_view
 from gpuseg.graph.base import Graph
 from gpuseg.methods.dncut.constraints import Rule, rows_between
 from gpuseg.methods.dncut.qp import Program

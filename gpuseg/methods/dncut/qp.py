@@ -8,8 +8,8 @@ from torch import Tensor
 
 from gpuseg.core import checks
 from gpuseg.core.errors import InputError
-from gpuseg.core.inputs import per_sample_view
 from gpuseg.core.loop import freezing, iterate
+from gpuseg.core.tensors import per_sample_view
 from gpuseg.graph import system
 from gpuseg.graph.base import Graph
 from gpuseg.methods.dncut.constraints import Rule
@@ -73,7 +73,9 @@ class Program:
 
     def solve(self, graph: Graph, leak: Tensor, right: Tensor, start: Tensor | None) -> Tensor:
         """(L + leak)⁻¹ right."""
-        return system.Screened(graph, leak, self._cycle).solve(right, start=start, tol=self._tol)
+        return system.ScreenedPoisson(graph, leak, self._cycle).solve(
+            right, start=start, tol=self._tol
+        )
 
     def minimum(self, leak: Tensor, right: Tensor, start: Tensor | None = None) -> Tensor:
         """The minimum under the rules. It starts from where the last call ended."""

@@ -5,13 +5,13 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from gpuseg.core import gaps
-from gpuseg.core.inputs import per_sample_view
+from gpuseg.core.tensors import per_sample_view
 from gpuseg.graph import eigen
 from gpuseg.graph.base import Graph
 from gpuseg.graph.inputs import Scene, blank
 from gpuseg.methods.dncut.constraints import Area, Constraint
 from gpuseg.methods.dncut.qp import Program
+from gpuseg.ops import nodata
 from gpuseg.ops.assignment import by_first_node, one_hot, region_means
 from gpuseg.ops.kmeans import kmeans
 from gpuseg.ops.noise import contrast
@@ -72,7 +72,7 @@ def _merged_clusters(
     """Over-clustering and greedy merging (section 4.3). Labels are `(B, N)`."""
     count = 4 * k + 4
     labels = kmeans(points.flatten(2), count, seed=seed, restarts=2, valid=valid)[0]
-    labels = gaps.marked(labels, valid)
+    labels = nodata.marked(labels, valid)
     ties = []
     for members in one_hot(labels.unflatten(1, graph.shape), count).split(8, 1):
         means, sizes = region_means(graph.product(members.to(points)).flatten(2), labels, count)

@@ -12,9 +12,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from gpuseg.core.inputs import per_sample_view
 from gpuseg.core.lazy import lazy
 from gpuseg.core.loop import Outcome, freezing, iterate
+from gpuseg.core.tensors import per_sample_view
 from gpuseg.graph.base import Graph
 from gpuseg.methods.dncut.qp import Program
 

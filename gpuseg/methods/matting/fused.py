@@ -1,18 +1,19 @@
 """The matting Laplacian on a CPU, for the unknown pixels alone. They are a thin band of the picture."""
 
-from typing import Any
-
 import torch
 from torch import Tensor
 
-from gpuseg.methods.matting.step import CONDITION
+from gpuseg.methods.matting.laplacian import CONDITION
 from gpuseg.ops.morphology import dilated
+from gpuseg_kernels.matting import MattingKernels
 
 
 class Band:
     """For one picture. Signals are `(1, 1, n)`, with a value for each unknown pixel."""
 
-    def __init__(self, colors: Tensor, unknown: Tensor, ridge: float, kernels: Any) -> None:
+    def __init__(
+        self, colors: Tensor, unknown: Tensor, ridge: float, kernels: MattingKernels
+    ) -> None:
         self._kernels, self._width = kernels, colors.shape[3]
         centers = dilated(unknown, 1)[0, 0].clone()
         centers[[0, -1]] = centers[:, [0, -1]] = False

@@ -8,9 +8,9 @@ from typing import Literal, TypeAlias
 import torch
 from torch import Tensor
 
-from gpuseg.core.repeatable import median
 from gpuseg.ops import prox
 from gpuseg.ops.matrices import identity, solved
+from gpuseg.runtime.deterministic import median
 
 Model: TypeAlias = Literal["homography", "affine"]
 

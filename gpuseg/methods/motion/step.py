@@ -6,9 +6,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from gpuseg.core import gaps
 from gpuseg.methods.motion import camera
-from gpuseg.ops import partition
+from gpuseg.ops import nodata, partition
 from gpuseg.ops.grid import Grid
 
 _FITTED_POINTS = 2000
@@ -45,7 +44,7 @@ class Problem:
     def gain(self, homography: Tensor) -> Tensor:
         errors = camera.residual(homography.flatten(0, 1), self.points, _frames(self.flow))
         gain = (errors.view(self.flow[:, :1].shape) / self.threshold - 1).clamp(max=1) + self.lean
-        return gaps.zeroed(gain, self.valid)
+        return nodata.zeroed(gain, self.valid)
 
 
 def step(state: State, problem: Problem) -> State:

@@ -1,1 +1,1 @@
-"""Piecewise flat embedding (Fang, Liao and Yu), and the segmentations built on it."""
+"""Piecewise flat embedding (Fang, Liao and Yu)."""

@@ -6,14 +6,14 @@ from typing import Literal, TypeAlias
 import torch
 from torch import Tensor
 
-from gpuseg.core import checks, gaps
+from gpuseg.core import checks
 from gpuseg.core.errors import InputError
-from gpuseg.core.random import Draws
+from gpuseg.core.random import Generator
 from gpuseg.graph import eigen, system
 from gpuseg.graph.affinity import likeness
 from gpuseg.graph.base import Graph
 from gpuseg.graph.inputs import varies
-from gpuseg.ops import mixture
+from gpuseg.ops import mixture, nodata
 from gpuseg.ops.assignment import one_hot, region_means, renumber
 from gpuseg.ops.color import leading_components
 from gpuseg.ops.kmeans import kmeans
@@ -45,12 +45,12 @@ def first_guess(
 def _guess(
     init: Start, graph: Graph, look: Tensor | None, dims: int, seed: int, tol: float
 ) -> Tensor:
-    draws = Draws(seed, graph.weights)
+    draws = Generator(seed, graph.weights)
     if init == "random":
         # Spread along the graph first: white noise would be flattened to nothing in one round.
         leak = 1e-3 * graph.degree
         noise = leak * draws.normal(1, dims, *graph.shape)
-        return system.Screened(graph, leak).solve(noise, tol=tol and 1e-2)
+        return system.ScreenedPoisson(graph, leak).solve(noise, tol=tol and 1e-2)
     if look is None:
         if init != "wsc":
             raise InputError(f"init={init!r} needs a picture; a graph takes 'wsc' or 'random'")
@@ -62,7 +62,7 @@ def _guess(
     bits = min(dims, _MOST_BITS)
     points, count, valid = look.flatten(2), 2**bits, graph.valid
     if init == "gmm":
-        everywhere = gaps.zeroed(torch.ones_like(look[:, :1], dtype=torch.bool), valid).flatten(1)
+        everywhere = nodata.zeroed(torch.ones_like(look[:, :1], dtype=torch.bool), valid).flatten(1)
         model = mixture.fit(mixture.sample(points, everywhere, 2000), count, draws, ridge=_RIDGE)
         labels = model.parts(points).max(1).indices
     elif init == "hierarchical":
@@ -74,9 +74,9 @@ def _guess(
         )[0]
 
     # In order of lightness, so that like clusters share the leading bits of their codes.
-    means, sizes = region_means(points, gaps.marked(labels, valid), count)
+    means, sizes = region_means(points, nodata.marked(labels, valid), count)
     labels, _ = renumber(labels, means[..., 0], sizes)
-    members = one_hot(gaps.marked(labels, valid), count).to(points)
+    members = one_hot(nodata.marked(labels, valid), count).to(points)
     logs = mixture.from_members(mixture.quadratic(points), members, points.shape[1], _RIDGE).parts(
         points
     )

@@ -10,15 +10,17 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from gpuseg.core import backend, gaps
-from gpuseg.core.inputs import per_sample_view
+from gpuseg.core import execution
 from gpuseg.core.lazy import lazy
-from gpuseg.core.random import Draws
+from gpuseg.core.random import Generator
+from gpuseg.core.tensors import per_sample_view
 from gpuseg.graph import system
 from gpuseg.graph.base import Graph
 from gpuseg.graph.pixel import PixelGraph, tiny_graph
-from gpuseg.ops import matrices, prox
+from gpuseg.ops import matrices, nodata, prox
 from gpuseg.ops.cg import Operator, dot
+from gpuseg.runtime import backend
+from gpuseg_kernels.pfe import PFE
 
 # Warm-started, so a few are as good as a factorisation.
 _CG_STEPS = 2
@@ -71,7 +73,7 @@ class Problem:
 
     def inverse(self, graph: Graph, leak: Tensor) -> Operator:
         """Roughly (L + leak)⁻¹, for the residuals of equation 14."""
-        matrix = system.Screened(graph, leak)
+        matrix = system.ScreenedPoisson(graph, leak)
         return lambda right: matrix.steps(right, None, 0, _CG_STEPS)
 
     def equations(self, edges: Graph, stiffness: Tensor | float) -> "Equations":
@@ -101,7 +103,7 @@ class Problem:
         """How many channels to take differences of together: one for a cache, or many for a GPU."""
         return (
             max(1, (1 << 26) // max(self.graph.weights.numel(), 1))
-            if backend.is_queued(signal)
+            if execution.is_queued(signal)
             else 1
         )
 
@@ -119,17 +121,22 @@ class Problem:
     def weighted(self, embedding: Tensor) -> tuple[Tensor, Tensor]:
         """Each channel scaled to 0–1, and its weight 1 / η."""
         flat = embedding.flatten(2)
-        known = gaps.only_valid(flat, self.graph.valid)
+        known = nodata.only_valid(flat, self.graph.valid)
         low, high = known.amin(2, keepdim=True), known.amax(2, keepdim=True)
         unit = ((flat - low) / (high - low).clamp(min=1e-3)).view(embedding.shape)
-        return gaps.zeroed(unit, self.graph.valid), (self.residual_costs(embedding) + 1e-3).rsqrt()
+        return nodata.zeroed(unit, self.graph.valid), (
+            self.residual_costs(embedding) + 1e-3
+        ).rsqrt()
 
 
 def _inverse_root(matrix: Tensor) -> Tensor:
     """By Newton–Schulz steps, which unlike an SVD have finite gradients at tied values."""
-    if matrix.shape[1] <= _FEW_DIMS and (kernels := backend.kernels("pfe", matrix)):
-        found, work = matrix.new_empty(matrix.shape), matrix.new_empty(4, *matrix.shape)
-        kernels.inverse_root(matrix.contiguous(), _NEWTON_STEPS, *work, found)
+    if matrix.shape[1] <= _FEW_DIMS and (kernels := backend.kernels(PFE, matrix)):
+        found = matrix.new_empty(matrix.shape)
+        root, factor, next_root, next_inverse = matrix.new_empty(4, *matrix.shape)
+        kernels.inverse_root(
+            matrix.contiguous(), _NEWTON_STEPS, root, factor, next_root, next_inverse, found
+        )
         return found
     identity = matrices.identity(matrix.shape[-1], matrix)
     trace = (matrix * identity).sum((1, 2), keepdim=True) + 1e-8
@@ -161,9 +168,7 @@ def shrink(
     """
     if dual is None:
         dual = y.new_zeros(*y.shape[:2], *edges.weights.shape[1:])
-    if isinstance(edges, PixelGraph) and (
-        kernels := backend.kernels("pfe", y, edges.weights, bound)
-    ):
+    if isinstance(edges, PixelGraph) and (kernels := backend.kernels(PFE, y, edges.weights, bound)):
         flow = y.new_empty(y.shape)
         pull = y.new_empty(y.shape) if spent is None else spent.contiguous()
         kernels.shrink(
@@ -199,13 +204,13 @@ def second_stage(state: Outer, problem: Problem, p: float, steps: int) -> Outer:
     y = split_bregman(problem.equations(edges, problem.relaxed), state, steps)
     # Only the shapes of the channels are used, so only their change counts.
     shapes = (problem.orthonormal(signal.detach()) for signal in (state.embedding, y))
-    before, after = (gaps.zeroed(shape, graph.valid) for shape in shapes)
+    before, after = (nodata.zeroed(shape, graph.valid) for shape in shapes)
     error = (prox.energy(after - before) / prox.energy(after).clamp(min=1e-6)).sqrt()
     return state._replace(embedding=y, error=error)
 
 
-@backend.probe("pfe")
-def _probe(draws: Draws) -> tuple[Tensor, ...]:
+@backend.probe(PFE)
+def _probe(draws: Generator) -> tuple[Tensor, ...]:
     graph, y, bound = tiny_graph(draws), draws.normal(2, 2, 5, 7), 0.5 + draws.uniform(2)
     root = _inverse_root(y.flatten(2) @ y.flatten(2).mT)
     return root, *shrink(graph, y, shrink(graph, -y / 2, None, bound)[0], bound)

@@ -1,1 +1,1 @@
-"""Hidden-field segmentation and LORSAL (Bioucas-Dias, Condessa and Kovačević)."""
+"""Hidden-field segmentation (Bioucas-Dias, Condessa and Kovačević)."""

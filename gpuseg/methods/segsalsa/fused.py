@@ -1,15 +1,12 @@
 """The SegSALSA step on fused kernels. It takes and gives the states of `step`, in place."""
 
 import functools
-from typing import Any
 
 import torch
 from torch import Tensor
 
-from gpuseg.core import backend
-from gpuseg.core.constants import constant
 from gpuseg.core.loop import Advance, freezing
-from gpuseg.core.random import Draws
+from gpuseg.core.random import Generator
 from gpuseg.methods.segsalsa.step import (
     BALANCE_EVERY,
     BALANCE_UNTIL,
@@ -21,14 +18,17 @@ from gpuseg.methods.segsalsa.step import (
     step,
 )
 from gpuseg.ops.grid import Grid, as_volume
-from gpuseg.ops.screened import solver_for
+from gpuseg.ops.screened_poisson import solver_for
 from gpuseg.ops.spectrum import Spectrum
+from gpuseg.runtime import backend
+from gpuseg.runtime.constants import constant
+from gpuseg_kernels.segsalsa import SEGSALSA, SegsalsaKernels
 
 
 class FusedStep:
     """Holds the buffers for one problem."""
 
-    def __init__(self, problem: Problem, kernels: Any) -> None:
+    def __init__(self, problem: Problem, kernels: SegsalsaKernels) -> None:
         like = problem.probabilities
         self._kernels, self._periodic = kernels, problem.grid.periodic
         self.solver = solver_for(problem.grid, like)
@@ -82,13 +82,13 @@ class FusedStep:
 
 def stepper(problem: Problem, start: State) -> Advance[State]:
     """The step for the loop: fused, unless a gradient is needed."""
-    if kernels := backend.kernels("segsalsa", problem.probabilities, problem.weight, start.penalty):
+    if kernels := backend.kernels(SEGSALSA, problem.probabilities, problem.weight, start.penalty):
         return FusedStep(problem, kernels)
     return freezing(functools.partial(step, problem=problem))
 
 
-@backend.probe("segsalsa")
-def _probe(draws: Draws) -> list[Tensor]:
+@backend.probe(SEGSALSA)
+def _probe(draws: Generator) -> list[Tensor]:
     found: list[Tensor] = []
     for shape, periodic in (((2, 3, 5, 7), False), ((1, 2, 2, 3, 5), True)):
         data, weight = draws.normal(*shape).softmax(1), draws.uniform(shape[0], 1, *shape[2:])

@@ -7,29 +7,23 @@ import torch
 from torch import Tensor
 
 from gpuseg import viz
-from gpuseg.core import backend, checks, gaps
-from gpuseg.core.arrays import as_float
+from gpuseg.core import checks
 from gpuseg.core.errors import InputError
-from gpuseg.core.inputs import (
-    Layout,
-    alongside,
-    as_batch,
-    as_scaled,
-    per_sample_view,
-    valid_alongside,
-    valid_of,
-)
 from gpuseg.core.loop import Advance, Outcome, iterate
-from gpuseg.core.memory import retry_on_oom
-from gpuseg.core.raster import ImageLike, Raster
 from gpuseg.core.results import Result
-from gpuseg.core.scale import white_level
-from gpuseg.core.scribbles import as_scribbles, channel_values
+from gpuseg.core.tensors import as_float, per_sample_view
+from gpuseg.image.inputs import Layout, alongside, as_batch, as_scaled, valid_alongside, valid_of
+from gpuseg.image.raster import ImageLike, Raster
+from gpuseg.image.scale import white_level
+from gpuseg.image.splitting import PerSample
 from gpuseg.methods.segsalsa.fused import stepper
 from gpuseg.methods.segsalsa.step import Problem, State
-from gpuseg.ops import filters
+from gpuseg.ops import filters, nodata
 from gpuseg.ops.grid import Boundary, Grid
 from gpuseg.ops.spectrum import Spectrum
+from gpuseg.runtime.memory import retry_on_oom
+from gpuseg.runtime.precision import full_precision
+from gpuseg.scribbles.maps import as_scribbles, channel_values
 
 WEIGHT, GUIDED_WEIGHT = 2.0, 5.0
 SENSITIVITY = 0.7
@@ -55,8 +49,11 @@ class SegsalsaResult(Result):
         return [viz.colorize(self._first(self.labels))]
 
 
-@retry_on_oom("make the picture smaller")
-@backend.full_precision
+@retry_on_oom(
+    "make the picture smaller",
+    PerSample(numbers=("weight",), maps=("scribbles",), pictures=("guide",)),
+)
+@full_precision
 def segsalsa(
     probabilities: ImageLike,
     *,
@@ -102,7 +99,7 @@ def segsalsa(
     grid, edges = Grid.of(data, boundary, picture.spacing(spacing) if picture else spacing), None
     if picture:
         guide = alongside("guide", picture.bounded, data).to(data)
-        valid = gaps.both(valid, valid_alongside("guide", picture.batch, data))
+        valid = nodata.both(valid, valid_alongside("guide", picture.batch, data))
         edges = edge_weights(guide, grid, SENSITIVITY, valid=valid)
     values, fixed = torch.arange(data.shape[1], device=data.device), None
     if scribbles is not None:
@@ -123,7 +120,7 @@ def segsalsa(
         name="segsalsa",
     )
     return SegsalsaResult(
-        labels=layout.samples(gaps.marked(values[field.max(1).indices], valid)),
+        labels=layout.samples(nodata.marked(values[field.max(1).indices], valid)),
         field=layout.samples(field),
         converged=layout.samples(outcome.converged),
         iterations=layout.samples(outcome.iterations),
@@ -212,7 +209,7 @@ def edge_weights(
 ) -> Tensor:
     """1 where `guide` is flat, falling where its `edge_strength` is above the `usual`, or its mean."""
     change = edge_strength(guide, grid)
-    usual = gaps.mean(change, valid) if usual is None else usual
+    usual = nodata.mean(change, valid) if usual is None else usual
     relative = change / usual.clamp(min=1e-10)
     return _LEAST_WEIGHT + (1 - _LEAST_WEIGHT) * torch.exp(-sensitivity * relative)
 

@@ -11,8 +11,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from gpuseg.core.inputs import per_sample_view
 from gpuseg.core.lazy import lazy
+from gpuseg.core.tensors import per_sample_view
 from gpuseg.ops import prox
 from gpuseg.ops.grid import Grid
 from gpuseg.ops.spectrum import Spectrum

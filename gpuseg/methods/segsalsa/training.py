@@ -1,24 +1,27 @@
 """The SegSALSA step with fused gradients, for problems with no fixed pixels."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import torch
 from torch import Tensor
 
-from gpuseg.core import backend, fusion
-from gpuseg.core.random import Draws
+from gpuseg.core.random import Generator
 from gpuseg.methods.segsalsa.fused import FusedStep
 from gpuseg.methods.segsalsa.step import RELAXATION, STIFFNESS, Problem, State, step
 from gpuseg.ops.grid import Grid, as_volume
 from gpuseg.ops.spectrum import Spectrum
+from gpuseg.runtime import autograd, backend
+from gpuseg_kernels.segsalsa import SEGSALSA
+from gpuseg_kernels.segsalsa_backward import SEGSALSA_BACKWARD, SegsalsaBackwardKernels
 
 
 class _Rule:
     """One step, from p, the weight, the three ν and the penalty to the field and the next ν."""
 
-    def __init__(self, fused: FusedStep, spectrum: Spectrum, back: Any, state: State) -> None:
-        self._fused, self._spectrum, self._back = fused, spectrum, back
+    def __init__(
+        self, fused: FusedStep, spectrum: Spectrum, backward: SegsalsaBackwardKernels, state: State
+    ) -> None:
+        self._fused, self._spectrum, self._backward = fused, spectrum, backward
         self._field, self._rescale, self._steps = state.field.detach(), state.rescale, state.steps
         # The next penalty, rescale, count and error, once `forward` has run.
         self.last: Sequence[Tensor] = ()
@@ -36,22 +39,25 @@ class _Rule:
         return made, ()
 
     def backward(self, saved: Sequence[Tensor], *gradients: Tensor) -> Sequence[Tensor]:
-        fused, back, penalty = self._fused, self._back, saved[5]
+        fused, backward, penalty = self._fused, self._backward, saved[5]
         found, buffer = [torch.empty_like(x) for x in saved[:5]], fused.solver.buffer
         p, weight, fit, positive, to_p, to_weight, to_fit, to_positive = map(
             as_volume, (*saved[:4], *found[:4])
         )
         edges, to_edges, later_edges = (as_volume(x, 3) for x in (saved[4], found[4], gradients[3]))
-        later, sums = [as_volume(x) for x in gradients[:3]], torch.empty_like(fused.sums)
-        back.advance(*later, later_edges, fused.scales, RELAXATION, buffer)
+        later_field, later_fit, later_positive = map(as_volume, gradients[:3])
+        sums = torch.empty_like(fused.sums)
+        backward.advance(
+            later_field, later_fit, later_positive, later_edges, fused.scales, RELAXATION, buffer
+        )
         fused.solver.solve(*fused.system)
-        back.edges(
+        backward.edges(
             buffer, weight, edges, later_edges, penalty, self._rescale, fused.scales, STIFFNESS,
             RELAXATION, self._spectrum.grid.periodic, to_weight, to_edges, sums,
         )  # fmt: skip
-        back.splits(
-            buffer, p, fused.spread, fit, positive, *later[1:], penalty, self._rescale, RELAXATION,
-            to_p, to_fit, to_positive, sums,
+        backward.splits(
+            buffer, p, fused.spread, fit, positive, later_fit, later_positive, penalty,
+            self._rescale, RELAXATION, to_p, to_fit, to_positive, sums,
         )  # fmt: skip
         return *found, sums.view(2, len(p), -1).sum((0, 2)) / -penalty.square()
 
@@ -65,17 +71,18 @@ def trainable(
     """
     inputs = first.probabilities, first.weight, start.penalty
     is_learning = keeps or (torch.is_grad_enabled() and any(x.requires_grad for x in inputs))
-    ahead = fusion.kernels("segsalsa", *inputs)
-    back = fusion.kernels("segsalsa_back", *inputs) if ahead and is_learning else None
-    if not ahead or (is_learning and not back):
+    forward = autograd.kernels(SEGSALSA, *inputs)
+    if not forward:
         return step
-    fused = FusedStep(Problem(inputs[0].detach(), inputs[1].detach(), first.spectrum), ahead)
+    fused = FusedStep(Problem(inputs[0].detach(), inputs[1].detach(), first.spectrum), forward)
     if not is_learning:
         return lambda state, _: fused(state, None)
+    if not (backward := autograd.kernels(SEGSALSA_BACKWARD, *inputs)):
+        return step
 
     def advance(state: State, problem: Problem) -> State:
-        rule, p = _Rule(fused, problem.spectrum, back, state), problem.probabilities
-        field, fit, positive, edges = fusion.apply(
+        rule, p = _Rule(fused, problem.spectrum, backward, state), problem.probabilities
+        field, fit, positive, edges = autograd.apply(
             rule, p, problem.weight.expand_as(p[:, :1]), *state[1:5]
         )
         return State(field, fit, positive, edges, state.penalty / state.rescale, *rule.last[1:])
@@ -83,8 +90,8 @@ def trainable(
     return advance
 
 
-@backend.probe("segsalsa_back")
-def _probe(draws: Draws) -> list[Tensor]:
+@backend.probe(SEGSALSA_BACKWARD)
+def _probe(draws: Generator) -> list[Tensor]:
     found: list[Tensor] = []
     for shape, periodic in (((2, 3, 5, 7), False), ((1, 2, 2, 3, 5), True)):
         drawn = (

@@ -1,0 +1,1 @@
+"""Robust fits, subspace learning and masked decomposition (Minaee, 2018)."""

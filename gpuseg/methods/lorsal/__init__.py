@@ -1,0 +1,1 @@
+"""LORSAL: sparse multinomial logistic regression (Bioucas-Dias and Figueiredo, 2009)."""

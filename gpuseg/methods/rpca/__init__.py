@@ -1,0 +1,1 @@
+"""Masked robust PCA (Minaee, 2018, section 4.3)."""

@@ -1,0 +1,1 @@
+"""Label every pixel from a few scribbles."""

@@ -1,0 +1,1 @@
+"""Cut a picture or a graph under scribbles, a prior and constraints."""

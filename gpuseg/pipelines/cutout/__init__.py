@@ -1,0 +1,1 @@
+"""Cut one object out of a photograph."""

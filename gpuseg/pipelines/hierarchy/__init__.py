@@ -1,0 +1,1 @@
+"""Nested regions of a photograph."""

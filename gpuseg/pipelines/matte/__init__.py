@@ -1,0 +1,1 @@
+"""Soft edges for a mask or a trimap."""

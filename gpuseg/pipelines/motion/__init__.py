@@ -1,0 +1,1 @@
+"""Find what does not follow a moving camera."""

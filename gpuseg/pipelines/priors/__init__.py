@@ -1,0 +1,1 @@
+"""Unary terms for cuts, from colours or from a backbone."""

@@ -1,0 +1,1 @@
+"""How work is run: the back end, autograd rules, precision, determinism and memory."""

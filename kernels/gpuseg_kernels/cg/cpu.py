@@ -1,0 +1,73 @@
+"""The kernels in Numba. `__init__.py` describes its arguments."""
+
+import numpy as np
+from numba import prange
+
+from gpuseg_kernels.launch.cpu import Array, kernel, piece
+
+
+def parts(count: int) -> int:
+    return min(1 + count // 4096, 64)
+
+
+@piece
+def _share(task: int, sums: Array, count: int) -> tuple[int, int, int, slice]:
+    channel, part = divmod(np.int64(task), sums.shape[2])
+    b, c = divmod(channel, sums.shape[1])
+    return b, c, part, slice(part * count // sums.shape[2], (part + 1) * count // sums.shape[2])
+
+
+@piece
+def _ratio(top: Array, bottom: Array) -> float:
+    """0 where a channel is solved already, or meets no positive curvature."""
+    above = below = top.dtype.type(0)
+    for part in range(len(top)):
+        above += top[part]
+        below += bottom[part]
+    return above / below if below > np.finfo(top.dtype).tiny ** 0.5 else top.dtype.type(0)
+
+
+@kernel
+def dot(first: Array, second: Array, out: Array) -> None:
+    for task in prange(out.size):
+        b, c, part, span = _share(task, out, first.shape[2])
+        x, y, total = first[b, c, span], second[b, c, span], out.dtype.type(0)
+        for i in range(len(x)):
+            total += x[i] * y[i]
+        out[b, c, part] = total
+
+
+@kernel
+def turn(smoothed: Array, energy: Array, before: Array, direction: Array) -> None:
+    for task in prange(energy.size):
+        b, c, _, span = _share(task, energy, smoothed.shape[2])
+        z, p, momentum = (
+            smoothed[b, c, span],
+            direction[b, c, span],
+            _ratio(energy[b, c], before[b, c]),
+        )
+        for i in range(len(z)):
+            p[i] = z[i] + momentum * p[i]
+
+
+@kernel
+def move(
+    direction: Array, product: Array, energy: Array, curvature: Array, running: Array,
+    solution: Array, residual: Array, left: Array,
+) -> None:  # fmt: skip
+    for task in prange(left.size):
+        b, c, part, span = _share(task, left, direction.shape[2])
+        if not running[b]:
+            continue
+        p, q, x, r = (
+            direction[b, c, span],
+            product[b, c, span],
+            solution[b, c, span],
+            residual[b, c, span],
+        )
+        length, total = _ratio(energy[b, c], curvature[b, c]), left.dtype.type(0)
+        for i in range(len(p)):
+            x[i] += length * p[i]
+            r[i] -= length * q[i]
+            total += r[i] * r[i]
+        left[b, c, part] = total

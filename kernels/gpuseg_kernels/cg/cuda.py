@@ -1,0 +1,93 @@
+"""The updates of conjugate gradients. `__init__.py` gives the layout and the formulas."""
+
+import triton.language as tl
+from torch import Tensor
+
+from gpuseg_kernels.launch.cuda import BLOCK, Pointer, Scalar, blocks, kernel, piece, total
+
+
+def parts(count: int) -> int:
+    """How many partial sums a channel leaves. Every program adds them up for itself, so they are few."""
+    return min(blocks(count), 512)
+
+
+@piece
+def _share(each: Scalar) -> tuple[Scalar, Scalar]:
+    """This program's channel, and its first element there. It takes every `each`-th block."""
+    program = tl.program_id(0).to(tl.int64)
+    return program // each, program % each * BLOCK
+
+
+@piece
+def _ratio(top: Pointer, bottom: Pointer, each: Scalar) -> Scalar:
+    below = total(bottom, each)
+    return tl.where(below > 1.1e-19, total(top, each) / tl.maximum(below, 1.1e-19), 0.0)
+
+
+@kernel
+def _dot(first: Pointer, second: Pointer, out: Pointer, count: Scalar, each: Scalar) -> None:
+    channel, begin = _share(each)
+    sums = tl.zeros((BLOCK,), tl.float32)
+    for start in range(begin, count, each * BLOCK):
+        index = start + tl.arange(0, BLOCK)
+        at, there = channel * count + index, index < count
+        sums += tl.load(first + at, there, 0.0) * tl.load(second + at, there, 0.0)
+    tl.store(out + tl.program_id(0), tl.sum(sums, 0))
+
+
+def dot(first: Tensor, second: Tensor, out: Tensor) -> None:
+    """The inner product of each channel, in parts."""
+    _dot(out.numel(), first, second, out, first.shape[2], out.shape[2])
+
+
+@kernel
+def _turn(
+    smoothed: Pointer, energy: Pointer, before: Pointer, direction: Pointer, count: Scalar,
+    each: Scalar,
+) -> None:  # fmt: skip
+    channel, begin = _share(each)
+    momentum = _ratio(energy + channel * each, before + channel * each, each)
+    for start in range(begin, count, each * BLOCK):
+        index = start + tl.arange(0, BLOCK)
+        at, there = channel * count + index, index < count
+        turned = tl.load(smoothed + at, there, 0.0) + momentum * tl.load(direction + at, there, 0.0)
+        tl.store(direction + at, turned, there)
+
+
+def turn(smoothed: Tensor, energy: Tensor, before: Tensor, direction: Tensor) -> None:
+    """direction ← smoothed + energy / before · direction."""
+    _turn(energy.numel(), smoothed, energy, before, direction, smoothed.shape[2], energy.shape[2])
+
+
+@kernel
+def _move(
+    direction: Pointer, product: Pointer, energy: Pointer, curvature: Pointer, running: Pointer,
+    solution: Pointer, residual: Pointer, left: Pointer, channels: Scalar, count: Scalar,
+    each: Scalar,
+) -> None:  # fmt: skip
+    channel, begin = _share(each)
+    if tl.load(running + channel // channels):
+        length = _ratio(energy + channel * each, curvature + channel * each, each)
+        sums = tl.zeros((BLOCK,), tl.float32)
+        for start in range(begin, count, each * BLOCK):
+            index = start + tl.arange(0, BLOCK)
+            at, there = channel * count + index, index < count
+            moved = tl.load(solution + at, there, 0.0) + length * tl.load(
+                direction + at, there, 0.0
+            )
+            rest = tl.load(residual + at, there, 0.0) - length * tl.load(product + at, there, 0.0)
+            tl.store(solution + at, moved, there)
+            tl.store(residual + at, rest, there)
+            sums += rest * rest
+        tl.store(left + tl.program_id(0), tl.sum(sums, 0))
+
+
+def move(
+    direction: Tensor, product: Tensor, energy: Tensor, curvature: Tensor, running: Tensor,
+    solution: Tensor, residual: Tensor, left: Tensor,
+) -> None:  # fmt: skip
+    """Go energy / curvature along `direction`. `left` gets the new residual's squared norm."""
+    _move(
+        left.numel(), direction, product, energy, curvature, running, solution, residual, left,
+        *direction.shape[1:], left.shape[2],
+    )  # fmt: skip

@@ -1,1 +1,0 @@
-"""Numba kernels. Each takes contiguous CPU tensors and writes into buffers that it is given."""

@@ -1,0 +1,67 @@
+"""The kernels in Numba. `__init__.py` describes its arguments."""
+
+import numpy as np
+from numba import prange
+
+from gpuseg_kernels.launch.cpu import Array, kernel
+
+
+@kernel
+def enlarge(
+    wide: Array, guide: Array, rows: Array, down: Array, across: Array, gain: Array, work: Array, out: Array
+) -> None:  # fmt: skip
+    batch, channels, height, width = guide.shape
+    real = guide.dtype.type
+    for index in prange(batch * height):
+        b, y = divmod(np.int64(index), height)
+        weight, mass, scale = work[b, y, 0], work[b, y, 1], gain[b]
+        for x in range(width):
+            mass[x] = 0
+        for k in range(out.shape[1]):
+            total = out[b, k, y]
+            for x in range(width):
+                total[x] = 0
+        for cell in range(9):
+            i, j = divmod(cell, 3)
+            row, share, shares = rows[i, y], down[i, y], across[j]
+            for x in range(width):
+                weight[x] = real(0.2)
+            for c in range(channels):
+                own, other = guide[b, c, y], wide[j, b, c, row]
+                for x in range(width):
+                    weight[x] += scale * (own[x] - other[x]) ** 2
+            for x in range(width):
+                weight[x] = share * shares[x] / (weight[x] * weight[x])
+                mass[x] += weight[x]
+            for k in range(out.shape[1]):
+                total, values = out[b, k, y], wide[j, b, channels + k, row]
+                for x in range(width):
+                    total[x] += weight[x] * values[x]
+        for k in range(out.shape[1]):
+            total = out[b, k, y]
+            for x in range(width):
+                total[x] /= mass[x]
+
+
+@kernel
+def choose(
+    labels: Array, small: Array, guide: Array, rows: Array, down: Array, columns: Array, across: Array,
+    price: Array, out: Array,
+) -> None:  # fmt: skip
+    batch, channels, height, width = guide.shape
+    for index in prange(batch * height):
+        b, y = divmod(np.int64(index), height)
+        above, below = labels[b, rows[0, y]], labels[b, rows[1, y]]
+        for x in range(width):
+            left, right = columns[0, x], columns[1, x]
+            out[b, y, x] = first = above[left]
+            if first == above[right] and first == below[left] and first == below[right]:
+                continue
+            best = np.inf
+            for cell in range(4):
+                i, j = divmod(cell, 2)
+                cost = price[b] * (down[i, y] + across[j, x])
+                for c in range(channels):
+                    cost += (guide[b, c, y, x] - small[b, c, rows[i, y], columns[j, x]]) ** 2
+                if cost < best:
+                    best, out[b, y, x] = cost, labels[b, rows[i, y], columns[j, x]]

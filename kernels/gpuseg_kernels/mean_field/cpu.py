@@ -1,0 +1,191 @@
+"""The kernels in Numba. `__init__.py` describes its arguments."""
+
+import numpy as np
+from numba import prange
+
+from gpuseg_kernels.launch.cpu import Array, kernel, piece
+
+
+@piece
+def _roots(features: Array, z: int, y: int, step: Array, roots: Array) -> tuple[int, int]:
+    """1 / (1 + d² / 8) along the stretch of a row whose partners exist. Returns its start and length."""
+    channels, depth, height, width = features.shape
+    start, count = max(0, -step[2]), width - abs(step[2])
+    if count <= 0 or not (0 <= z + step[0] < depth and 0 <= y + step[1] < height):
+        return 0, 0
+    one, eighth = features.dtype.type(1), features.dtype.type(0.125)
+    for x in range(count):
+        roots[x] = one
+    for c in range(channels):
+        own, other = (
+            features[c, z, y, start:],
+            features[c, z + step[0], y + step[1], start + step[2] :],
+        )
+        for x in range(count):
+            roots[x] += eighth * (own[x] - other[x]) ** 2
+    for x in range(count):
+        roots[x] = one / roots[x]
+    return start, count
+
+
+@kernel
+def poll(values: Array, features: Array, offsets: Array, out: Array) -> None:
+    batch, classes, depth, height, width = values.shape
+    for index in prange(batch * depth * height):
+        plane, y = divmod(np.int64(index), height)
+        b, z = divmod(plane, depth)
+        roots = np.empty(width, values.dtype)
+        out[b, :, z, y] = 0
+        for step in offsets:
+            start, count = _roots(features[b], z, y, step, roots)
+            for x in range(count):
+                roots[x] = (roots[x] * roots[x]) ** 2
+            for k in range(classes if count else 0):
+                total, other = (
+                    out[b, k, z, y, start:],
+                    values[b, k, z + step[0], y + step[1], start + step[2] :],
+                )
+                for x in range(count):
+                    total[x] += roots[x] * other[x]
+
+
+@kernel
+def poll_back(
+    gradient: Array, values: Array, features: Array, offsets: Array, back: Array, slope: Array
+) -> None:
+    batch, classes, depth, height, width = values.shape
+    for index in prange(batch * depth * height):
+        plane, y = divmod(np.int64(index), height)
+        b, z = divmod(plane, depth)
+        work = np.empty((3, width), values.dtype)
+        roots, weights, shared = work[0], work[1], work[2]
+        back[b, :, z, y] = 0
+        slope[b, :, z, y] = 0
+        for step in offsets:
+            start, count = _roots(features[b], z, y, step, roots)
+            if count == 0:
+                continue
+            far, row, column = z + step[0], y + step[1], start + step[2]
+            for x in range(count):
+                weights[x], shared[x] = (roots[x] * roots[x]) ** 2, 0
+            for k in range(classes):
+                total, pushed, pushes = (
+                    back[b, k, z, y, start:],
+                    gradient[b, k, z, y, start:],
+                    gradient[b, k, far, row, column:],
+                )
+                own, other = values[b, k, z, y, start:], values[b, k, far, row, column:]
+                for x in range(count):
+                    total[x] += weights[x] * pushes[x]
+                for x in range(count):
+                    shared[x] += pushed[x] * other[x] + pushes[x] * own[x]
+            for x in range(count):
+                shared[x] *= weights[x] * roots[x]
+            for c in range(features.shape[1]):
+                total, own, other = (
+                    slope[b, c, z, y, start:],
+                    features[b, c, z, y, start:],
+                    features[b, c, far, row, column:],
+                )
+                for x in range(count):
+                    total[x] += shared[x] * (other[x] - own[x])
+
+
+@kernel
+def turnout(values: Array, offsets: Array, runs: Array, out: Array) -> None:
+    for index in prange(len(runs)):
+        for k in range(len(out)):
+            for x in range(out.shape[2]):
+                out[k, index, x] = 0
+            for offset in offsets:
+                there = np.uint64(runs[index] + offset)
+                for x in range(np.uint64(out.shape[2])):
+                    out[k, index, x] += values[k, there + x]
+
+
+@kernel
+def score_runs(
+    values: Array, features: Array, offsets: Array, stride: int, runs: Array, unary: Array,
+    rarity: Array, strength: float, nearness: float, abstention: float, out: Array,
+) -> None:  # fmt: skip
+    classes, length, real = out.shape[0], np.uint64(out.shape[2]), values.dtype.type
+    one, eighth, ninth = real(1), real(0.125), real(nearness / 9)
+    for index in prange(len(runs)):
+        here, weights = np.uint64(runs[index]), np.empty((len(offsets) + 1, length), values.dtype)
+        mass = weights[-1]
+        for voter in range(len(offsets)):
+            there = np.uint64(runs[index] + offsets[voter])
+            for x in range(length):
+                first = features[0, here + x] - features[0, there + x]
+                second = features[1, here + x] - features[1, there + x]
+                third = features[2, here + x] - features[2, there + x]
+                root = one / (one + eighth * (first * first + second * second + third * third))
+                weights[voter, x] = (root * root) ** 2
+        for x in range(length):
+            mass[x] = abstention
+        for k in range(classes):
+            for x in range(length):
+                out[k, index, x] = 0
+            for voter in range(len(offsets)):
+                there = np.uint64(runs[index] + offsets[voter])
+                for x in range(length):
+                    out[k, index, x] += weights[voter, x] * values[k, there + x]
+            for x in range(length):
+                out[k, index, x] *= rarity[k, index, x]
+                mass[x] += out[k, index, x]
+        for x in range(length):
+            mass[x] = real(strength) / mass[x]
+        for k in range(classes):
+            for x in range(length):
+                out[k, index, x] = unary[k, index, x] + mass[x] * out[k, index, x]
+            for row in range(-1, 2):
+                left = np.uint64(runs[index] + row * stride - 1)
+                middle, right = left + np.uint64(1), left + np.uint64(2)
+                for x in range(length):
+                    three = values[k, left + x] + values[k, middle + x] + values[k, right + x]
+                    out[k, index, x] += ninth * three
+
+
+@kernel
+def put_runs(beliefs: Array, present: Array, runs: Array, values: Array) -> None:
+    for index in prange(len(runs)):
+        here = np.uint64(runs[index])
+        for k in range(len(values)):
+            for x in range(np.uint64(present.shape[1])):
+                values[k, here + x] = beliefs[k, index, x] * present[index, x]
+
+
+@kernel
+def settle(
+    beliefs: Array, unary: Array, floor: float, rows: Array, down: Array, columns: Array,
+    across: Array, work: Array, out: Array,
+) -> None:  # fmt: skip
+    (classes, height, width), real = out.shape, out.dtype.type
+    for part in prange(len(work)):
+        line, total, margin = work[part, 0], work[part, 1, :width], len(across) // 2
+        inner, first = line[margin : margin + width], columns[margin]
+        for y in range(part * height // len(work), (part + 1) * height // len(work)):
+            for x in range(width):
+                total[x] = 0
+            for k in range(classes):
+                own, known = out[k, y], unary[k, y]
+                for x in range(width):
+                    inner[x] = own[x] = 0
+                for tap in range(len(down)):
+                    source, weight = beliefs[k, rows[y + tap], first : first + width], down[tap]
+                    for x in range(width):
+                        inner[x] += weight * max(source[x], real(1e-12))
+                for x in range(margin):
+                    line[x] = inner[columns[x] - first]
+                    line[margin + width + x] = inner[columns[margin + width + x] - first]
+                for tap in range(len(across)):
+                    source, weight = line[tap : tap + width], across[tap]
+                    for x in range(width):
+                        own[x] += weight * source[x]
+                for x in range(width):
+                    own[x] *= real(known[x] > floor)
+                    total[x] += own[x]
+            for k in range(classes):
+                own = out[k, y]
+                for x in range(width):
+                    own[x] /= total[x]

@@ -1,0 +1,32 @@
+"""Building pixel graphs, whose weights are `(B, O, H, W)` for `offsets` `(O, 2)` of steps down and right."""
+
+from typing import Protocol
+
+from torch import Tensor
+
+from gpuseg_kernels.interface import Operator
+
+
+class PixelGraphKernels(Protocol):
+    """These have no Triton form."""
+
+    def squares(self, features: Tensor, offsets: Tensor, out: Tensor, /) -> None:
+        """The squared distance along each edge, and 0 for one that leaves the picture."""
+
+    def degrees(self, weights: Tensor, offsets: Tensor, out: Tensor, /) -> None:
+        """The sum of each pixel's weights, `(B, H, W)`."""
+
+    def coarsen(self, weights: Tensor, targets: Tensor, out: Tensor, /) -> None:
+        """Add each edge of a 2×2 block to a coarse one.
+
+        `targets` `(4 O, 2)` has that one's plane, or −1, and how many blocks to the left it starts.
+        """
+
+
+def _cpu() -> PixelGraphKernels:
+    from gpuseg_kernels.pixel_graph import cpu
+
+    return cpu
+
+
+PIXEL_GRAPH = Operator("pixel_graph", cpu=_cpu)
