@@ -19,7 +19,7 @@ def is_real(tensor: Tensor) -> bool:
 
 
 def readable(tensor: Tensor) -> bool:
-    """Whether the host may look at values: not when faked, compiled or captured in a graph."""
+    """Whether the host may read values: not when faked, compiled or captured in a graph."""
     return is_real(tensor) and not (tensor.is_cuda and torch.cuda.is_current_stream_capturing())
 
 
@@ -66,7 +66,8 @@ def number(
     """A finite number up to `most`: positive, or from `least` if that is given."""
     if isinstance(value, numbers.Real) and not isinstance(value, bool):
         real = float(value)
-        if math.isfinite(real) and real <= most and (real > 0 if least is None else real >= least):
+        is_large_enough = real > 0 if least is None else real >= least
+        if math.isfinite(real) and is_large_enough and real <= most:
             return real
     raise InputError(f"{name} must be a finite number, {_bounds(least, most)}; got {value!r}")
 
@@ -82,7 +83,8 @@ def per_sample(
             f"{name} must be one number, or one for each of the {len(like)} samples; "
             f"got shape {tuple(value.shape)}"
         )
-    good = value.isfinite() & (value <= most) & (value > 0 if least is None else value >= least)
+    is_large_enough = value > 0 if least is None else value >= least
+    good = value.isfinite() & is_large_enough & (value <= most)
     refuse(name, ~good, "a value out of range", f"it must be finite and {_bounds(least, most)}")
     return value.to(like).reshape(-1).expand(len(like))
 

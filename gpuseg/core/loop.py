@@ -10,8 +10,8 @@ from gpuseg.core import checks, execution
 from gpuseg.core.errors import ConvergenceWarning, warn
 from gpuseg.core.tensors import per_sample_view
 
-# Reading a flag from an accelerator stalls its queue, so the host looks only this often.
-_LOOK_EVERY = 8
+# Reading a flag from an accelerator stalls its queue, so the host reads only this often.
+_READ_EVERY = 8
 
 
 class State(Protocol):
@@ -67,44 +67,70 @@ def iterate(
 
     `tol=0` takes exactly `max_iter` steps and reads nothing back. With the `name` of a method,
     stopping short of `tol` warns; inner solvers give none. A `costly` step outweighs a stall, so the
-    host looks after each.
+    host reads the errors after each.
     """
-    can_look = tol > 0 and checks.readable(state.error)
-    look_every = _LOOK_EVERY if execution.is_queued(state.error) and not costly else 1
-    running = torch.ones_like(state.error, dtype=torch.bool)
-    # Steps that all samples are known to take are counted on the host.
-    all_run, shared, others = True, 0, []
-    for count in range(1, max_iter + 1 if len(running) else 0):
-        state = advance(state, None if all_run else running)
-        if all_run:
-            shared += 1
+    can_read = tol > 0 and checks.readable(state.error)
+    read_every = _READ_EVERY if execution.is_queued(state.error) and not costly else 1
+    progress = _Progress(state.error)
+    if len(state.error) == 0:
+        return progress.outcome(state)
+    for count in range(1, max_iter + 1):
+        state = advance(state, progress.count_step())
+        if can_read and count % read_every == 0:
+            if progress.read_errors(state.error, tol):
+                return progress.outcome(state)
+        elif tol > 0:
+            progress.retire(state.error, tol)
+    outcome = progress.outcome(state)
+    if name:
+        warn_if_short(name, outcome.converged, tol, max_iter)
+    return outcome
+
+
+class _Progress:
+    """Which samples still run, and how many steps each has taken, in as few launches as can be."""
+
+    def __init__(self, error: Tensor) -> None:
+        self._running = torch.ones_like(error, dtype=torch.bool)
+        # While the host knows that all samples run, it counts their steps by itself.
+        self._all_run = True
+        self._stopped_together = False
+        self._shared_steps = 0
+        self._other_steps: list[Tensor] = []
+
+    def count_step(self) -> Tensor | None:
+        """The samples that take the next step, or None for all."""
+        if self._all_run:
+            self._shared_steps += 1
+            return None
+        self._other_steps.append(self._running)
+        return self._running
+
+    def retire(self, error: Tensor, tol: float) -> None:
+        """Stop the samples that have met `tol`, with no read."""
+        self._running = self._running > (error < tol)  # "And not", in one launch.
+        self._all_run = False
+
+    def read_errors(self, error: Tensor, tol: float) -> bool:
+        """`retire`, and whether all samples have now stopped."""
+        if self._all_run:
+            met = [value < tol for value in error.tolist()]
+            self._stopped_together = all(met)
+            if all(met) or not any(met):
+                return self._stopped_together
+        self.retire(error, tol)
+        running = self._running.tolist()
+        self._all_run = all(running)
+        return not any(running)
+
+    def outcome(self, state: S) -> Outcome[S]:
+        # Samples that stopped together were never retired, so their flags are all true as they are.
+        converged = self._running if self._stopped_together else ~self._running
+        if self._other_steps:
+            steps = torch.stack(self._other_steps).sum(0) + self._shared_steps
         else:
-            others.append(running)
-        is_looking = can_look and count % look_every == 0
-        if is_looking and all_run:
-            met = [error < tol for error in state.error.tolist()]
-            if all(met):
-                return Outcome(state, running, _steps_taken(running, shared, others))
-            if not any(met):
-                continue
-        if tol > 0:
-            running = running > (state.error < tol)  # "And not", in one launch.
-            all_run = False
-        if is_looking:
-            flags = running.tolist()
-            if not any(flags):
-                break
-            all_run = all(flags)
-    else:
-        if name:
-            warn_if_short(name, ~running, tol, max_iter)
-    return Outcome(state, ~running, _steps_taken(running, shared, others))
-
-
-def _steps_taken(like: Tensor, shared: int, others: list[Tensor]) -> Tensor:
-    if others:
-        return torch.stack(others).sum(0) + shared
-    return torch.full_like(like, shared, dtype=torch.int64)
+            steps = torch.full_like(converged, self._shared_steps, dtype=torch.int64)
+        return Outcome(state, converged, steps)
 
 
 def warn_if_short(name: str, converged: Tensor, tol: float, max_iter: int) -> None:

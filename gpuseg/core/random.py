@@ -23,7 +23,7 @@ class Generator:
         return torch.from_numpy(self._generator.standard_normal(shape)).to(self._like)
 
     def exponential(self, *shape: int) -> Tensor:
-        """Exponential with mean 1. `argmax(weights / values)` picks in proportion to the weights."""
+        """Exponential with mean 1. `argmax(weights / exponential)` picks in proportion to the weights."""
         values = self._generator.standard_exponential(shape, dtype=np.float32) + 1e-20
         return torch.from_numpy(values).to(self._like)
 

@@ -33,7 +33,7 @@ def tensor_and_mask(name: str, value: object) -> tuple[Tensor, Tensor | None]:
 
 
 def as_tensor(name: str, value: object) -> Tensor:
-    """For an argument that cannot have gaps."""
+    """For an argument that cannot have missing values."""
     tensor, masked = tensor_and_mask(name, value)
     if masked is not None:
         warn(f"{name} cannot have gaps, so its masked values are used as they are stored")
@@ -49,9 +49,10 @@ def _as_array(name: str, value: object) -> Array:
     except (ValueError, TypeError) as error:
         raise InputError(f"{name} cannot be read by numpy.asarray: {error}") from error
     if array is None or (array.dtype == object and not isinstance(value, np.ndarray)):
+        advice = "; read files with gpuseg.io" if is_path else ""
         raise InputError(
             f"{name} must be a tensor, a PIL image or something that numpy.asarray takes; "
-            f"got {type(value).__name__}" + "; read files with gpuseg.io" * is_path
+            f"got {type(value).__name__}{advice}"
         )
     return array
 

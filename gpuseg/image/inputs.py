@@ -1,6 +1,6 @@
 """Turn what users pass into one form: a batch `(B, C, *space)`, and its scale."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Literal, NamedTuple, TypeAlias
 
@@ -11,7 +11,7 @@ from gpuseg.core import checks
 from gpuseg.core.errors import InputError, warn
 from gpuseg.core.lazy import lazy
 from gpuseg.core.tensors import as_float
-from gpuseg.image import outliers, scale
+from gpuseg.image import defaults, outliers, scale
 from gpuseg.image.pixel_sample import PixelSample, extremes, sample_pixels
 from gpuseg.image.raster import Raster, as_raster, batch_of
 from gpuseg.ops import nodata
@@ -31,7 +31,7 @@ class Layout:
     @classmethod
     def of(cls, converged: Tensor) -> "Layout":
         """That of a result."""
-        return cls(converged.ndim > 0, lead=tuple(converged.shape) * (converged.ndim > 1))
+        return cls(converged.ndim > 0, lead=_both_or_none(converged.shape))
 
     def samples(self, tensor: Tensor) -> Tensor:
         """With the batch axes that the input had."""
@@ -94,7 +94,7 @@ class Scaled:
 
 
 class Examined(NamedTuple):
-    """A batch with its channels' extremes, its surveys, and what the user should be told of it."""
+    """A batch with its channels' extremes, its pixel samples, and what the user should be told of it."""
 
     batch: Raster
     low: Tensor
@@ -103,15 +103,19 @@ class Examined(NamedTuple):
     notes: list[str]
 
 
+def _both_or_none(batch_sizes: Sequence[int]) -> tuple[int, ...]:
+    return tuple(batch_sizes) if len(batch_sizes) > 1 else ()
+
+
 def valid_of(batch: Raster) -> Tensor | None:
-    """As `core.gaps` takes it."""
+    """As `ops.nodata` takes it."""
     return None if batch.valid is None else batch.valid[:, None]
 
 
 def as_batch(
     name: str, value: object, *, volumes: bool = False, within: Tensor | None = None
 ) -> tuple[Raster, Layout]:
-    """Checked values as `(B, C, *space)`, in the type they came in, and with any gaps filled.
+    """Checked values as `(B, C, *space)`, in the type they came in, and with any missing pixels filled.
 
     `within` is the `valid` of the picture that this input goes with.
     """
@@ -124,7 +128,8 @@ def as_batch(
         )
     if 0 in raster.sizes("CZYX"):
         raise InputError(f"{name} is empty, with shape {shape}; only a batch axis may be 0")
-    batch, layout = batch_of(raster), Layout(bool(lead), "C" in raster.axes, lead * (len(lead) > 1))
+    batch = batch_of(raster)
+    layout = Layout(bool(lead), "C" in raster.axes, _both_or_none(lead))
     values, valid = batch.values, valid_of(batch)
     if within is not None and within.shape[2:] == values.shape[2:]:
         within = within if len(within) == len(values) else within.any(0, keepdim=True)
@@ -132,12 +137,20 @@ def as_batch(
     if valid is None or len(values) == 0 or (checks.readable(valid) and valid.all()):
         checks.finite(name, raster.values, _NAN_ADVICE)
         return replace(batch, valid=None), layout
-    if checks.readable(valid) and not (some := valid.flatten(1).any(1)).all():
-        which = f" in sample {int((~some).nonzero()[0])}" * (len(some) > 1)
-        raise InputError(f"{name} has no valid pixel{which}: all of it is missing or masked out")
+    _require_valid_pixels(name, valid)
     if values.is_floating_point():
         checks.finite(name, layout.picture(values.detach().where(valid, 0)), _NAN_ADVICE)
     return replace(batch, values=nodata.filled(values, valid), valid=valid[:, 0]), layout
+
+
+def _require_valid_pixels(name: str, valid: Tensor) -> None:
+    if not checks.readable(valid):
+        return
+    has_some = valid.flatten(1).any(1)
+    if has_some.all():
+        return
+    which = f" in sample {int((~has_some).nonzero()[0])}" if len(has_some) > 1 else ""
+    raise InputError(f"{name} has no valid pixel{which}: all of it is missing or masked out")
 
 
 _NAN_ADVICE = (
@@ -147,18 +160,26 @@ _NAN_ADVICE = (
 
 
 def examined(batch: Raster, *, mend: bool = True) -> Examined:
-    """With `mend`, sentinels become gaps, and hot pixels are replaced."""
+    """With `mend`, sentinels become missing data, and hot pixels are replaced."""
     ends = extremes(batch.values)
-    found = sample_pixels(batch, *ends) if mend else []
-    notes: list[str] = []
-    # Hot pixels may hide a sentinel, by being the extreme themselves.
-    steps = outliers.without_sentinels, outliers.without_hot_pixels, outliers.without_sentinels
-    for count, step in enumerate(steps):
-        batch, said = step(batch, found) if count < 2 or notes else (batch, [])
-        if said:
-            ends, notes = extremes(batch.values), notes + said
-            found = sample_pixels(batch, *ends)
-    return Examined(batch, *ends, found, notes)
+    if not mend:
+        return Examined(batch, *ends, [], [])
+    found = Examined(batch, *ends, sample_pixels(batch, *ends), [])
+    found = _mended(found, outliers.without_sentinels)
+    found = _mended(found, outliers.without_hot_pixels)
+    if found.notes:  # Hot pixels may have hidden a sentinel, by being the extreme themselves.
+        found = _mended(found, outliers.without_sentinels)
+    return found
+
+
+def _mended(
+    before: Examined, mend: Callable[[Raster, list[PixelSample]], tuple[Raster, list[str]]]
+) -> Examined:
+    batch, notes = mend(before.batch, before.samples)
+    if not notes:
+        return before
+    ends = extremes(batch.values)
+    return Examined(batch, *ends, sample_pixels(batch, *ends), before.notes + notes)
 
 
 def tell(name: str, notes: Iterable[str]) -> None:
@@ -187,9 +208,9 @@ def as_scaled(
     so does white, as `nominal_white` guesses it: a blank page is then not stretched.
     """
     batch, layout = as_batch(name, value, volumes=volumes, within=within)
-    batch, low, high, found, notes = examined(batch, mend=guess != "nothing")
-    ends, more = scale.estimated(batch, found if guess == "all" else [], low, high)
-    tell(name, notes + more)
+    batch, low, high, samples, notes = examined(batch, mend=guess != "nothing")
+    ends, scale_notes = scale.estimated(batch, samples if guess == "all" else [], low, high)
+    tell(name, notes + scale_notes)
     black_and_white &= batch.value_range is None
     if keep_zero or black_and_white:
         ends = ends._replace(low=ends.low.clamp(max=0))
@@ -233,9 +254,14 @@ def is_coarser(batch: Tensor, like: Tensor, *, slack: float = 0) -> bool:
     if len(few) != len(many) or few == many or len(batch) not in (1, len(like)):
         return False
     pairs = list(zip(few, many, strict=True))
-    least, most = max((a - 1) / b for a, b in pairs), min((a + 1) / b for a, b in pairs)
-    is_smaller = all(a <= b for a, b in pairs) and (slack > 0 or few.numel() < 0.6 * many.numel())
-    return least <= (1 + slack) * most and is_smaller
+    if any(cells > pixels for cells, pixels in pairs):
+        return False
+    if slack == 0 and few.numel() >= defaults.COARSE_SHARE * many.numel():
+        return False
+    # The scales that each axis allows, give or take a cell, must overlap.
+    least = max((cells - 1) / pixels for cells, pixels in pairs)
+    most = min((cells + 1) / pixels for cells, pixels in pairs)
+    return least <= (1 + slack) * most
 
 
 def valid_alongside(name: str, batch: Raster, like: Tensor) -> Tensor | None:

@@ -1,9 +1,9 @@
 """PIL images as upright arrays: what a viewer shows, or what is stored."""
 
-from typing import Any
-
 import numpy as np
 from PIL import ExifTags, Image, ImageOps
+
+from gpuseg.core.tensors import Array
 
 _GREY = ("1", "L", "LA", "La")
 
@@ -13,12 +13,12 @@ def _upright(image: Image.Image) -> Image.Image:
     return ImageOps.exif_transpose(image) if is_turned else image
 
 
-def _as(image: Image.Image, mode: str) -> np.ndarray[Any, Any]:
-    is_kept = image.mode == mode or image.mode.startswith(("I", "F"))
-    return np.asarray(image if is_kept else image.convert(mode))
+def _as(image: Image.Image, mode: str) -> Array:
+    needs_no_conversion = image.mode == mode or image.mode.startswith(("I", "F"))
+    return np.asarray(image if needs_no_conversion else image.convert(mode))
 
 
-def visible_pixels(image: Image.Image) -> np.ndarray[Any, Any]:
+def visible_pixels(image: Image.Image) -> Array:
     """`(H,W)` or `(H,W,3)`, with palettes looked up and transparency laid over white."""
     image, mode = _upright(image), "L" if image.mode in _GREY else "RGB"
     if image.has_transparency_data and not image.mode.startswith(("I", "F")):
@@ -26,13 +26,15 @@ def visible_pixels(image: Image.Image) -> np.ndarray[Any, Any]:
     return _as(image, mode)
 
 
-def paint_pixels(image: Image.Image) -> np.ndarray[Any, Any]:
+def paint_pixels(image: Image.Image) -> Array:
     """The same, but with any opacity as the last channel."""
-    mode = ("L" if image.mode in _GREY else "RGB") + "A" * image.has_transparency_data
+    mode = "L" if image.mode in _GREY else "RGB"
+    if image.has_transparency_data:
+        mode += "A"
     return _as(_upright(image), mode)
 
 
-def stored_pixels(image: Image.Image) -> np.ndarray[Any, Any]:
+def stored_pixels(image: Image.Image) -> Array:
     """As `paint_pixels`, but a palette picture gives its indices."""
     is_plain = image.mode in ("1", "L", "P")
     return np.asarray(_upright(image)) if is_plain else paint_pixels(image)

@@ -9,14 +9,13 @@ from torch import Tensor
 
 from gpuseg.core import checks
 from gpuseg.core.tensors import Array, as_float
+from gpuseg.image import defaults
 from gpuseg.image.raster import Raster
 from gpuseg.ops import nodata
 
-_SAMPLE, _FEWEST = 4096, 64
+# The most values that are converted to float at once.
 _SLAB = 1 << 23
 _GOLDEN = (math.sqrt(5) - 1) / 2
-# Neighbours in white noise correlate by less than this, and by less than this many standard errors.
-_STRUCTURE, _ERRORS = 0.15, 4
 
 
 def extremes(raw: Tensor) -> tuple[Tensor, Tensor]:
@@ -30,7 +29,7 @@ def extremes(raw: Tensor) -> tuple[Tensor, Tensor]:
 
 
 class PixelSample(NamedTuple):
-    """Of one sample: some valid pixels `(C, n)`, the next pixel of each, and the true extremes."""
+    """Of one picture: some valid pixels `(C, n)`, the next pixel of each, and the true extremes."""
 
     pixels: Array
     neighbors: Array
@@ -43,36 +42,45 @@ class PixelSample(NamedTuple):
         cut = int(share * self.ordered.shape[1])
         return self.ordered[:, cut], self.ordered[:, -1 - cut]
 
-    def only(self, kept: Array) -> "PixelSample":
-        """Of the pixels `kept`."""
-        pixels = self.pixels[:, kept]
+    def only(self, chosen: Array) -> "PixelSample":
+        """Of the `chosen` pixels."""
+        pixels = self.pixels[:, chosen]
         return self._replace(
-            pixels=pixels, neighbors=self.neighbors[:, kept], ordered=np.sort(pixels)
+            pixels=pixels, neighbors=self.neighbors[:, chosen], ordered=np.sort(pixels)
         )
 
     def structured(self, share: float = 0) -> Array:
         """Whether each channel shows more than noise, once `share` is clipped at either end."""
         low, high = (end[:, None] for end in self.quantiles(share))
         first, second = (x.clip(low, high) for x in (self.pixels, self.neighbors))
-        variance, least = first.var(1), max(_STRUCTURE, _ERRORS / math.sqrt(first.shape[1]))
-        return ((first - second) ** 2).mean(1) / 2 < (1 - least) * variance
+        by_chance = defaults.LEAST_STANDARD_ERRORS / math.sqrt(first.shape[1])
+        least_correlation = max(defaults.LEAST_CORRELATION, by_chance)
+        return ((first - second) ** 2).mean(1) / 2 < (1 - least_correlation) * first.var(1)
 
 
 def sample_pixels(batch: Raster, low: Tensor, high: Tensor) -> list[PixelSample]:
-    """One for each sample. There are none where values may not be read, or are too few to judge."""
-    raw, count = batch.values.detach(), batch.values.shape[2:].numel()
-    if not checks.readable(raw) or count < _FEWEST or len(raw) == 0:
+    """One for each picture. There are none where values may not be read, or are too few to judge."""
+    raw = batch.values.detach()
+    count = raw.shape[2:].numel()
+    if not checks.readable(raw) or count < defaults.LEAST_PIXELS or len(raw) == 0:
         return []
-    size = min(count, _SAMPLE)
-    steps = np.arange(size)
-    # One from each of equal stretches, at places that fall into no columns.
-    fractions = (steps + (0.5 if size == count else steps * _GOLDEN % 1)) / size
-    places = torch.from_numpy((fractions * count).astype(np.int64)).to(raw.device)
+    size = min(count, defaults.SAMPLE_SIZE)
+    places = _stratified(size, count).to(raw.device)
     places = places[None] if batch.valid is None else nodata.ValidPlaces(batch.valid)[places]
-    places = torch.cat([places, (places + 1).clamp(max=count - 1)], 1)
-    picked = raw.flatten(2).mT[torch.arange(len(raw), device=raw.device)[:, None], places].mT
-    found = torch.cat([as_float(picked), low.detach().flatten(2), high.detach().flatten(2)], 2)
-    return [
-        PixelSample(x[:, :size], x[:, size:-2], np.sort(x[:, :size]), x[:, -2], x[:, -1])
-        for x in np.ascontiguousarray(found.cpu().numpy(), np.float64)
-    ]
+    with_neighbors = torch.cat([places, (places + 1).clamp(max=count - 1)], 1)
+    pictures = torch.arange(len(raw), device=raw.device)[:, None]
+    values = as_float(raw.flatten(2).mT[pictures, with_neighbors].mT)
+    # One table, so that the host reads once.
+    table = torch.cat([values, low.detach().flatten(2), high.detach().flatten(2)], 2)
+    samples = []
+    for rows in np.ascontiguousarray(table.cpu().numpy(), np.float64):
+        pixels, neighbors = rows[:, :size], rows[:, size:-2]
+        samples.append(PixelSample(pixels, neighbors, np.sort(pixels), rows[:, -2], rows[:, -1]))
+    return samples
+
+
+def _stratified(size: int, count: int) -> Tensor:
+    """One place from each of `size` equal stretches, such that they fall into no columns."""
+    steps = np.arange(size)
+    offsets = 0.5 if size == count else steps * _GOLDEN % 1
+    return torch.from_numpy(((steps + offsets) / size * count).astype(np.int64))

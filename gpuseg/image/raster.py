@@ -10,23 +10,13 @@ from PIL import Image
 from torch import Tensor
 
 from gpuseg.core import checks
-from gpuseg.core.errors import InputError, warn
+from gpuseg.core.errors import InputError
 from gpuseg.image.arrays import ArrayLike, tensor_and_mask
+from gpuseg.image.axes import checked_axes, usual_axes
+from gpuseg.ops import nodata
 
 Values: TypeAlias = Tensor | ArrayLike | Image.Image
 Range: TypeAlias = tuple[float, float]
-
-_OF_TENSORS = {2: "YX", 3: "CYX", 4: "BCYX", 5: "BCZYX"}
-_OF_ARRAYS = {2: "YX", 3: "YXC"}
-# The usual names of xarray's dimensions.
-_DIMENSIONS = {
-    name: letter
-    for letter, names in {
-        "B": "b batch", "T": "t time", "C": "c channel channels band bands wavelength", "Z": "z depth",
-        "Y": "y row lat latitude", "X": "x col column lon longitude",
-    }.items()
-    for name in names.split()
-}  # fmt: skip
 
 
 @dataclass(frozen=True, eq=False, init=False, repr=False)
@@ -79,13 +69,15 @@ class Raster:
         notes: Sequence[str] = (),
     ) -> None:
         tensor, masked = tensor_and_mask("values", values)
-        own = vars(self)
+        if axes is None:
+            axes = usual_axes("values", values, tensor.shape)
+        own = vars(self)  # The class is frozen.
         own.update(values=tensor, geometry=geometry, notes=tuple(notes), valid=None)
-        own["axes"] = _checked_axes(
-            _usual_axes("values", values, tensor.shape) if axes is None else axes, tensor.shape
-        )
-        for given in (valid, None if masked is None else ~masked):
-            own["valid"] = self.valid if given is None else self._narrowed("valid", given)
+        own["axes"] = checked_axes(axes, tensor.shape)
+        if valid is not None:
+            own["valid"] = self._narrowed("valid", valid)
+        if masked is not None:
+            own["valid"] = self._narrowed("valid", ~masked)
         own["spacing"] = None if spacing is None else checks.spacing(spacing, self.sizes("ZYX"))
         channels = self.sizes("C") or (1,)
         own["value_range"] = None if value_range is None else as_range(value_range, channels[0])
@@ -107,14 +99,23 @@ class Raster:
 
     def __repr__(self) -> str:
         facts = [f"{str(self.values.dtype).removeprefix('torch.')}{list(self.values.shape)}"]
-        facts += [repr(self.axes)] + ["valid=…"] * (self.valid is not None)
-        stated = {"spacing": self.spacing, "value_range": self.value_range}
-        return f"Raster({', '.join(facts + [f'{k}={v}' for k, v in stated.items() if v])})"
+        facts.append(repr(self.axes))
+        if self.valid is not None:
+            facts.append("valid=…")
+        if self.spacing:
+            facts.append(f"spacing={self.spacing}")
+        if self.value_range:
+            facts.append(f"value_range={self.value_range}")
+        return f"Raster({', '.join(facts)})"
 
     def _narrowed(self, name: str, value: object) -> Tensor:
         """`valid` and `value` together, over the spatial axes or over all but the channels."""
-        mask, masked = tensor_and_mask(name, np.asarray(value) if _is_pil(value) else value)
-        mask = (mask if masked is None else mask.bool() & ~masked).to(self.values.device).bool()
+        if isinstance(value, Image.Image):
+            value = np.asarray(value)
+        mask, masked = tensor_and_mask(name, value)
+        if masked is not None:
+            mask = mask.bool() & ~masked
+        mask = mask.to(self.values.device).bool()
         given, space, pixels = tuple(mask.shape), self.sizes("ZYX"), self.sizes("BTZYX")
         if "C" in self.axes and mask.ndim == len(self.axes):
             axis = self.axes.index("C")
@@ -126,8 +127,9 @@ class Raster:
             )
         if self.valid is None:
             return mask
-        both = mask, self.valid
-        return torch.logical_and(*(both if mask.ndim == self.valid.ndim else map(self._full, both)))
+        if mask.ndim == self.valid.ndim:
+            return mask & self.valid
+        return self._full(mask) & self._full(self.valid)
 
     def _full(self, mask: Tensor) -> Tensor:
         """With every axis but the channels."""
@@ -145,7 +147,7 @@ def as_raster(name: str, value: object) -> Raster:
     if isinstance(value, Raster):
         return value
     tensor, masked = tensor_and_mask(name, value)
-    axes = _usual_axes(name, value, tensor.shape)
+    axes = usual_axes(name, value, tensor.shape)
     return Raster(tensor, axes, valid=None if masked is None else ~masked)
 
 
@@ -171,63 +173,11 @@ def frames_of(clip: Raster) -> list[Raster]:
         raise InputError(f"a Raster of frames needs one axis T; got the axes {clip.axes}")
     batch = batch_of(clip)
     axes = "".join(letter for letter in batch.axes[1:] if letter in clip.axes)
+    pictures = batch.values if "C" in axes else batch.values[:, 0]
     return [
-        replace(
-            batch, values=x, axes=axes, valid=None if batch.valid is None else batch.valid[index]
-        )
-        for index, x in enumerate(batch.values if "C" in axes else batch.values[:, 0])
+        replace(batch, values=picture, axes=axes, valid=nodata.part(batch.valid, index))
+        for index, picture in enumerate(pictures)
     ]
-
-
-def _is_pil(value: object) -> bool:
-    return isinstance(value, Image.Image)
-
-
-def _checked_axes(axes: object, shape: torch.Size) -> str:
-    letters = axes.upper() if isinstance(axes, str) else ""
-    if len(set(letters)) < len(letters) or not {"Y", "X"} <= set(letters) <= set("BTCZYX"):
-        raise InputError(
-            "axes must be letters from B, T, C, Z, Y and X, with Y and X among them and none "
-            f"twice; got {axes!r}"
-        )
-    if len(letters) != len(shape):
-        raise InputError(
-            f"axes {axes!r} names {len(letters)} axes, but the values have shape {tuple(shape)}"
-        )
-    return letters
-
-
-def _usual_axes(name: str, value: object, size: torch.Size) -> str:
-    """By the kind of container, with a warning where the shape speaks against that."""
-    shape, is_array = tuple(size), not isinstance(value, Tensor)
-    dims = getattr(value, "dims", None)
-    if isinstance(dims, tuple) and len(dims) == len(shape):
-        named = "".join(_DIMENSIONS.get(str(dim).lower(), "?") for dim in dims)
-        if {"Y", "X"} <= set(named) <= set("BTCZYX") and len(set(named)) == len(named):
-            return named
-    axes = (_OF_ARRAYS if is_array else _OF_TENSORS).get(len(shape))
-    if axes is None:
-        example = {4: "ZYXC", 5: "BCZYX"}.get(len(shape)) if is_array else None
-        raise InputError(
-            f"{name} must be a tensor (H,W), (C,H,W), (B,C,H,W) or (B,C,D,H,W), or an array (H,W) "
-            f"or (H,W,C); got {'an array' if is_array else 'a tensor'} of shape {shape}"
-            + (f"; name its axes, as in gpuseg.Raster(array, {example!r})" if example else "")
-        )
-    if axes == "YXC" and not _is_pil(value):
-        height, width, bands = shape
-        is_deep = height != width or width == bands
-        if bands > 4 and (height <= 4 or (is_deep and 4 * bands > 3 * min(height, width))):
-            warn(
-                f"{name} is an array of shape {shape}, read in the axis order (H,W,C); say which it "
-                "is: gpuseg.Raster(array, 'CYX') for channels first, gpuseg.Raster(array, 'ZYX') "
-                "for a volume, or gpuseg.Raster(array, 'YXC')"
-            )
-    elif not is_array and "C" in axes and shape[-1] <= 4 < shape[axes.index("C")]:
-        warn(
-            f"{name} is a tensor of shape {shape}, read in the axis order (C,H,W); if it has its "
-            f"channels last, pass gpuseg.Raster(tensor, {axes.replace('C', '') + 'C'!r})"
-        )
-    return axes
 
 
 def as_range(value: Any, channels: int) -> Range | tuple[Range, ...]:

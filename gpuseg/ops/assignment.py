@@ -74,7 +74,7 @@ def region_means(values: Tensor, labels: Tensor, regions: int) -> tuple[Tensor, 
     sums = values.new_zeros(len(values), regions, values.shape[1])
     sizes = values.new_zeros(len(values), regions)
     numbers = torch.arange(regions, device=values.device)[:, None]
-    # A product, because scattered sums are not repeatable on a GPU. Short runs keep it exact.
+    # A product, because scattered sums are not deterministic on a GPU. Short runs keep it exact.
     for run in _runs(values.shape[2], max(regions, 8 if execution.is_queued(values) else 64)):
         members = (labels[:, None, run] == numbers).to(values.dtype)
         sums = sums + members @ values[..., run].mT
@@ -101,7 +101,7 @@ def one_hot(labels: Tensor, regions: int) -> Tensor:
 
 
 def by_first_node(labels: Tensor, regions: int, valid: Tensor | None = None) -> Tensor:
-    """Labels `(B, N)` numbered from 0 in the order in which they first occur, and −1 in gaps."""
+    """Labels `(B, N)` numbered from 0 in the order in which they first occur, and −1 where missing."""
     count = labels.shape[1]
     places = torch.arange(count, device=labels.device).expand_as(labels)
     places = places if valid is None else places.where(valid.flatten(1), count)

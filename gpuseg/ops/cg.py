@@ -86,18 +86,17 @@ class _FusedStep:
     def __init__(
         self, apply: Operator, precondition: Operator, size: Tensor | None, kernels: CgKernels
     ) -> None:
-        self._apply, self._precondition, self._size, self._kernels = (
-            apply,
-            precondition,
-            size,
-            kernels,
-        )
+        self._apply = apply
+        self._precondition = precondition
+        self._size = size
+        self._kernels = kernels
 
     def start(self, guess: Tensor | None, residual: Tensor) -> Search:
         shape = residual.shape
-        solution = (
-            residual.new_zeros(shape) if guess is None else residual.new_empty(shape).copy_(guess)
-        )
+        if guess is None:
+            solution = residual.new_zeros(shape)
+        else:
+            solution = residual.new_empty(shape).copy_(guess)
         sums = residual.new_zeros(4, *shape[:2], self._kernels.parts(shape[2:].numel()))
         energy, self._spare, self._curvature, self._left = sums
         self._everyone = residual.new_ones(shape[0], dtype=torch.bool)
@@ -105,7 +104,9 @@ class _FusedStep:
         return Search(solution, own, residual.new_zeros(shape), energy, residual.new_ones(shape[0]))
 
     def __call__(self, state: Search, running: Tensor | None) -> Search:
-        kernels, energy, self._spare = self._kernels, self._spare, state.energy
+        kernels = self._kernels
+        # The new energy is written over the one before last.
+        energy, self._spare = self._spare, state.energy
         solution, residual, direction = (signal.flatten(2) for signal in state[:3])
         smoothed = self._precondition(state.residual).flatten(2).contiguous()
         kernels.dot(residual, smoothed, energy)
@@ -121,7 +122,7 @@ class _FusedStep:
 
 
 @backend.probe(CG)
-def _probe(draws: Generator) -> list[Tensor]:
-    right, diagonal = draws.normal(2, 1, 530), 1 + draws.uniform(2, 1, 530)
+def _probe(generator: Generator) -> list[Tensor]:
+    right, diagonal = generator.normal(2, 1, 530), 1 + generator.uniform(2, 1, 530)
     found = conjugate_gradients(diagonal.mul, right, precondition=torch.clone, tol=1e-9, max_iter=2)
     return [*found.state[:3], found.state.error]

@@ -32,10 +32,14 @@ def convert(image: Tensor, space: Literal["lab", "hsv"]) -> Tensor:
     """RGB `(B, 3, *space)` as Lab / 100, or as HSV in 0–1."""
     if len(image) == 0:
         return image
-    if space == "lab" and image.dtype == torch.float32 and (fused := backend.kernels(COLOR, image)):
+    if (
+        space == "lab"
+        and image.dtype == torch.float32
+        and (kernels := backend.kernels(COLOR, image))
+    ):
         lab = image.new_empty(image.shape)
         to_xyz, (linear, compressed) = constant(_TO_XYZ, image.dtype, image.device), _tables()
-        fused.lab(image.contiguous().flatten(2), linear, to_xyz, compressed, lab.flatten(2))
+        kernels.lab(image.contiguous().flatten(2), linear, to_xyz, compressed, lab.flatten(2))
         return lab
     rule, pixels = _lab if space == "lab" else _hsv, image.flatten(2)
     is_whole = execution.is_queued(image) or not checks.readable(image)
@@ -103,16 +107,15 @@ def count_colors(image: Tensor, most: int, valid: Tensor | None = None) -> Tenso
 
 
 def _count(image: Tensor, most: int, valid: Tensor | None) -> Tensor:
-    """The gaps count as one colour."""
+    """Missing pixels count as one colour."""
     rows = max(1, _COUNTED * image.shape[2] // image.shape[2:].numel())
     known = torch.zeros(len(image), 0, dtype=torch.int64, device=image.device)
     for index, slab in enumerate(image.detach().split(rows, 2)):
         # The bits of the channels, mixed into one integer that wraps round.
         codes = known.new_zeros(len(slab), slab.shape[2:].numel())
         values = as_float(slab).flatten(2) + 0.0  # The sum turns −0 into 0.
-        for bits in values.view(
-            torch.int64 if values.dtype == torch.float64 else torch.int32
-        ).unbind(1):
+        same_width = torch.int64 if values.dtype == torch.float64 else torch.int32
+        for bits in values.view(same_width).unbind(1):
             codes = bits.add(codes, alpha=0x5851F42D4C957F2D)
         if valid is not None:
             codes.masked_fill_(~valid[:, :, index * rows : (index + 1) * rows].flatten(1), -1)
@@ -131,5 +134,5 @@ def _count(image: Tensor, most: int, valid: Tensor | None) -> Tensor:
 
 
 @backend.probe(COLOR)
-def _probe(draws: Generator) -> list[Tensor]:
-    return [convert(draws.uniform(2, 3, 5, 7) ** 3, "lab")]
+def _probe(generator: Generator) -> list[Tensor]:
+    return [convert(generator.uniform(2, 3, 5, 7) ** 3, "lab")]

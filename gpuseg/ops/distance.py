@@ -7,20 +7,24 @@ from torch import Tensor
 from torch.nn import functional
 
 from gpuseg.core import checks, execution
+from gpuseg.ops import defaults
 
-_CELLS = 1 << 14
+# The most cells along one axis, which bounds the memory of the plain transform.
+_LONGEST = 512
+# In mean sides: the distance from marks that do not exist.
+_FAR = 10
 
 
 def coarse_distances(marked: Tensor) -> Tensor:
     """Roughly how far each cell of bool `(B, K, *space)` is from a true pixel, as float32.
 
-    The unit is the picture's mean side. The exact transform is taken on a grid of at most some
-    16,000 cells. A channel with nothing marked is 10 everywhere.
+    The unit is the picture's mean side. The exact transform is taken on a coarse grid.
+    A channel with nothing marked is 10 everywhere.
     """
     shape, dims = marked.shape[2:], marked.ndim - 2
     side = math.prod(shape) ** (1 / dims)
-    cell = max(1.0, side / _CELLS ** (1 / dims))
-    coarse = [min(math.ceil(length / cell), 512) for length in shape]
+    cell = max(1.0, side / defaults.DISTANCE_CELLS ** (1 / dims))
+    coarse = [min(math.ceil(length / cell), _LONGEST) for length in shape]
     pool = functional.adaptive_max_pool2d if dims == 2 else functional.adaptive_max_pool3d
     pooled = pool(marked.float(), coarse).contiguous()
     if checks.readable(pooled) and not execution.is_queued(pooled):
@@ -28,11 +32,12 @@ def coarse_distances(marked: Tensor) -> Tensor:
 
         steps = [length / cells / side for length, cells in zip(shape, coarse, strict=True)]
         for plane in pooled.flatten(0, 1).numpy():
-            plane[:] = (
-                ndimage.distance_transform_edt(plane == 0, steps).clip(0, 10) if plane.any() else 10
-            )
+            if plane.any():
+                plane[:] = ndimage.distance_transform_edt(plane == 0, steps).clip(0, _FAR)
+            else:
+                plane[:] = _FAR
         return pooled
-    squared = 100 * (1 - pooled)
+    squared = _FAR**2 * (1 - pooled)
     for axis, (length, cells) in enumerate(zip(shape, coarse, strict=True), 2):
         places = torch.arange(cells, device=marked.device) * (length / cells / side)
         squares = (places[:, None] - places).square()

@@ -8,7 +8,10 @@ from torch import Tensor
 
 from gpuseg.ops.convolution import extended_index
 
-_FEW_TAPS, _BLOCK = 11, 64
+# Up to this many taps, shifts are faster than products.
+_FEW_TAPS = 11
+# The outputs of one product along the axis.
+_BLOCK = 64
 
 
 def correlate(image: Tensor, taps: Tensor, axis: int) -> Tensor:
@@ -26,13 +29,11 @@ def correlate(image: Tensor, taps: Tensor, axis: int) -> Tensor:
         return total
     block = min(_BLOCK, length)
     padded = _mirrored(image, reach // 2, reach // 2 + -length % block, axis)
-    band = (
-        torch.nn.functional.pad(taps.to(image), (block - 1, block - 1)).unfold(0, block, 1).flip(1)
-    )
+    padded_taps = torch.nn.functional.pad(taps.to(image), (block - 1, block - 1))
+    band = padded_taps.unfold(0, block, 1).flip(1)
     if axis == -1:
-        return (padded.unfold(-1, block + reach, block).contiguous() @ band).flatten(-2)[
-            ..., :length
-        ]
+        windows = padded.unfold(-1, block + reach, block).contiguous()
+        return (windows @ band).flatten(-2)[..., :length]
     windows = padded.flatten(axis + 1).unfold(-2, block + reach, block).mT
     filtered = (band.T.expand(*windows.shape[:-2], -1, -1) @ windows).flatten(-3, -2)
     return filtered[..., :length, :].reshape(image.shape)
@@ -58,12 +59,12 @@ def gaussian(
     image: Tensor, sigma: float, dims: int | None = None, *, scales: Sequence[float] | None = None
 ) -> Tensor:
     """Blur the last `dims` axes, by default all the spatial ones of a batch, each by its share of σ."""
-    made = {}
+    taps = {}
     for axis in range(-(dims or image.ndim - 2), 0):
         width = sigma * (scales[axis] if scales else 1)
-        if width not in made:
-            made[width] = gaussian_taps(width, image)
-        image = correlate(image, made[width], axis)
+        if width not in taps:
+            taps[width] = gaussian_taps(width, image)
+        image = correlate(image, taps[width], axis)
     return image
 
 
@@ -86,8 +87,6 @@ def second_difference(image: Tensor, axis: int) -> Tensor:
 def slopes(image: Tensor) -> Tensor:
     """The root mean square gradient of `(B, C, H, W)`, by central differences."""
     padded = torch.nn.functional.pad(image, (1, 1, 1, 1), mode="replicate")
-    down, across = (
-        padded[..., 2:, 1:-1] - padded[..., :-2, 1:-1],
-        padded[..., 1:-1, 2:] - padded[..., 1:-1, :-2],
-    )
+    down = padded[..., 2:, 1:-1] - padded[..., :-2, 1:-1]
+    across = padded[..., 1:-1, 2:] - padded[..., 1:-1, :-2]
     return (down.square_().addcmul_(across, across)).mean(1, keepdim=True).sqrt_() / 2

@@ -1,15 +1,21 @@
-"""Upsampling that follows the edges of a guide at the full size."""
+"""Upsampling that follows the edges of a guide (Kopf, Cohen, Lischinski and Uyttendaele, 2007)."""
 
 import itertools
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from gpuseg.ops import defaults
 from gpuseg.runtime import backend
-from gpuseg_kernels.joint_bilateral import JOINT_BILATERAL
+from gpuseg_kernels.joint_bilateral import JOINT_BILATERAL, JointBilateralKernels
 
-# A cell's distance costs this many times the usual square difference between neighbours.
-_PLACE = 8.0
+
+class _Cells(NamedTuple):
+    """Along one axis: the cells near each pixel, and their weights or costs. Both are `(cells, pixels)`."""
+
+    indices: Tensor
+    weights: Tensor
 
 
 def upsample(
@@ -17,98 +23,96 @@ def upsample(
 ) -> Tensor:
     """`signal`, which lies on the picture `small`, at the size of `guide` and with its edges.
 
-    Each pixel takes after those of the nine cells round it that are near and that look like it
-    (joint bilateral upsampling; Kopf, Cohen, Lischinski and Uyttendaele, 2007). `pieces` numbers
-    the parts of `small` and of `guide` between which nothing may pass.
+    Each pixel takes after those of the nine cells round it that are near and like it in colour.
+    `pieces` numbers the parts of `small` and of `guide` between which nothing may pass.
     """
     if signal.shape[2:] == guide.shape[2:]:
         return signal
     steps = [small.diff(dim=axis).square().sum(1).flatten(1) for axis in (2, 3)]
-    usual = (
-        (torch.cat(steps, 1).sum(1) / small.shape[2:].numel()).clamp(min=1e-10).view(-1, 1, 1, 1)
-    )
+    usual_step = torch.cat(steps, 1).sum(1) / small.shape[2:].numel()
+    usual_step = usual_step.clamp(min=1e-10).view(-1, 1, 1, 1)
     both = torch.cat([small, signal], 1)
-
-    def cells(axis: int) -> list[tuple[Tensor, Tensor]]:
-        few, many = small.shape[axis], guide.shape[axis]
-        place = (torch.arange(many, device=guide.device) + 0.5) * (few / many) - 0.5
-        near = [(place.round() + step).clamp(0, few - 1) for step in (-1, 0, 1)]
-        return [(cell.long(), torch.exp(-1.5 * (cell - place) ** 2)) for cell in near]
-
+    by_row, by_column = (_three_nearest(small, guide, axis) for axis in (2, 3))
     if pieces is None and (kernels := backend.kernels(JOINT_BILATERAL, signal, small, guide)):
-        (rows, down), (columns, across) = (
-            map(torch.stack, zip(*cells(x), strict=True)) for x in (2, 3)
-        )
-        wide = both.to(guide)[..., columns].movedim(3, 0).contiguous()
-        batch, _, height, width = guide.shape
-        found, work = (
-            guide.new_empty(batch, signal.shape[1], height, width),
-            guide.new_empty(batch, height, 2, width),
-        )
-        kernels.enlarge(
-            wide,
-            guide.contiguous(),
-            rows,
-            down.to(guide),
-            across.to(guide),
-            1 / usual.flatten(),
-            work,
-            found,
-        )
-        return found
+        return _fused_upsample(both, guide, by_row, by_column, usual_step, kernels)
+
     total, mass = signal.new_zeros(()), signal.new_zeros(())
-    for (rows, down), (columns, across) in itertools.product(cells(2), cells(3)):
-        look, values = (
-            both.index_select(3, columns)
-            .index_select(2, rows)
-            .split([small.shape[1], signal.shape[1]], 1)
-        )
+    for i, j in itertools.product(range(3), repeat=2):
+        rows, columns = by_row.indices[i], by_column.indices[j]
+        cells = both.index_select(3, columns).index_select(2, rows)
+        colors, values = cells.split([small.shape[1], signal.shape[1]], 1)
+        distance = (guide - colors).square().sum(1, keepdim=True) / usual_step
         # A heavy tail, so that a pixel unlike all nine still gets a value.
-        likeness = (0.2 + (guide - look).square().sum(1, keepdim=True) / usual) ** -2
-        weight = likeness * (down[:, None] * across)
+        likeness = (defaults.UPSAMPLING_ALIKE + distance) ** -2
+        weight = likeness * (by_row.weights[i, :, None] * by_column.weights[j])
         if pieces is not None:
             same = pieces[0].index_select(3, columns).index_select(2, rows) == pieces[1]
             weight = weight * (same + 1e-12)
-        total, mass = total.addcmul(weight, values), mass + weight
+        total = total.addcmul(weight, values)
+        mass = mass + weight
     return total / mass
+
+
+def _fused_upsample(
+    both: Tensor, guide: Tensor, by_row: _Cells, by_column: _Cells, usual_step: Tensor,
+    kernels: JointBilateralKernels,
+) -> Tensor:  # fmt: skip
+    batch, channels, height, width = guide.shape
+    wide = both.to(guide)[..., by_column.indices].movedim(3, 0).contiguous()
+    result = guide.new_empty(batch, both.shape[1] - channels, height, width)
+    work = guide.new_empty(batch, height, 2, width)
+    kernels.enlarge(
+        wide, guide.contiguous(), by_row.indices, by_row.weights.to(guide),
+        by_column.weights.to(guide), 1 / usual_step.flatten(), work, result,
+    )  # fmt: skip
+    return result
 
 
 def upsample_labels(labels: Tensor, small: Tensor, guide: Tensor) -> Tensor:
     """`labels` `(B, h, w)` of the picture `small`, at the size of `guide`, which is in the same units.
 
-    Each pixel takes the label of that one of the four cells round it that is nearest in look and place.
+    Each pixel takes the label of that one of the four cells round it that is nearest in colour and place.
     """
-    usual = (small.diff(dim=3).square().sum(1).flatten(1).sum(1) / small.shape[2:].numel()).clamp(
-        min=1e-10
-    )
-
-    def cells(axis: int) -> tuple[Tensor, Tensor]:
-        few, many = small.shape[axis], guide.shape[axis]
-        place = (torch.arange(many, device=guide.device) + 0.5) * (few / many) - 0.5
-        near = (place.floor() + torch.arange(2, device=guide.device)[:, None]).clamp(0, few - 1)
-        return near.long(), (near - place).square().to(small)
-
-    (rows, down), (columns, across) = cells(2), cells(3)
+    usual_step = small.diff(dim=3).square().sum(1).flatten(1).sum(1) / small.shape[2:].numel()
+    price = defaults.LABEL_DISTANCE_COST * usual_step.clamp(min=1e-10)
+    rows, down = _two_nearest(small, guide, 2)
+    columns, across = _two_nearest(small, guide, 3)
     if kernels := backend.kernels(JOINT_BILATERAL, small):
-        found = labels.new_empty(len(labels), *guide.shape[2:])
-        seen = guide if guide.dtype == torch.uint8 else guide.to(small)
+        result = labels.new_empty(len(labels), *guide.shape[2:])
+        pixels = guide if guide.dtype == torch.uint8 else guide.to(small)
         kernels.choose(
-            labels.contiguous(),
-            small.contiguous(),
-            seen.contiguous(),
-            rows,
-            down,
-            columns,
-            across,
-            _PLACE * usual,
-            found,
-        )
-        return found
-    found = labels.new_zeros(())
+            labels.contiguous(), small.contiguous(), pixels.contiguous(), rows, down, columns,
+            across, price, result,
+        )  # fmt: skip
+        return result
+    result = labels.new_zeros(())
     best = small.new_full((), torch.inf)
     for i, j in itertools.product(range(2), repeat=2):
-        look, theirs = (x[..., rows[i], :][..., columns[j]] for x in (small, labels))
-        cost = (guide.to(small) - look).square().sum(1)
-        cost += _PLACE * usual[:, None, None] * (down[i, :, None] + across[j])
-        found, best = theirs.where(cost < best, found), best.minimum(cost)
-    return found
+        colors = small[..., rows[i], :][..., columns[j]]
+        cost = (guide.to(small) - colors).square().sum(1)
+        cost += price[:, None, None] * (down[i, :, None] + across[j])
+        result = labels[..., rows[i], :][..., columns[j]].where(cost < best, result)
+        best = best.minimum(cost)
+    return result
+
+
+def _places(small: Tensor, guide: Tensor, axis: int) -> Tensor:
+    """Of the pixels' centres, counted in cells."""
+    cells, pixels = small.shape[axis], guide.shape[axis]
+    return (torch.arange(pixels, device=guide.device) + 0.5) * (cells / pixels) - 0.5
+
+
+def _three_nearest(small: Tensor, guide: Tensor, axis: int) -> _Cells:
+    """With Gaussian weights."""
+    places = _places(small, guide, axis)
+    cells = [(places.round() + step).clamp(0, small.shape[axis] - 1) for step in (-1, 0, 1)]
+    weights = [torch.exp(-defaults.UPSAMPLING_FALLOFF * (cell - places) ** 2) for cell in cells]
+    return _Cells(torch.stack(cells).long(), torch.stack(weights))
+
+
+def _two_nearest(small: Tensor, guide: Tensor, axis: int) -> _Cells:
+    """With their squared distances."""
+    places = _places(small, guide, axis)
+    steps = torch.arange(2, device=guide.device)[:, None]
+    cells = (places.floor() + steps).clamp(0, small.shape[axis] - 1)
+    return _Cells(cells.long(), (cells - places).square().to(small))

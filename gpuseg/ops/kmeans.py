@@ -12,25 +12,17 @@ from gpuseg.core import checks, execution
 from gpuseg.core.lazy import lazy
 from gpuseg.core.loop import freezing, iterate
 from gpuseg.core.random import Generator
-from gpuseg.ops import nodata
+from gpuseg.ops import defaults, nodata
 from gpuseg.ops.assignment import nearest, tally, tally_in_parts
 from gpuseg.runtime import backend
 from gpuseg_kernels.kmeans import KMEANS, KmeansKernels
 
-_SAMPLE = 4096
-# Points far from the sample's seeds join it, so that a small, distinct object is not missed.
-_OUTLIERS = 256
-# Lloyd's iteration stops when no centre moves by this share of the points' distance to theirs.
-_TOL = 2e-2
-# That is enough to tell the best restart.
-_ROUGH_TOL = 6e-2
-# The most steps, and those to take where the host may not look whether the centres rest.
-_MOST_STEPS, _BLIND_STEPS = 100, 20
 # Where a centre is put that must stay empty.
 NOWHERE = 1e9
-_SOFT_STEPS = 8
-# The steps between two looks at a GPU, and the most random numbers to hand to one kernel.
-_STRIDE, _MOST_DRAWS = 4, 1 << 22
+# The steps between two reads from a GPU.
+_STRIDE = 4
+# The most random numbers to hand to one kernel.
+_MOST_RANDOM = 1 << 22
 
 
 class Lloyd(NamedTuple):
@@ -95,30 +87,34 @@ def find_centers(
     points: Points, k: int, *, seed: int, restarts: int, limit: Tensor | None
 ) -> Tensor:
     """The centres of `kmeans`."""
-    draws = Generator(seed, points.at(slice(0, 1)))
-    sample, weights = _sample(points, k, draws)
-    seeds = plus_plus(sample, weights, k, restarts, draws)
+    generator = Generator(seed, points.at(slice(0, 1)))
+    sample, weights = _sample(points, k, generator)
+    seeds = plus_plus(sample, weights, k, restarts, generator)
     if limit is not None:
         barred = torch.arange(k, device=sample.device) >= limit[:, None]
         seeds = seeds.masked_fill(barred[:, None, :, None], NOWHERE)
-    tried = lloyd(sample, seeds, weights, _ROUGH_TOL)
+    tried = lloyd(sample, seeds, weights, defaults.KMEANS_ROUGH_TOL)
     best = tried.centers.take_along_dim(tried.cost.argmin(1)[:, None, None, None], 1)
     if sample.shape[2] < points.count:
         best = lloyd(sample, best, weights).centers
-    return lloyd(points, best, tol=_TOL if sample.shape[2] == points.count else _ROUGH_TOL).centers[
-        :, 0
-    ]
+        return lloyd(points, best, tol=defaults.KMEANS_ROUGH_TOL).centers[:, 0]
+    return lloyd(points, best).centers[:, 0]
 
 
 def lloyd(
-    points: Tensor | Points, centers: Tensor, weights: Tensor | None = None, tol: float = _TOL
+    points: Tensor | Points,
+    centers: Tensor,
+    weights: Tensor | None = None,
+    tol: float = defaults.KMEANS_TOL,
 ) -> Lloyd:
     """Move `centers` `(B, R, K, F)` to the means of their points until they rest. No gradient flows."""
     source = _Held(points) if isinstance(points, Tensor) else points
-    shares = centers.new_ones(source.runs[0].stop) if weights is None else weights
-    total = (
-        centers.new_full((1,), source.count) if weights is None else weights.sum(0, keepdim=True)
-    )
+    if weights is None:
+        shares = centers.new_ones(source.runs[0].stop)
+        total = centers.new_full((1,), source.count)
+    else:
+        shares = weights
+        total = weights.sum(0, keepdim=True)
 
     def tallied(centers: Tensor) -> Tensor:
         first, *rest = (
@@ -143,7 +139,7 @@ def lloyd(
         return state
 
     start = Lloyd(centers, centers.new_zeros(centers.shape[:2]), centers.new_ones(len(centers)))
-    most = _MOST_STEPS if checks.readable(centers) else _BLIND_STEPS
+    most = defaults.KMEANS_MAX_STEPS if checks.readable(centers) else defaults.KMEANS_BLIND_STEPS
     if not (kernels := backend.kernels(KMEANS, centers)):
         return iterate(freezing(step), start, tol=tol, max_iter=most).state
     # The kernel leaves a sample that rests. Restarts take many steps, and a last polish only one or two.
@@ -153,40 +149,44 @@ def lloyd(
     return iterate(advance, start, tol=tol, max_iter=most // stride, costly=True).state
 
 
-def _sample(points: Points, k: int, draws: Generator) -> tuple[Tensor, Tensor]:
+def _sample(points: Points, k: int, generator: Generator) -> tuple[Tensor, Tensor]:
     """Some of the points, and how many each stands for."""
-    count, size = points.count, max(_SAMPLE, 32 * k)
-    if count <= size + _OUTLIERS:
+    count, size = points.count, max(defaults.KMEANS_SAMPLE, defaults.KMEANS_SAMPLE_PER_CLUSTER * k)
+    if count <= size + defaults.KMEANS_OUTLIERS:
         sample = points.at(slice(None))
         return sample, sample.new_ones(count)
-    sample = points.at(draws.spread(size, count))
-    weights = sample.new_full((size,), (count - _OUTLIERS) / size)
-    seeds = plus_plus(sample, weights, k, 1, draws)[:, 0]
+    sample = points.at(generator.spread(size, count))
+    weights = sample.new_full((size,), (count - defaults.KMEANS_OUTLIERS) / size)
+    seeds = plus_plus(sample, weights, k, 1, generator)[:, 0]
 
     def farthest(run: Tensor) -> Tensor:
-        places = nearest(run, seeds)[1].topk(min(_OUTLIERS, run.shape[2])).indices
+        places = nearest(run, seeds)[1].topk(min(defaults.KMEANS_OUTLIERS, run.shape[2])).indices
         return run.take_along_dim(places[:, None], 2)
 
     outliers = torch.cat([farthest(points.at(run)) for run in points.runs], 2)
     outliers = outliers if len(points.runs) == 1 else farthest(outliers)
-    return torch.cat([sample, outliers], 2), torch.cat([weights, weights.new_ones(_OUTLIERS)])
+    return torch.cat([sample, outliers], 2), torch.cat(
+        [weights, weights.new_ones(defaults.KMEANS_OUTLIERS)]
+    )
 
 
-def plus_plus(points: Tensor, weights: Tensor, k: int, restarts: int, draws: Generator) -> Tensor:
+def plus_plus(
+    points: Tensor, weights: Tensor, k: int, restarts: int, generator: Generator
+) -> Tensor:
     """k-means++ (Arthur and Vassilvitskii, 2007).
 
     Drawing by a race of exponentials means that rounding in the input seldom changes the draw.
     """
     batch, features, count = points.shape
-    if k * restarts * count <= _MOST_DRAWS and (kernels := backend.kernels(KMEANS, points)):
-        odds = weights / draws.exponential(k, restarts, count)
+    if k * restarts * count <= _MOST_RANDOM and (kernels := backend.kernels(KMEANS, points)):
+        odds = weights / generator.exponential(k, restarts, count)
         found = points.new_empty(batch, restarts, k, features)
         kernels.seed(points.contiguous(), odds, points.new_empty(batch, restarts, 2, count), found)
         return found
     distances = points.new_ones(batch, restarts, count)
     centers: list[Tensor] = []
     for _ in range(k):
-        chosen = (distances * (weights / draws.exponential(restarts, count))).argmax(2)
+        chosen = (distances * (weights / generator.exponential(restarts, count))).argmax(2)
         center = points.take_along_dim(chosen[:, None], 2).mT
         to_center = (points[:, None] - center[..., None]).square().sum(2)
         distances = distances.minimum(to_center) if centers else to_center
@@ -203,7 +203,7 @@ def memberships(points: Tensor, centers: Tensor, temperature: Tensor) -> Tensor:
 
 def soft_kmeans(points: Tensor, k: int, temperature: Tensor) -> Tensor:
     """Centres `(B, k, F)` that have gradients. Nothing is drawn: the seeds are far-apart points."""
-    points = points[..., :: (points.shape[2] // _SAMPLE) | 1]
+    points = points[..., :: (points.shape[2] // defaults.KMEANS_SAMPLE) | 1]
     distances = (points - points.mean(2, keepdim=True)).detach().square().sum(1, keepdim=True)
     seeds: list[Tensor] = []
     for _ in range(k):
@@ -212,14 +212,15 @@ def soft_kmeans(points: Tensor, k: int, temperature: Tensor) -> Tensor:
         to_seed = (points - seeds[-1]).detach().square().sum(1, keepdim=True)
         distances = distances.minimum(to_seed) if len(seeds) > 1 else to_seed
     centers = torch.cat(seeds, 2).mT
-    for _ in range(_SOFT_STEPS):
+    for _ in range(defaults.SOFT_KMEANS_STEPS):
         shares = memberships(points, centers, temperature)
-        centers = (shares @ points.mT + 1e-3 * centers) / (shares.sum(2, keepdim=True) + 1e-3)
+        inertia = defaults.SOFT_KMEANS_INERTIA
+        centers = (shares @ points.mT + inertia * centers) / (shares.sum(2, keepdim=True) + inertia)
     return centers
 
 
 @backend.probe(KMEANS)
-def _probe(draws: Generator) -> list[Tensor]:
-    points, weights = draws.normal(2, 3, 530), draws.uniform(530)
-    centers = plus_plus(points, weights, 3, 2, draws)
+def _probe(generator: Generator) -> list[Tensor]:
+    points, weights = generator.normal(2, 3, 530), generator.uniform(530)
+    centers = plus_plus(points, weights, 3, 2, generator)
     return [centers, *nearest(points, centers[:, 0]), *lloyd(points, centers, weights, 0.9)]

@@ -12,23 +12,28 @@ def shrink_singular_values(rows: Tensor, beta: float) -> Tensor:
     """The proximal map of the nuclear norm, for `rows` `(T, N)`. Tied values have finite gradients."""
     if rows.shape[0] > rows.shape[1]:
         return shrink_singular_values(rows.mT, beta).mT
-    return _Keep.apply(precise(rows @ rows.mT) / beta**2).to(rows) @ rows
+    return _ShrinkageFactors.apply(precise(rows @ rows.mT) / beta**2).to(rows) @ rows
 
 
-class _Keep(torch.autograd.Function):
+class _ShrinkageFactors(torch.autograd.Function):
     """max(0, 1 − 1/√s) of a symmetric matrix, with the derivative of Daleckii and Krein."""
 
     @staticmethod
     def forward(ctx: Any, gram: Tensor) -> Tensor:
         values, vectors = torch.linalg.eigh(gram)
-        kept = 1 - values.clamp(min=1).rsqrt()
-        ctx.save_for_backward(values, kept, vectors)
-        return (vectors * kept) @ vectors.mT
+        factors = 1 - values.clamp(min=1).rsqrt()
+        ctx.save_for_backward(values, factors, vectors)
+        return (vectors * factors) @ vectors.mT
 
     @staticmethod
     @torch.autograd.function.once_differentiable
     def backward(ctx: Any, gradient: Tensor) -> Tensor:
-        values, kept, vectors = ctx.saved_tensors
-        gaps, slopes = values[:, None] - values, (values > 1) * values.clamp(min=1) ** -1.5 / 2
-        quotients = torch.where(gaps.abs() > 1e-6, (kept[:, None] - kept) / gaps, slopes)
+        values, factors, vectors = ctx.saved_tensors
+        differences, slopes = (
+            values[:, None] - values,
+            (values > 1) * values.clamp(min=1) ** -1.5 / 2,
+        )
+        quotients = torch.where(
+            differences.abs() > 1e-6, (factors[:, None] - factors) / differences, slopes
+        )
         return vectors @ (quotients * (vectors.mT @ gradient @ vectors)) @ vectors.mT

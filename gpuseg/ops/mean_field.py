@@ -1,4 +1,4 @@
-"""Sums over sparse, far-reaching neighbours, weighted by likeness in colour.
+"""The messages of a mean-field step: sums over sparse, far-reaching neighbours of like colour.
 
 A pair's weight is (1 + d² / 8)⁻⁴ for the distance d between their features: near a Gaussian of σ = 1,
 and with no exponential. Offsets come in opposite pairs, so the sum is its own adjoint.
@@ -6,13 +6,14 @@ and with no exponential. Offsets come in opposite pairs, so the sum is its own a
 
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple, TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import torch
 from torch import Tensor
 from torch.nn import functional
 
 from gpuseg.core.random import Generator
+from gpuseg.ops import defaults
 from gpuseg.ops.grid import as_volume
 from gpuseg.runtime import autograd, backend
 from gpuseg.runtime.constants import constant
@@ -28,8 +29,9 @@ def spiral(count: int, radii: tuple[float, ...]) -> Offsets:
     """About `count` offsets within an ellipse or ellipsoid, denser near its middle."""
     found = []
     for index in range(count // 2):
-        length, angle = ((index + 0.5) / (count // 2)) ** 0.9, math.pi * (index * _GOLDEN % 1)
-        rise = (2 * ((index + 0.5) * (math.sqrt(2) - 1) % 1) - 1) * (len(radii) == 3)
+        length = ((index + 0.5) / (count // 2)) ** defaults.SPIRAL_POWER
+        angle = math.pi * (index * _GOLDEN % 1)
+        rise = 2 * ((index + 0.5) * (math.sqrt(2) - 1) % 1) - 1 if len(radii) == 3 else 0.0
         flat = math.sqrt(1 - rise**2)
         units = rise, flat * math.sin(angle), flat * math.cos(angle)
         z, y, x = (
@@ -42,25 +44,18 @@ def spiral(count: int, radii: tuple[float, ...]) -> Offsets:
 
 def plain_messages(values: Tensor, features: Tensor, offsets: Offsets) -> Tensor:
     """The definition, for `(B, K, *space)` and `(B, F, *space)`. Nothing comes from outside the picture."""
-    shape, (values, features) = (
-        values.shape,
-        (x if x.ndim == 5 else x[:, :, None] for x in (values, features)),
-    )
+    shape = values.shape
+    if values.ndim == 4:
+        values, features = values[:, :, None], features[:, :, None]
     margins = [max((abs(step[axis]) for step in offsets), default=0) for axis in range(3)]
     padding = [margin for margin in reversed(margins) for _ in range(2)]
-    wide, others, total = (
-        functional.pad(values, padding),
-        functional.pad(features, padding),
-        0 * values,
-    )
+    wide = functional.pad(values, padding)
+    others = functional.pad(features, padding)
+    total = 0 * values
+    depth, height, width = values.shape[2:]
     for step in offsets:
-        at: Any = (
-            ...,
-            *(
-                slice(m + s, m + s + n)
-                for m, s, n in zip(margins, step, values.shape[2:], strict=True)
-            ),
-        )
+        z, y, x = (margin + shift for margin, shift in zip(margins, step, strict=True))
+        at = (..., slice(z, z + depth), slice(y, y + height), slice(x, x + width))
         weight = (1 + (features - others[at]).square().sum(1, keepdim=True) / 8) ** -4
         total = total.addcmul(weight, wide[at])
     return total.view(shape)
@@ -100,8 +95,11 @@ class _MessageRule(NamedTuple):
 
 
 @backend.probe(MEAN_FIELD)
-def _probe(draws: Generator) -> list[Tensor]:
-    inputs = [draws.normal(2, count, 2, 5, 7).requires_grad_() for count in (2, 3)]
+def _probe(generator: Generator) -> list[Tensor]:
+    inputs = [generator.normal(2, count, 2, 5, 7).requires_grad_() for count in (2, 3)]
     with torch.enable_grad():
         total = messages(inputs[0], inputs[1], spiral(6, (2, 4, 4)))
-        return [total.detach(), *torch.autograd.grad(total, inputs, draws.normal(2, 2, 2, 5, 7))]
+        return [
+            total.detach(),
+            *torch.autograd.grad(total, inputs, generator.normal(2, 2, 2, 5, 7)),
+        ]

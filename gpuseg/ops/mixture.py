@@ -66,10 +66,10 @@ def from_members(terms: Tensor, members: Tensor, features: int, ridge: float) ->
 
 
 def fit(
-    points: Tensor, parts: int, draws: Generator, *, steps: int = 6, ridge: float = 3e-4
+    points: Tensor, parts: int, generator: Generator, *, steps: int = 6, ridge: float = 3e-4
 ) -> Mixture:
     """A fixed number of EM steps from k-means++ seeds. `ridge` is added to each variance."""
-    seeds = plus_plus(points.detach(), points.new_ones(points.shape[2]), parts, 1, draws)[:, 0]
+    seeds = plus_plus(points.detach(), points.new_ones(points.shape[2]), parts, 1, generator)[:, 0]
     batch, features, count = points.shape
     if features <= _FEW and (kernels := backend.kernels(MIXTURE, points)):
         found = points.new_empty(batch, parts, 1 + features * (features + 1))
@@ -97,7 +97,7 @@ def sample(points: Tensor, chosen: Tensor, count: int) -> Tensor:
 
 
 @backend.probe(MIXTURE)
-def _probe(draws: Generator) -> list[Tensor]:
-    points = draws.uniform(2, 2, 70)
-    models = [fit(points**power, 2, draws, steps=2, ridge=0.03) for power in (1, 2)]
+def _probe(generator: Generator) -> list[Tensor]:
+    points = generator.uniform(2, 2, 70)
+    models = [fit(points**power, 2, generator, steps=2, ridge=0.03) for power in (1, 2)]
     return [models[0].coefficients, log_ratio(models[0], models[1], points)]

@@ -1,4 +1,4 @@
-"""Working round missing pixels. `valid` is bool `(B, 1, *space)`, or None where there are no gaps."""
+"""Working round missing pixels. `valid` is bool `(B, 1, *space)`, or None if none is missing."""
 
 import torch
 from torch import Tensor
@@ -8,11 +8,12 @@ from gpuseg.ops import resize
 
 # The label of a missing pixel.
 MISSING = -1
+# The most values that are filled at once.
 _PLANES = 1 << 22
 
 
 def filled(batch: Tensor, valid: Tensor) -> Tensor:
-    """With each gap smoothly filled from the valid pixels round it, in the batch's own type.
+    """With missing pixels smoothly filled from the valid ones round them, in the batch's own type.
 
     Filters and transforms can then run over the whole grid, and never see what was stored there.
     """
@@ -39,14 +40,18 @@ def filled(batch: Tensor, valid: Tensor) -> Tensor:
 def _pyramid(image: Tensor) -> list[Tensor]:
     levels = [image]
     while max(levels[-1].shape[2:]) > 1:
-        sides = [min(2, length) for length in levels[-1].shape[2:]]
-        levels.append(resize.block_mean(levels[-1], sides))
+        block = [min(2, length) for length in levels[-1].shape[2:]]
+        levels.append(resize.block_mean(levels[-1], block))
     return levels
 
 
 def both(first: Tensor | None, second: Tensor | None) -> Tensor | None:
     """Where both are valid."""
-    return first if second is None else second if first is None else first & second
+    if first is None:
+        return second
+    if second is None:
+        return first
+    return first & second
 
 
 def part(valid: Tensor | None, index: object) -> Tensor | None:
@@ -55,12 +60,12 @@ def part(valid: Tensor | None, index: object) -> Tensor | None:
 
 
 def zeroed(batch: Tensor, valid: Tensor | None) -> Tensor:
-    """0, or false, in the gaps."""
+    """0, or false, where data is missing."""
     return batch if valid is None else batch * valid
 
 
 def marked(labels: Tensor, valid: Tensor | None) -> Tensor:
-    """Labels `(B, *space)` or `(B, N)` with −1 in the gaps."""
+    """Labels `(B, *space)` or `(B, N)` with −1 where data is missing."""
     return labels if valid is None else labels.where(valid.reshape(labels.shape), MISSING)
 
 

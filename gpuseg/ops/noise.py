@@ -23,7 +23,7 @@ def noise_level(image: Tensor, valid: Tensor | None = None) -> Tensor:
     if gain == 1:
         return image.new_zeros(len(image))
     if valid is not None:
-        # Where gaps leave no whole window, the filled picture is the only evidence.
+        # Where missing pixels leave no whole window, the filled picture is the only evidence.
         valid = valid | ~per_sample_view(valid.flatten(1).any(1), valid)
     return nodata.mean(residual.abs(), valid).flatten(1).mean(1) * (math.sqrt(math.pi / 2) / gain)
 

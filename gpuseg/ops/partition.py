@@ -19,10 +19,11 @@ def descend(
 
     `gain` should be near 1 in size, and so should `weight`, which may be a map.
     """
+    # Just under 1 / ‖∇‖, the longest step that converges.
     length = 0.49 / sum(scale**2 for scale in grid.scales) ** 0.5
-    bound = (
-        weight if isinstance(weight, Tensor) else mask.new_full((1,) * mask.ndim, weight)
-    ).clamp(min=1e-6)
+    if not isinstance(weight, Tensor):
+        weight = mask.new_full((1,) * mask.ndim, weight)
+    bound = weight.clamp(min=1e-6)
     if kernels := backend.kernels(PARTITION, mask, gain, bound):
         mask, flux = (x.clone(memory_format=torch.contiguous_format) for x in (mask, flux))
         gain, bound = (as_volume(x.expand_as(mask).contiguous()) for x in (gain, bound))

@@ -116,9 +116,10 @@ class _RingSolver(Solver):
         before, first, last, after = (
             torch.exp(-1j * x * angles) for x in (-1, 0, width - 1, width)
         )
-        left, right = (
-            (before - last, after - first) if grid.periodic else (before - first, after - last)
-        )
+        if grid.periodic:
+            left, right = before - last, after - first
+        else:
+            left, right = before - first, after - last
         counted = torch.where((angles == 0) | (angles == angles[-1]), 1, 2).double() / ring
         self._sources = self._interleave(torch.stack([before + after, before - after]))
         self._probes = self._interleave(torch.stack([left + right, left - right]) * counted)
@@ -186,11 +187,11 @@ class _Depth:
 
 
 @backend.probe(PLANE_SOLVE)
-def _probe(draws: Generator) -> list[Tensor]:
+def _probe(generator: Generator) -> list[Tensor]:
     found = []
     for shape, periodic in (((2, 1, 5, 6), False), ((1, 1, 2, 4, 3), False), ((1, 2, 3, 4), True)):
-        right = draws.normal(*shape)
+        right = generator.normal(*shape)
         solver = solver_for(Grid(shape[2:], periodic, (0.5, 1.0, 0.8)[5 - len(shape) :]), right)
         found.append(solver.buffer[..., : shape[-1]].copy_(as_volume(right)))
-        solver.solve(1 + draws.uniform(shape[0]), 1 + draws.uniform(shape[0]))
+        solver.solve(1 + generator.uniform(shape[0]), 1 + generator.uniform(shape[0]))
     return found

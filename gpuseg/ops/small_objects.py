@@ -1,4 +1,4 @@
-"""Join specks to the regions round them. Clustering judges each pixel alone, and so leaves thousands."""
+"""Join small objects to the regions round them. Clustering judges pixels alone, and leaves thousands."""
 
 from collections.abc import Callable
 
@@ -7,13 +7,8 @@ from torch import Tensor
 from torch.nn import functional
 
 from gpuseg.core import checks, execution
+from gpuseg.ops import defaults
 from gpuseg.ops.tiles import MOST_VALUES
-
-# Unless a size is given, a speck has fewer pixels than this, and than this share of the picture.
-_SIZE, _SHARE = 10, 1e-3
-# It then stays if it is this far from its neighbours, as a share of the way between the farthest centres.
-# With two clusters all stay, so that thin things survive a plain threshold.
-_DISTINCT = 0.65
 
 
 def merge_small_objects(
@@ -22,15 +17,24 @@ def merge_small_objects(
     features_at: Callable[[Tensor, Tensor], Tensor],
     min_size: int | None,
 ) -> Tensor:
-    """`labels` `(B, *space)`, changed in place. Each pixel of a speck joins its most alike neighbour.
+    """`labels` `(B, *space)`, changed in place. Small objects join their most alike neighbours.
 
     `features_at(samples, places)` gives `(n, F)`.
     """
     count = labels.shape[1:].numel()
-    size = min(_SIZE, int(_SHARE * count)) if min_size is None else min_size
-    if size < 2 or (min_size is None and centers.shape[1] < 3) or not checks.readable(labels):
+    if min_size is not None:
+        size = min_size
+    elif centers.shape[1] > 2:
+        size = min(defaults.SMALL_OBJECT_PIXELS, int(defaults.SMALL_OBJECT_SHARE * count))
+    else:
+        return labels  # Thin things must survive a plain threshold.
+    if size < 2 or not checks.readable(labels):
         return labels
-    if execution.is_queued(labels) and size <= 2 * _SIZE and labels.numel() <= MOST_VALUES:
+    if (
+        execution.is_queued(labels)
+        and size <= 2 * defaults.SMALL_OBJECT_PIXELS
+        and labels.numel() <= MOST_VALUES
+    ):
         places, pieces = _by_spreading(labels, size)
     else:
         places, pieces = _on_the_host(labels, size)
@@ -57,7 +61,7 @@ def _on_the_host(labels: Tensor, size: int) -> tuple[Tensor, Tensor]:
 
 
 def _by_spreading(labels: Tensor, size: int) -> tuple[Tensor, Tensor]:
-    """Each pixel takes the least number beside it. A piece that has not settled by then is no speck."""
+    """Each pixel takes the least number beside it. A piece that has not settled by then is not small."""
     flat, places = labels.flatten(), torch.arange(labels.numel(), device=labels.device)
     beside = _beside(places, labels.shape[1:])
     around = beside = beside.where(flat[beside] == flat, places)
@@ -65,9 +69,8 @@ def _by_spreading(labels: Tensor, size: int) -> tuple[Tensor, Tensor]:
         around = around.amin(0)[beside]
     pieces = around[0]
     weights = torch.where((around != pieces).any(0) | (flat < 0), size, 1)
-    places = (torch.zeros_like(places).scatter_add_(0, pieces, weights)[pieces] < size).nonzero()[
-        :, 0
-    ]
+    sizes = torch.zeros_like(places).scatter_add_(0, pieces, weights)
+    places = (sizes[pieces] < size).nonzero()[:, 0]
     return places, torch.searchsorted(places, pieces[places])
 
 
@@ -85,7 +88,7 @@ def _merge(
     labels: Tensor, places: Tensor, samples: Tensor, centers: Tensor, features: Tensor,
     pieces: Tensor | None,
 ) -> None:  # fmt: skip
-    """From the rim of each speck inwards. Given the `pieces`, one that stands out from all round it stays."""
+    """From the rim of each object inwards. Given the `pieces`, one that stands out all round stays."""
     flat = labels.view(-1)
     # The label −1 picks a centre that is infinitely far.
     table = functional.pad(centers, (0, 0, 0, 1), value=torch.inf)
@@ -96,9 +99,9 @@ def _merge(
         least, best = torch.linalg.vector_norm(table[samples, theirs] - features, dim=2).min(0)
         chosen = theirs.gather(0, best[None])[0]
         if pieces is not None:
-            # By votes, since sums of floats are not repeatable on a GPU.
-            votes = torch.where(least > _reach(centers)[samples], 1, -1) * (chosen >= 0)
-            stays = torch.zeros_like(pieces).scatter_add_(0, pieces, votes)[pieces] > 0
+            # By counts, since sums of floats are not deterministic on a GPU.
+            stands_out = torch.where(least > _reach(centers)[samples], 1, -1) * (chosen >= 0)
+            stays = torch.zeros_like(pieces).scatter_add_(0, pieces, stands_out)[pieces] > 0
             chosen = own.where(stays, chosen)
         left = (chosen < 0).nonzero()[:, 0]
         if len(left) in (0, len(places)):
@@ -112,4 +115,4 @@ def _reach(centers: Tensor) -> Tensor:
     """For each sample, the distance past which a pixel stands out. Barred centres are far away."""
     real = centers.where(centers < 1e6, centers[:, :1])
     distances = torch.cdist(real, real, compute_mode="donot_use_mm_for_euclid_dist")
-    return _DISTINCT * distances.amax((1, 2))
+    return defaults.DISTINCT_OBJECT * distances.amax((1, 2))

@@ -29,11 +29,11 @@ class Spectrum:
 
     @lazy
     def _cosines(self) -> list["_Cosine"]:
-        made = {length: _Cosine(length, self._like) for length in set(self.grid.shape)}
-        return [made[length] for length in self.grid.shape]
+        by_length = {length: _Cosine(length, self._like) for length in set(self.grid.shape)}
+        return [by_length[length] for length in self.grid.shape]
 
     def prepared(self) -> "Spectrum":
-        """Itself with its tables made, which a compiled checkpoint may not do on the way."""
+        """Itself with its tables built, which a compiled checkpoint may not do on the way."""
         _ = self.laplacian, self.grid.periodic or self._cosines
         return self
 

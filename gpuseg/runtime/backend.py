@@ -18,7 +18,7 @@ from gpuseg.core.random import Generator
 from gpuseg.runtime.precision import full_precision
 from gpuseg_kernels.interface import Kernels, Operator
 
-# Runs the code that uses an operator, on tiny input from the draws, and returns what came out.
+# Runs the code that uses an operator, on tiny input from the generator, and returns what came out.
 Probe: TypeAlias = Callable[[Generator], Sequence[Tensor]]
 
 PROBES: dict[str, Probe] = {}
@@ -163,8 +163,8 @@ def disagreement(operator: str, name: str, device: torch.device) -> str | None:
 
     def run(backend: str) -> Sequence[Tensor]:
         with use_backend(backend), torch.no_grad():
-            draws = Generator(0, torch.empty(0, dtype=torch.float32, device=device))
-            return full_precision(PROBES[operator])(draws)
+            generator = Generator(0, torch.empty(0, dtype=torch.float32, device=device))
+            return full_precision(PROBES[operator])(generator)
 
     with _checking:
         key = operator, device

@@ -7,6 +7,9 @@ import torch
 from torch import Tensor
 from torch._guards import active_fake_mode
 
+# Never dropped: a captured graph goes on reading the same address.
+_tables: dict[tuple[Any, ...], Tensor] = {}
+
 
 def constant(values: tuple[Any, ...], dtype: torch.dtype, device: torch.device) -> Tensor:
     """`torch.tensor(values)`, which is shared and must not be written to."""
@@ -15,18 +18,19 @@ def constant(values: tuple[Any, ...], dtype: torch.dtype, device: torch.device) 
     if active_fake_mode() or torch._C._are_functorch_transforms_active():
         return _filled(values, dtype, device)
     key = values, dtype, device
-    if key in _kept:
-        return _kept[key]
+    if key in _tables:
+        return _tables[key]
     with torch.inference_mode(False):
         table = _filled(*key)
-    is_captured = device.type == "cuda" and torch.cuda.is_initialized()
-    is_captured = is_captured and torch.cuda.is_current_stream_capturing()
-    # What is made during a capture holds nothing until the graph is run.
-    return table if is_captured else _kept.setdefault(key, table)
+    if _is_capturing(device):
+        return table  # It holds nothing until the graph is run, so it cannot be shared.
+    return _tables.setdefault(key, table)
 
 
-# Never dropped: a captured graph goes on reading the same address.
-_kept: dict[tuple[Any, ...], Tensor] = {}
+def _is_capturing(device: torch.device) -> bool:
+    if device.type != "cuda" or not torch.cuda.is_initialized():
+        return False
+    return torch.cuda.is_current_stream_capturing()
 
 
 def _filled(values: tuple[Any, ...], dtype: torch.dtype, device: torch.device) -> Tensor:

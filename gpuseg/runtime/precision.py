@@ -90,7 +90,7 @@ exact_convolutions = _Exact(
 
 
 def is_reduced() -> bool:
-    """Whether products would lose bits outside our calls. Compiled code is made again if it changes."""
+    """Whether products would lose bits outside our calls. Compiled code is rebuilt if it changes."""
     return _exact_products.is_needed()
 
 

@@ -33,7 +33,7 @@ def writing(path: PathLike) -> Iterator[BinaryIO]:
     """A stream whose bytes appear under `path` only once all are written. Makes the folder."""
     final = Path(path)
     final.parent.mkdir(parents=True, exist_ok=True)
-    partial = final.with_name(f".{_mark(final)}-{secrets.token_hex(4)}.partial")
+    partial = final.with_name(f".{_name_hash(final)}-{secrets.token_hex(4)}.partial")
     try:
         with partial.open("w+b") as stream:
             yield stream
@@ -63,20 +63,20 @@ def checksum(path: Path) -> str:
 
 def sweep(finals: Iterable[Path]) -> None:
     """Remove what killed writers have left of these files, and anywhere in those that are folders."""
-    marks: dict[Path, set[str] | None] = {}
+    wanted: dict[Path, set[str] | None] = {}
     for final in finals:
         if os.path.isdir(final):
-            marks[final] = None
-        elif (own := marks.setdefault(final.parent, set())) is not None:
-            own.add(_mark(final))
-    for folder, own in marks.items():
+            wanted[final] = None
+        elif (own := wanted.setdefault(final.parent, set())) is not None:
+            own.add(_name_hash(final))
+    for folder, own in wanted.items():
         with suppress(OSError):
             for partial in folder.glob(f".{'?' * 16}-{'?' * 8}.partial"):
                 if own is None or partial.name[1:17] in own:
                     partial.unlink(missing_ok=True)
 
 
-def _mark(final: Path) -> str:
+def _name_hash(final: Path) -> str:
     return hashlib.sha256(os.fsencode(final.name)).hexdigest()[:16]
 
 

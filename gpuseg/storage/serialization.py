@@ -1,4 +1,4 @@
-"""Our own stored objects: safetensors files that name their kind and format version."""
+"""Saved models and bases: safetensors files that name their kind and format version."""
 
 import json
 from typing import Any
