@@ -1,10 +1,12 @@
 """Files that users have saved must keep opening. Add files to `stored/`; never replace one."""
 
+import pickle
 from pathlib import Path
 
 import numpy as np
 import pytest
 import torch
+from safetensors.torch import load_file
 
 import gpuseg
 from tests.scenes import agreement, disc, net, photo
@@ -37,3 +39,30 @@ def test_a_pixel_classifier_gives_the_answers_that_it_gave(version):
     np.testing.assert_allclose(
         found, np.load(STORED / f"classifier-{version}-field.npy"), atol=2e-3
     )
+
+
+@pytest.mark.parametrize(
+    "name", ["Smooth", "SaT", "SegSALSA", "DNCut", "PFE", "Refine", "SparseDecomposition"]
+)
+def test_a_whole_model_from_torch_save_gives_the_answers_that_it_gave(name):
+    model = torch.load(STORED / "model-1.pt", weights_only=False).double()
+    answers = load_file(STORED / "model-1-answers.safetensors")
+    image = answers["input"]
+    arguments = {"DNCut": (image, image[:, :1]), "Refine": (image, image)}.get(name, (image,))
+    with torch.no_grad(), gpuseg.use_backend("torch"):
+        torch.testing.assert_close(model[name](*arguments), answers[name], rtol=0, atol=1e-5)
+
+
+def test_pickled_models_bases_and_rasters_give_the_answers_that_they_gave():
+    saved = pickle.loads((STORED / "objects-1.pickle").read_bytes())
+    image = saved["image"]
+    with gpuseg.use_backend("torch"):
+        answers = {
+            "lorsal": saved["lorsal"].predict_proba(saved["features"]),
+            "classifier": gpuseg.classify(image, model=saved["classifier"]).probabilities,
+            "subspace": gpuseg.foreground(image, basis=saved["subspace"]).background,
+            "raster": gpuseg.smooth(saved["raster"]).image,
+        }
+    for name, answer in answers.items():
+        torch.testing.assert_close(answer, saved[f"{name}_answer"], rtol=0, atol=2e-3)
+    assert isinstance(saved["area"], gpuseg.constraints.Area)
