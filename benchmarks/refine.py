@@ -34,12 +34,13 @@ def scenes_of(data: Path, name: str) -> list[tuple]:
     return found
 
 
-def spoilt(scenes: list) -> list:
+def with_noise(scenes: list) -> list:
     """With logits as a worse network's: twice as fine, three times as sure, and noisy."""
-    draws, found = torch.Generator().manual_seed(0), []
+    generator = torch.Generator().manual_seed(0)
+    found = []
     for logits, *rest in scenes:
         finer = functional.interpolate(logits[None].float(), scale_factor=2, mode="bilinear")[0]
-        found.append((3 * (finer + 2 * torch.randn(finer.shape, generator=draws)), *rest))
+        found.append((3 * (finer + 2 * torch.randn(finer.shape, generator=generator)), *rest))
     return found
 
 
@@ -80,7 +81,7 @@ def accuracy(data: Path) -> Table:
     for name, scenes in (
         ("camvid/val", scenes_of(data, "camvid/val")),
         ("pets", scenes_of(data, "pets")[1::2]),
-        ("camvid/val, spoilt", spoilt(scenes_of(data, "camvid/val")[::2])),
+        ("camvid/val, spoilt", with_noise(scenes_of(data, "camvid/val")[::2])),
     ):
         methods = {
             "`refine`": ours,

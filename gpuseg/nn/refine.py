@@ -10,23 +10,24 @@ from gpuseg.core import checks
 from gpuseg.core.errors import InputError
 from gpuseg.nn.layer import Layer, Positive, unit_range
 from gpuseg.ops.mean_field import spiral
-from gpuseg.pipelines.refine import step
-from gpuseg.pipelines.refine.defaults import VOTERS, VOTING
+from gpuseg.pipelines.refine import defaults, step
 
 
 class _State(NamedTuple):
-    scores: Tensor
+    logits: Tensor
 
 
 class Refine(Layer):
     """Coarse logits to log-probabilities at the picture's size, with borders on its edges.
 
-    It starts as `gpuseg.refine`, and learns the `spread` of each colour channel, the `knee`, the
-    `abstention` and the `quorum`, and each step's `strength` and `nearness`.
+    It starts as `gpuseg.refine`, and learns the `spread` of each colour channel, the `knee` of
+    the unary, the messages' damping (`abstention`), the class weights' pseudocount (`quorum`), each
+    step's `strength` and smoothness (`nearness`), and a last factor on the logits (`confidence`).
 
     Args:
-        steps: The rounds of votes.
-        reach: How far a pixel polls others, as a share of the picture's side. Very coarse logits get more.
+        steps: How many mean-field updates to take.
+        reach: How far a pixel's neighbours lie, as a share of the picture's side. Very coarse
+            logits get more.
         checkpoint: Keep few steps for the backward pass, and compute the others again.
 
     Examples:
@@ -38,51 +39,91 @@ class Refine(Layer):
     _takes_volumes = True
 
     def __init__(
-        self, steps: int = 3, *, reach: float = VOTING.reach, checkpoint: bool = False
+        self,
+        steps: int = defaults.STEPS,
+        *,
+        reach: float = defaults.CRF.reach,
+        checkpoint: bool = False,
     ) -> None:
         super().__init__(steps, checkpoint)
+        numbers = defaults.CRF
         self.reach = checks.number("reach", reach, most=1)
-        self.spread = Positive(torch.full((3,), VOTING.spread))
-        self.strength = Positive(torch.full((steps,), VOTING.strength))
-        self.nearness = Positive(torch.full((steps,), VOTING.nearness))
-        self.knee, self.abstention = Positive(VOTING.knee), Positive(VOTING.abstention)
-        self.quorum, self.confidence = Positive(VOTING.quorum), Positive(1.0)
+        # These names are the keys of saved weights.
+        self.spread = Positive(torch.full((3,), numbers.spread))
+        self.strength = Positive(torch.full((steps,), numbers.strength))
+        self.nearness = Positive(torch.full((steps,), numbers.smoothness))
+        self.knee = Positive(numbers.knee)
+        self.abstention = Positive(numbers.damping)
+        self.quorum = Positive(numbers.pseudocount)
+        self.confidence = Positive(1.0)
 
     def forward(self, logits: Tensor, image: Tensor) -> Tensor:
         """One channel of `logits` is read as the log-odds of a class, and gives its log-probability."""
         return self._run(self._refined, "logits", logits, image)
 
     def _refined(self, logits: Tensor, image: Tensor) -> Tensor:
-        if not isinstance(image, Tensor) or image.ndim != logits.ndim or len(image) != len(logits):
-            got = tuple(image.shape) if isinstance(image, Tensor) else type(image).__name__
-            raise InputError(
-                f"image must have the batch and axes of logits, {tuple(logits.shape)}; got {got}"
-            )
+        _check_image(image, logits)
         if logits.shape[1] == 1:
-            return self._refined(torch.cat([torch.zeros_like(logits), logits], 1), image)[:, 1:]
-        shape, picture = tuple(image.shape[2:]), unit_range(image.to(logits.dtype))[0]
-        unary = step.unary_of(
-            step.enlarged(logits.clamp(step.FLOOR, -step.FLOOR), shape), self.knee(logits)
+            return self._refined(step.two_class_logits(logits), image)[:, 1:]
+        reach = step.usual_reach(tuple(logits.shape[2:]), self.reach)
+        radii = step.radii_for(tuple(image.shape[2:]), reach)
+        problem = self._problem(logits, image, radii)
+        pseudocount = step.pseudocount_for(logits, self.quorum(logits))
+        updated = self._mean_field(problem, step.class_weights_of(problem, pseudocount))
+        beliefs = step.blurred(updated.softmax(1), problem, radii)
+        log_beliefs = beliefs.clamp(min=1e-30).log().where(beliefs > 0, step.FLOOR)
+        return (self.confidence(logits) * log_beliefs).log_softmax(1)
+
+    def _problem(self, logits: Tensor, image: Tensor, radii: tuple[float, ...]) -> step.Problem:
+        shape = tuple(image.shape[2:])
+        picture = unit_range(image.to(logits.dtype))[0]
+        full_size = step.upsampled(logits.clamp(step.FLOOR, -step.FLOOR), shape)
+        return step.Problem(
+            unary=step.unary_of(full_size, self.knee(logits)),
+            features=step.colors_of(picture) / self.spread(logits).view(3, *[1] * len(shape)),
+            valid=logits.new_ones(()),
+            offsets=spiral(defaults.NEIGHBOURS, radii),
         )
-        features = step.colors_of(picture) / self.spread(logits).view(3, *[1] * len(shape))
-        radii = step.radii_for(shape, step.usual_reach(tuple(logits.shape[2:]), self.reach))
-        offsets, present = spiral(VOTERS, radii), logits.new_ones(())
 
-        first = step.Problem(unary, features, present, offsets, 0, 0, 0)
-        rarity = step.balanced(first, step.quorum_for(logits, self.quorum(logits))).rarity
+    def _mean_field(self, problem: step.Problem, class_weights: Tensor) -> Tensor:
+        """The beliefs' logits after all steps."""
+        valid, offsets = problem.valid, problem.offsets
 
+        # Every tensor that has a gradient is an argument, as checkpointing needs.
         def build(
-            unary: Tensor, features: Tensor, rarity: Tensor, *numbers: Tensor
+            unary: Tensor,
+            features: Tensor,
+            class_weights: Tensor,
+            strengths: Tensor,
+            smoothnesses: Tensor,
+            damping: Tensor,
         ) -> Callable[[_State, int], _State]:
+            rebuilt = step.Problem(unary, features, valid, offsets)
+
             def advance(state: _State, index: int) -> _State:
-                own = numbers[0][index], numbers[1][index], numbers[2]
-                problem = step.Problem(unary, features, present, offsets, *own, rarity)
-                return _State(step.step(state.scores, problem))
+                weights = step.Weights(strengths[index], smoothnesses[index], damping)
+                return _State(step.step(state.logits, rebuilt, class_weights, weights))
 
             return advance
 
-        numbers = (part(logits) for part in (self.strength, self.nearness, self.abstention))
-        scores = self._unroll(build, _State(unary), unary, features, rarity, *numbers).scores
-        beliefs = step.settled(scores.softmax(1), first, radii, VOTING.blur)
-        logs = beliefs.clamp(min=1e-30).log().where(beliefs > 0, step.FLOOR)
-        return (self.confidence(logits) * logs).log_softmax(1)
+        unary = problem.unary
+        last = self._unroll(
+            build,
+            _State(unary),
+            unary,
+            problem.features,
+            class_weights,
+            self.strength(unary),
+            self.nearness(unary),
+            self.abstention(unary),
+        )
+        return last.logits
+
+
+def _check_image(image: object, logits: Tensor) -> None:
+    if isinstance(image, Tensor) and image.ndim == logits.ndim and len(image) == len(logits):
+        return
+    got = tuple(image.shape) if isinstance(image, Tensor) else type(image).__name__
+    raise InputError(
+        f"image must have the batch and axes of logits, {tuple(logits.shape)}; got {got}"
+    )

@@ -44,7 +44,7 @@ def test_minus_infinity_rules_a_class_out():
     assert not gpuseg.refine(logits, IMAGE).labels[40:44].any()
 
 
-def test_volumes_gaps_and_segsalsa():
+def test_volumes_missing_data_and_segsalsa():
     logits, volume = (x[None, :, None].repeat(1, 1, n, 1, 1) for x, n in ((LOGITS, 1), (IMAGE, 8)))
     assert iou(gpuseg.refine(logits, volume, reach=9).labels[0, 4], TRUTH) > 0.93
     valid = rand(96, 120) > 0.1
@@ -69,24 +69,26 @@ def test_wrong_logits_are_named():
             gpuseg.refine(logits, IMAGE)
 
 
-def test_votes_are_the_sum_that_they_are_said_to_be():
+def test_messages_equal_a_brute_force_sum():
     values, features, offsets = rand(1, 2, 5, 6), randn(1, 3, 5, 6), mean_field.spiral(8, (4, 4))
     expected = torch.zeros(2, 5, 6)
     for y, x in np.ndindex(5, 6):
         for _, dy, dx in offsets:
             if 0 <= y + dy < 5 and 0 <= x + dx < 6:
-                gap = features[0, :, y, x] - features[0, :, y + dy, x + dx]
-                expected[:, y, x] += values[0, :, y + dy, x + dx] / (1 + gap @ gap / 8) ** 4
+                difference = features[0, :, y, x] - features[0, :, y + dy, x + dx]
+                expected[:, y, x] += (
+                    values[0, :, y + dy, x + dx] / (1 + difference @ difference / 8) ** 4
+                )
     torch.testing.assert_close(messages(values, features, offsets)[0], expected)
 
 
 @pytest.mark.parametrize("name", ["numba", "triton"])
-def test_fused_votes_have_the_gradients_of_the_plain_ones(name, device):
+def test_fused_messages_have_the_gradients_of_the_plain_ones(name, device):
     place = device if name == "triton" else torch.device("cpu")
     assert gpuseg.runtime.backend.disagreement("mean_field", name, place) is None
 
 
-def test_fused_votes_have_second_derivatives():
+def test_fused_messages_have_second_derivatives():
     inputs = [randn(1, n, 4, 5, dtype=torch.float64).requires_grad_() for n in (2, 3)]
     assert torch.autograd.gradgradcheck(
         lambda *x: messages(*x, mean_field.spiral(4, (3, 3))), inputs

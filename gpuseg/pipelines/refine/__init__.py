@@ -1,1 +1,1 @@
-"""Snap a network's coarse logits to the picture's edges, by long-range votes and SegSALSA."""
+"""Snap a network's coarse logits to the picture's edges, by mean-field inference in a sparse CRF."""

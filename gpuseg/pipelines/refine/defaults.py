@@ -1,35 +1,61 @@
-"""The fitted numbers, from `benchmarks/fit/refine.py`."""
+"""The tuned numbers of `refine` and `nn.Refine`. `benchmarks/fit/refine.py` fits `CRF`."""
 
 from typing import NamedTuple
 
 
-class Voting(NamedTuple):
-    """How pixels vote.
+class CrfParameters(NamedTuple):
+    """The terms of the CRF, as `step.py` defines them, and how it is solved."""
 
-    Attributes:
-        reach: How far, as a share of the picture's side.
-        spread: The σ of colour within which a vote counts, in Lab / 100.
-        strength: What a unanimous vote adds to a class's logit.
-        knee: Log-probabilities below minus this are compressed, so that a sure network can be outvoted.
-        abstention: A vote for no class, so that voters of other colours decide little.
-        quorum: A class with less than this part of an even share of the voters gains little more for
-            being rare. Or a false speck would grow.
-        nearness: The same as `strength`, for the pixels next to each.
-        doubt: A pixel is polled if its best class leads by less than this share of `strength`.
-        blur: The σ by which the result is smoothed, as a share of the reach. Votes leave specks.
-    """
-
+    # How far neighbours lie, as a share of the picture's side. Higher moves borders further.
     reach: float
+    # The σ of colour within which a message counts, in Lab / 100. Higher crosses weaker edges.
     spread: float
+    # The most that messages add to a class's logit. Higher trusts colour over the network.
     strength: float
+    # In logits. The unary is compressed beyond this, so lower lets messages overrule a surer network.
     knee: float
-    abstention: float
-    quorum: float
-    nearness: float
-    doubt: float
+    # Added to the sum that normalises the messages. Higher mutes neighbours of other colours.
+    damping: float
+    # Added to a class's share of the neighbours, as a part of an even share. Lower protects thin
+    # things, and lets small false regions grow.
+    pseudocount: float
+    # The most that adjacent pixels add to a class's logit. Higher gives smoother borders.
+    smoothness: float
+    # A pixel is updated if its best class leads by less than this share of `strength` plus
+    # `smoothness`. Higher corrects more, and is slower.
+    margin: float
+    # The σ of the final blur, as a share of the reach. Higher removes larger small regions.
     blur: float
 
 
-VOTING = Voting(0.06, 0.041, 8.0, 6.0, 0.06, 0.22, 1.0, 0.35, 0.06)
-# How many are polled, and over how many cells of coarse logits at the least.
-VOTERS, CELLS = 32, 2.0
+CRF = CrfParameters(
+    reach=0.06,
+    spread=0.041,
+    strength=8.0,
+    knee=6.0,
+    damping=0.06,
+    pseudocount=0.22,
+    smoothness=1.0,
+    margin=0.35,
+    blur=0.06,
+)
+
+# Mean-field updates. More move borders further, and are slower.
+STEPS = 3
+# How many neighbours send a pixel messages. More are steadier and slower.
+NEIGHBOURS = 32
+# The least reach, in cells of the logits. Higher corrects larger errors of coarse logits.
+LEAST_REACH_IN_CELLS = 2.0
+# The least reach, in pixels. Higher moves the borders of tiny pictures further.
+LEAST_REACH_IN_PIXELS = 2
+# The most reach that is chosen unasked, as a share of the side. Higher lets far regions interfere.
+MOST_REACH = 0.25
+# A class is left out unless it comes within this share of the margin of the best in some cell.
+# Higher leaves out fewer, and is slower.
+CONTENDING_SHARE = 0.25
+# Steps of the optional SegSALSA. More shorten the borders further, and are slower.
+SEGSALSA_STEPS = 10
+# The share by which the aspect of logits may differ from the picture's. Higher refuses fewer.
+ASPECT_SLACK = 0.1
+# Logits whose classes sum to 1 within this are warned of as probabilities. Higher warns more often.
+PROBABILITY_TOLERANCE = 0.02

@@ -1,4 +1,6 @@
-"""The rounds on a CPU, for the pixels in doubt and the classes that they could take."""
+"""Mean-field inference by CPU kernels, which visit only the uncertain pixels of one flat picture."""
+
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -6,51 +8,103 @@ from torch.nn import functional
 
 from gpuseg.ops.convolution import extended_index
 from gpuseg.ops.filters import gaussian_taps
-from gpuseg.pipelines.refine import step
+from gpuseg.ops.mean_field import Offsets
+from gpuseg.pipelines.refine import defaults, step
 from gpuseg_kernels.mean_field import RunKernels
 
-# Pixels are polled in runs along a row, which vectorise.
+# Pixels are updated in runs of this length along a row, which vectorise.
 RUN = 32
+# Into how many parts the blur splits the picture, each with rows of its own to work in.
+_BLUR_PARTS = 16
 
 
-def rounds(
+class Margins(NamedTuple):
+    """The padding that puts every neighbour inside the array, so that kernels test no bounds."""
+
+    rows: int
+    columns: int
+
+    @classmethod
+    def of(cls, offsets: Offsets) -> "Margins":
+        """At least 1, for the adjacent pixels."""
+        rows = max(abs(down) for _, down, _ in offsets)
+        columns = max(abs(across) for _, _, across in offsets)
+        return cls(max(rows, 1), max(columns, 1))
+
+    def pad(self, planes: Tensor) -> Tensor:
+        """Rows are also filled up to whole runs."""
+        right = self.columns + -planes.shape[-1] % RUN
+        return functional.pad(planes, (self.columns, right, self.rows, self.rows))
+
+
+def infer(
     problem: step.Problem,
-    quorum: float,
-    doubted: Tensor,
-    count: int,
-    sigmas: list[float],
+    weights: step.Weights,
+    is_uncertain: Tensor,
     kernels: RunKernels,
+    *,
+    pseudocount: float,
+    steps: int,
+    radii: tuple[float, ...],
 ) -> Tensor:
-    """The settled beliefs of one flat picture after `count` steps. `doubted` is true on whole runs."""
+    """As `steps` of `step.step` and then `step.blurred`. `is_uncertain` is true on whole runs."""
     classes, height, width = problem.unary.shape[1:]
-    down, across = (max(1, *(abs(x[axis]) for x in problem.offsets)) for axis in (1, 2))
-    margins = across, across + -width % RUN, down, down
-    beliefs, features, unary = (
-        functional.pad(x[0], margins)
-        for x in (problem.unary.softmax(1) * problem.present, problem.features, problem.unary)
-    )
-    stride, (y, x) = beliefs.shape[2], doubted[0, 0, :, ::RUN].nonzero().unbind(1)
-    runs = (y + down) * stride + RUN * x + across
-    places = (runs[:, None] + torch.arange(RUN)).flatten()
-    present = functional.pad(problem.present[0].expand(1, height, width), margins).flatten()[places]
-    offsets = torch.tensor([dy * stride + dx for _, dy, dx in problem.offsets], dtype=torch.int64)
-    flat, own = beliefs.view(classes, -1), unary.view(classes, -1).index_select(1, places)
-    scores = flat.new_empty(classes, len(runs), RUN)
-    kernels.turnout(flat, offsets, runs, scores)
-    rarity = step.rarity_of(scores, problem.offsets, quorum)
-    weights = float(problem.strength), float(problem.nearness), float(problem.abstention)
-    fixed = features.view(3, -1), offsets, stride, runs, own.view_as(scores), rarity, *weights
-    for _ in range(count):
-        kernels.score_runs(flat, *fixed, scores)
-        kernels.put_runs(scores.softmax(0), present.view(-1, RUN), runs, flat)
+    margins = Margins.of(problem.offsets)
+    padded_beliefs = margins.pad((problem.unary.softmax(1) * problem.valid)[0])
+    beliefs = padded_beliefs.view(classes, -1)
+    features = margins.pad(problem.features[0]).view(3, -1)
 
-    blur: list[Tensor] = []
-    for sigma, length, first in zip(sigmas, (height, width), (down, across), strict=True):
-        taps = gaussian_taps(sigma, flat)
-        blur += [first + extended_index(length, len(taps) // 2, len(taps) // 2, False, flat), taps]
-    found, work = torch.empty_like(problem.unary), flat.new_empty(16, 2, len(blur[2]))
-    rows, row_taps, columns, column_taps = blur
+    # Runs, pixels and offsets as places in the padded, flattened picture.
+    stride = padded_beliefs.shape[2]
+    row, run_in_row = is_uncertain[0, 0, :, ::RUN].nonzero().unbind(1)
+    runs = (row + margins.rows) * stride + RUN * run_in_row + margins.columns
+    places = (runs[:, None] + torch.arange(RUN)).flatten()
+    flat_offsets = [down * stride + across for _, down, across in problem.offsets]
+    offsets = torch.tensor(flat_offsets, dtype=torch.int64)
+
+    valid = margins.pad(problem.valid[0].expand(1, height, width)).flatten()[places].view(-1, RUN)
+    unary = margins.pad(problem.unary[0]).view(classes, -1).index_select(1, places)
+    unary = unary.view(classes, len(runs), RUN)
+
+    mass = torch.empty_like(unary)
+    kernels.turnout(beliefs, offsets, runs, mass)
+    class_weights = step.inverse_frequency(mass, problem.offsets, pseudocount)
+    logits = mass  # Its memory is free by now.
+    for _ in range(steps):
+        kernels.score_runs(
+            beliefs,
+            features,
+            offsets,
+            stride,
+            runs,
+            unary,
+            class_weights,
+            float(weights.strength),
+            float(weights.smoothness),
+            float(weights.damping),
+            logits,
+        )
+        kernels.put_runs(logits.softmax(0), valid, runs, beliefs)
+    return _blurred(padded_beliefs, problem.unary, margins, radii, kernels)
+
+
+def _blurred(
+    padded: Tensor, unary: Tensor, margins: Margins, radii: tuple[float, ...], kernels: RunKernels
+) -> Tensor:
+    height, width = unary.shape[2:]
+    vertical_radius, horizontal_radius = radii
+    rows, row_taps = _blur_axis(vertical_radius, height, margins.rows, padded)
+    columns, column_taps = _blur_axis(horizontal_radius, width, margins.columns, padded)
+    found = torch.empty_like(unary)
+    work = padded.new_empty(_BLUR_PARTS, 2, len(columns))
     kernels.settle(
-        beliefs, problem.unary[0], step.FLOOR, rows, row_taps, columns, column_taps, work, found[0]
+        padded, unary[0], step.FLOOR, rows, row_taps, columns, column_taps, work, found[0]
     )
     return found
+
+
+def _blur_axis(radius: float, length: int, margin: int, like: Tensor) -> tuple[Tensor, Tensor]:
+    """Where one axis of the picture and its mirrored ends lie in the padded array, and the taps."""
+    taps = gaussian_taps(defaults.CRF.blur * radius, like)
+    half = len(taps) // 2
+    return margin + extended_index(length, half, half, False, like), taps

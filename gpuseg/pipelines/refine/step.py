@@ -1,10 +1,11 @@
-"""The definition: mean-field rounds in which each pixel polls those near it that have its colour.
+"""The definition: mean-field inference in a CRF whose pairwise terms are sparse and far-reaching.
 
-v = rarity · mean of the voters' kq
-q ← softmax(unary + strength · v / (Σ v + abstention) + nearness · mean of the adjacent q)
+m = class weight · Σ over the neighbours of k q
+q ← softmax(unary + strength · m / (Σ m + damping) + smoothness · mean of the adjacent q)
 
-A class's `rarity` is the inverse of its share among the voters at the start, whatever their colour. So v
-says how well the pixel's colour suits the class, and a thin thing is not outvoted for being thin.
+Here q are the beliefs, m the messages, and k is a kernel on the difference in colour. A class's weight
+is the inverse of its initial share of the neighbours, whatever their colour. So m measures how well the
+pixel's colour suits the class, and a thin thing does not lose for being thin.
 """
 
 import math
@@ -15,32 +16,45 @@ from torch import Tensor
 from torch.nn import functional
 
 from gpuseg.core.tensors import per_sample_view
-from gpuseg.ops import filters, mean_field, resize
+from gpuseg.ops import filters, resize
 from gpuseg.ops.color import leading_components, perceptual
-from gpuseg.ops.mean_field import messages
-from gpuseg.pipelines.refine.defaults import CELLS
+from gpuseg.ops.mean_field import Offsets, messages
+from gpuseg.pipelines.refine import defaults
 
-# Below this, a class is ruled out.
+# The logit of a class that is ruled out. It is finite, so that gradients are.
 FLOOR = -1e4
+# A class this far behind the best is ruled out, even where upsampling has mixed `FLOOR` with others.
+_RULED_OUT = -FLOOR / 4
+
+
+class Weights(NamedTuple):
+    """Those of the update, as in the formula above."""
+
+    strength: Tensor | float
+    smoothness: Tensor | float
+    damping: Tensor | float
 
 
 class Problem(NamedTuple):
-    """`features` are three channels in units of their σ. `present` is 0 where data is missing."""
+    """A CRF on a batch.
+
+    Attributes:
+        features: Three channels of colour, in units of their σ.
+        valid: 0 where data is missing, and else 1.
+        offsets: From a pixel to its neighbours.
+    """
 
     unary: Tensor
     features: Tensor
-    present: Tensor
-    offsets: mean_field.Offsets
-    strength: Tensor | float
-    nearness: Tensor | float
-    abstention: Tensor | float
-    rarity: Tensor | None = None
+    valid: Tensor
+    offsets: Offsets
 
 
 def colors_of(picture: Tensor) -> Tensor:
     """Three channels of a batch in 0–1."""
     colors = perceptual(picture) if picture.shape[1] == 3 else leading_components(picture, 3)
-    return functional.pad(colors, (0, 0) * (picture.ndim - 2) + (0, 3 - colors.shape[1]))
+    space_padding = (0, 0) * (picture.ndim - 2)
+    return functional.pad(colors, (*space_padding, 0, 3 - colors.shape[1]))
 
 
 def radii_for(
@@ -49,66 +63,77 @@ def radii_for(
     """The share `reach` of the picture's side, in steps along each axis. `scales` are a grid's."""
     scales = scales or (1.0,) * len(shape)
     side = (math.prod(shape) / math.prod(scales)) ** (1 / len(shape))
-    return tuple(max(reach * side, 2) * x for x in scales)
+    radius = max(reach * side, defaults.LEAST_REACH_IN_PIXELS)
+    return tuple(radius * scale for scale in scales)
 
 
 def usual_reach(coarse: tuple[int, ...], least: float) -> float:
-    """A border may be off by a cell of the logits, so the votes reach past one."""
-    return min(max(least, CELLS / math.prod(coarse) ** (1 / len(coarse))), 0.25)
+    """A border may be off by a cell of the logits, so the neighbours reach past one."""
+    cells_a_side = math.prod(coarse) ** (1 / len(coarse))
+    reach: float = max(least, defaults.LEAST_REACH_IN_CELLS / cells_a_side)
+    return min(reach, defaults.MOST_REACH)
 
 
-def enlarged(logits: Tensor, shape: tuple[int, ...]) -> Tensor:
+def two_class_logits(log_odds: Tensor) -> Tensor:
+    """The logits whose softmax has the sigmoid of one channel as its second class."""
+    return torch.cat([torch.zeros_like(log_odds), log_odds], 1)
+
+
+def upsampled(logits: Tensor, shape: tuple[int, ...]) -> Tensor:
     return logits if logits.shape[2:] == shape else resize.linear(logits, shape)
 
 
 def unary_of(logits: Tensor, knee: Tensor | float) -> Tensor:
-    """How far each class is behind the best, compressed beyond the `knee`."""
+    """Minus how far each class is behind the best, compressed beyond the `knee`."""
     behind = logits.amax(1, keepdim=True) - logits
-    return torch.where(behind < -FLOOR / 4, -knee * (behind / knee).log1p(), FLOOR)
+    return torch.where(behind < _RULED_OUT, -knee * (behind / knee).log1p(), FLOOR)
 
 
-def adjacent(beliefs: Tensor) -> Tensor:
-    """The mean over 3 pixels along each axis. Nothing comes from outside."""
-    wide = functional.pad(beliefs, (1, 1) * (beliefs.ndim - 2))
-    for axis, length in enumerate(beliefs.shape[2:], 2):
-        wide = (
-            wide.narrow(axis, 0, length)
-            + wide.narrow(axis, 1, length)
-            + wide.narrow(axis, 2, length)
-        )
-    return wide / 3 ** (beliefs.ndim - 2)
+def pseudocount_for(logits: Tensor, part: Tensor | float) -> Tensor:
+    """As a share of the neighbours: `part` of an even share among the classes that win somewhere."""
+    is_best = logits == logits.amax(1, keepdim=True)
+    winning_classes = is_best.flatten(2).any(2).sum(1).to(logits)
+    return per_sample_view(part / winning_classes.clamp(min=1), logits)
 
 
-def quorum_for(logits: Tensor, quorum: Tensor | float) -> Tensor:
-    """As a share of the voters: `quorum` over the number of classes that win somewhere."""
-    winners = (logits == logits.amax(1, keepdim=True)).flatten(2).any(2).sum(1).to(logits)
-    return per_sample_view(quorum / winners.clamp(min=1), logits)
+def inverse_frequency(mass: Tensor, offsets: Offsets, pseudocount: Tensor | float) -> Tensor:
+    """Class weights from `mass`, the sum of the neighbours' beliefs."""
+    return (mass + pseudocount * max(len(offsets), 1)).reciprocal()
 
 
-def rarity_of(turnout: Tensor, offsets: mean_field.Offsets, quorum: Tensor | float) -> Tensor:
-    """From the sum of the voters' beliefs. It includes the division that makes the votes a mean."""
-    return (turnout + quorum * max(len(offsets), 1)).reciprocal()
+def class_weights_of(problem: Problem, pseudocount: Tensor | float) -> Tensor:
+    """Each class's weight at each pixel, from the initial beliefs."""
+    beliefs = problem.unary.softmax(1) * problem.valid
+    colorless = torch.zeros_like(beliefs[:, :1])
+    mass = messages(beliefs, colorless, problem.offsets)
+    return inverse_frequency(mass, problem.offsets, pseudocount)
 
 
-def balanced(problem: Problem, quorum: Tensor | float) -> Problem:
-    """The problem with its `rarity`."""
-    beliefs = problem.unary.softmax(1) * problem.present
-    turnout = messages(beliefs, torch.zeros_like(beliefs[:, :1]), problem.offsets)
-    return problem._replace(rarity=rarity_of(turnout, problem.offsets, quorum))
+def step(logits: Tensor, problem: Problem, class_weights: Tensor, weights: Weights) -> Tensor:
+    """One mean-field update of the beliefs' logits."""
+    beliefs = logits.softmax(1) * problem.valid
+    incoming = messages(beliefs, problem.features, problem.offsets) * class_weights
+    gain = weights.strength / (incoming.sum(1, keepdim=True) + weights.damping)
+    return problem.unary + gain * incoming + weights.smoothness * _adjacent_mean(beliefs)
 
 
-def step(scores: Tensor, problem: Problem) -> Tensor:
-    """The next logits."""
-    beliefs = scores.softmax(1) * problem.present
-    polled = messages(beliefs, problem.features, problem.offsets)
-    polled = polled if problem.rarity is None else polled * problem.rarity
-    gain = problem.strength / (polled.sum(1, keepdim=True) + problem.abstention)
-    return problem.unary + gain * polled + problem.nearness * adjacent(beliefs)
+def blurred(beliefs: Tensor, problem: Problem, radii: tuple[float, ...]) -> Tensor:
+    """Without the small regions that sparse neighbours leave.
 
-
-def settled(beliefs: Tensor, problem: Problem, radii: tuple[float, ...], blur: float) -> Tensor:
-    """Without specks. A blur leaves a straight border where it is. A class that is ruled out stays so."""
+    A straight border stays where it is, and a class that is ruled out stays so.
+    """
     # The floor also keeps the blur clear of slow subnormal numbers.
-    blurred = filters.gaussian((beliefs * problem.present).clamp(min=1e-12), blur, scales=radii)
-    blurred = blurred.masked_fill(problem.unary <= FLOOR, 0)
-    return blurred / blurred.sum(1, keepdim=True)
+    floored = (beliefs * problem.valid).clamp(min=1e-12)
+    smooth = filters.gaussian(floored, defaults.CRF.blur, scales=radii)
+    smooth = smooth.masked_fill(problem.unary <= FLOOR, 0)
+    return smooth / smooth.sum(1, keepdim=True)
+
+
+def _adjacent_mean(beliefs: Tensor) -> Tensor:
+    """The mean over 3 pixels along each axis. Nothing comes from outside."""
+    total = functional.pad(beliefs, (1, 1) * (beliefs.ndim - 2))
+    for axis, length in enumerate(beliefs.shape[2:], 2):
+        before = total.narrow(axis, 0, length)
+        pair = before + total.narrow(axis, 1, length)
+        total = pair + total.narrow(axis, 2, length)
+    return total / 3 ** (beliefs.ndim - 2)
