@@ -15,7 +15,7 @@ from benchmarks.datasets import graz, indian_pines, mean_iou, scored_accuracy, s
 from benchmarks.measure import Table, ms, race, times
 
 
-def made_scene() -> tuple[torch.Tensor, np.ndarray]:
+def synthetic_scene() -> tuple[torch.Tensor, np.ndarray]:
     """As in the paper's section 4.1: four classes with means 1 to 4, under noise of σ = 1."""
     y, x = np.mgrid[:256, :256] / 256
     truth = 1 + (x + y > 1.15)
@@ -34,7 +34,7 @@ def expansion(probabilities: torch.Tensor, weight: float) -> np.ndarray:
 
 def smoothing(data: Path) -> Table:
     """`segsalsa` against α-expansion on the same probabilities, with no guide"""
-    scenes = [("made scene", *made_scene())]
+    scenes = [("made scene", *synthetic_scene())]
     for name, (image, marks, truth) in zip(
         ("Graz 120", "Graz 2", "Indian Pines"), (*graz(data), indian_pines(data, 0)), strict=True
     ):

@@ -1,1 +1,1 @@
-"""Pretrained networks that say what is in a picture. Nothing here runs unless the user names one."""
+"""Pretrained networks that describe a picture's content. Nothing here runs unless the user names one."""

@@ -1,7 +1,6 @@
 """`Backbone`, and the tokens that it gives a method."""
 
 import functools
-import hashlib
 import math
 import os
 import threading
@@ -11,7 +10,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from gpuseg.backbones import networks
+from gpuseg.backbones import defaults, networks
+from gpuseg.backbones.identity import Identity, weights_digest
 from gpuseg.core import checks
 from gpuseg.core.errors import InputError
 from gpuseg.core.lazy import lazy
@@ -19,12 +19,13 @@ from gpuseg.image.inputs import Scaled, as_scaled
 from gpuseg.image.raster import ImageLike
 from gpuseg.ops import resize
 from gpuseg.ops.color import leading_components
-from gpuseg.runtime.precision import exact_convolutions
 
-# ImageNet's, which nearly every image network was trained with.
-_MEAN, _DEVIATION = (0.485, 0.456, 0.406), (0.229, 0.224, 0.225)
-# How many pictures go through the network at once, on a CPU and elsewhere.
-_CPU_BATCH, _GPU_BATCH = 1, 8
+
+class PrincipalAxes(NamedTuple):
+    """The `mean` `(B, F, 1)` of some tokens, and the `directions` `(B, F, count)` to project them on."""
+
+    mean: Tensor
+    directions: Tensor
 
 
 class Tokens(NamedTuple):
@@ -36,25 +37,39 @@ class Tokens(NamedTuple):
     def sample(self, at: slice) -> "Tokens":
         return Tokens(tuple(layer[at] for layer in self.layers), self.share[at])
 
-    def axes(self, count: int) -> tuple[Tensor, Tensor]:
-        """The last layer's mean `(B, F, 1)`, and its leading axes `(B, F, count)`, over its spread."""
-        points, weights = self.layers[-1].flatten(2), self.share.flatten(2)
+    def principal_axes(self, count: int) -> PrincipalAxes:
+        """Those of the last layer, scaled so that the variances along them sum to 1."""
+        points = self.layers[-1].flatten(2)
+        weights = self.share.flatten(2)
         weights = weights / weights.sum(2, keepdim=True)
         mean = (points * weights).sum(2, keepdim=True)
-        scatter = ((points - mean) * weights) @ (points - mean).mT
-        variances, axes = (x[..., -count:].flip(-1) for x in torch.linalg.eigh(scatter))
+        covariance = ((points - mean) * weights) @ (points - mean).mT
+        variances, axes = torch.linalg.eigh(covariance)
+        variances = variances[..., -count:].flip(-1)
+        axes = axes[..., -count:].flip(-1)
+        # An eigenvector's sign is arbitrary, and differs between devices.
         axes = axes * torch.where(axes.sum(1, keepdim=True) < 0, -1, 1)
-        return mean, axes / variances.sum(1).clamp(min=1e-8).sqrt()[:, None, None]
+        return PrincipalAxes(mean, axes / variances.sum(1).clamp(min=1e-8).sqrt()[:, None, None])
 
-    def components(self, count: int, axes: tuple[Tensor, Tensor] | None = None) -> Tensor:
-        """The last layer on its own leading axes, or on given ones. Their variances sum to 1."""
+    def projected(self, axes: PrincipalAxes) -> Tensor:
+        """The last layer on `axes`, as `(B, count, h, w)`."""
         last = self.layers[-1]
-        mean, directions = (x.to(last) for x in axes or self.axes(count))
-        return (directions.mT @ (last.flatten(2) - mean)).unflatten(2, last.shape[2:])
+        centred = last.flatten(2) - axes.mean.to(last)
+        return (axes.directions.to(last).mT @ centred).unflatten(2, last.shape[2:])
+
+
+class _Evaluation(NamedTuple):
+    """What went into the network, and what came out."""
+
+    pixels: Tensor
+    layers: tuple[Tensor, ...]
+
+    def is_for(self, pixels: Tensor) -> bool:
+        return self.pixels.device == pixels.device and self.pixels.equal(pixels)
 
 
 class Backbone:
-    """A pretrained network that says what is where, coarsely. Pass it to a method as `backbone=`.
+    """A pretrained network that gives coarse semantic features. Pass it to a method as `backbone=`.
 
     It remembers the features of the last picture, so that further calls on that are quick.
 
@@ -76,23 +91,21 @@ class Backbone:
         self,
         source: str | os.PathLike[str] | nn.Module = "dinov2",
         *,
-        tokens: int = 1100,
+        tokens: int = defaults.TOKENS,
         device: torch.device | str | None = None,
     ) -> None:
         self._count = checks.integer("tokens", tokens, least=4, most=10_000)
-        self._device, self._lock = device, threading.Lock()
-        self._last: tuple[Tensor, tuple[Tensor, ...]] | None = None
+        self._device = device
+        self._lock = threading.Lock()
+        self._last: _Evaluation | None = None
+        self._source: str | nn.Module
         if isinstance(source, nn.Module):
-            self._source: Any = source
-            self._network, self.name = source, type(source).__name__
+            self._source = self._network = source
+            self.name = type(source).__name__
         elif isinstance(source, str | os.PathLike):
-            self._source = os.path.abspath(source) if os.path.isdir(source) else os.fspath(source)
+            self._source = _resolved(source)
             self._network = networks.load(self._source)
-            self.name = (
-                os.path.basename(self._source)
-                if os.path.isdir(source)
-                else networks.SHORT_NAMES.get(self._source, self._source)
-            )
+            self.name = networks.name_of(self._source)
         else:
             raise InputError(
                 f"a backbone is a name, a folder or an nn.Module; got {type(source).__name__}"
@@ -104,85 +117,86 @@ class Backbone:
         return picture.layout.samples(self._tokens(picture).layers[-1])
 
     def __repr__(self) -> str:
-        return f"Backbone({self.name!r}, tokens={self._count}, weights {self._digest})"
+        return identity_of(self).describe(self.name)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return functools.partial(Backbone, tokens=self._count, device=self._device), (self._source,)
 
     @lazy
     def _digest(self) -> str:
-        """Of a sample of the weights, by which a stored model knows them under any name."""
-        digest = hashlib.sha256()
-        for weight in self._network.state_dict().values():
-            some = weight.detach().flatten()[:: weight.numel() // 256 + 1]
-            digest.update(some.float().cpu().numpy().tobytes())
-        return digest.hexdigest()[:12]
+        return weights_digest(self._network)
 
     def _tokens(self, picture: Scaled) -> Tokens:
         if picture.raw.ndim != 4:
             raise InputError("a backbone takes flat pictures, and this is a volume")
-        (height, width), patch = picture.raw.shape[2:], networks.patch_of(self._network)
-        rows = min(max(round(math.sqrt(self._count * height / width)), 2), self._count // 2)
-        grid = rows, max(min(round(rows * width / height), 2 * self._count // rows), 2)
+        height, width = picture.raw.shape[2:]
+        grid = _token_grid(height, width, self._count)
+        patch = networks.patch_of(self._network)
         with torch.no_grad():
-            size = [patch * count for count in grid]
+            size = [patch * cells for cells in grid]
             pixels = _as_rgb(resize.linear(picture.bounded, size, antialias=True))
-            with self._lock:
-                last = self._last
-                if last is None or last[0].device != pixels.device or not last[0].equal(pixels):
-                    self._last = last = pixels, self._layers(pixels, grid)
-            share = torch.ones_like(last[1][0][:, :1])
+            layers = self._layers(pixels, grid)
+            share = torch.ones_like(layers[0][:, :1])
             if picture.valid is not None:
                 share = functional.adaptive_avg_pool2d(picture.valid.to(share), grid)
-        return Tokens(tuple(layer.to(picture.low) for layer in last[1]), share.to(picture.low))
+        return Tokens(tuple(layer.to(picture.low) for layer in layers), share.to(picture.low))
 
     def _layers(self, pixels: Tensor, grid: tuple[int, int]) -> tuple[Tensor, ...]:
-        network, parts = self._network.to(self._device or pixels.device), []
-        like = next(network.parameters(), pixels)
-        mean, deviation = (pixels.new_tensor(x).view(3, 1, 1) for x in (_MEAN, _DEVIATION))
-        modes = [(module, module.training) for module in network.modules()]
-        try:
-            network.eval()
-            for run in pixels.split(_CPU_BATCH if like.is_cpu else _GPU_BATCH):
-                with exact_convolutions:
-                    maps = networks.maps_of(network, ((run - mean) / deviation).to(like), grid)
-                parts.append([_on_grid(x.to(pixels), grid) for x in maps])
-        finally:
-            for module, was_training in modes:
-                module.training = was_training
-        return tuple(torch.cat(layer) for layer in zip(*parts, strict=True))
+        """The network is run only if the pixels differ from the last ones."""
+        with self._lock:
+            if self._last is None or not self._last.is_for(pixels):
+                network = self._network.to(self._device or pixels.device)
+                self._last = _Evaluation(pixels, networks.evaluate(network, pixels, grid))
+            return self._last.layers
 
 
 Source: TypeAlias = Backbone | str | os.PathLike[str] | nn.Module
 
-
-def _as_rgb(data: Tensor) -> Tensor:
-    if data.shape[1] > 3:
-        data = leading_components(data, 3)
-        low, high = (end((2, 3), keepdim=True) for end in (data.amin, data.amax))
-        data = (data - low) / (high - low).clamp(min=1e-6)
-    return (
-        data.expand(-1, 3, -1, -1)
-        if data.shape[1] == 1
-        else functional.pad(data, (0, 0, 0, 0, 0, 3 - data.shape[1]))
-    )
-
-
-def _on_grid(features: Tensor, grid: tuple[int, int]) -> Tensor:
-    if features.shape[2:] != grid:
-        features = resize.linear(features, grid, antialias=True)
-    return functional.normalize(features).contiguous()
-
-
-_named = functools.lru_cache(2)(Backbone)
+_load_once = functools.lru_cache(2)(Backbone)
 
 
 def as_backbone(source: Source) -> Backbone:
     """A name is loaded once."""
+    if isinstance(source, Backbone):
+        return source
     if isinstance(source, str | os.PathLike):
-        return _named(os.path.abspath(source) if os.path.isdir(source) else os.fspath(source))
-    return source if isinstance(source, Backbone) else Backbone(source)
+        return _load_once(_resolved(source))
+    return Backbone(source)
+
+
+def identity_of(backbone: Backbone) -> Identity:
+    """Backbones of equal identity give the same features."""
+    return Identity(tokens=backbone._count, digest=backbone._digest)
 
 
 def tokens_of(source: Source | None, picture: Scaled) -> Tokens | None:
-    return None if source is None or len(picture.raw) == 0 else as_backbone(source)._tokens(picture)
+    """None without a backbone, and for an empty batch."""
+    if source is None or len(picture.raw) == 0:
+        return None
+    return as_backbone(source)._tokens(picture)
+
+
+def _resolved(source: str | os.PathLike[str]) -> str:
+    """A folder as an absolute path, which other processes can follow too. A name stays as it is."""
+    return os.path.abspath(source) if os.path.isdir(source) else os.fspath(source)
+
+
+def _token_grid(height: int, width: int, count: int) -> tuple[int, int]:
+    """About `count` cells in the picture's proportions, and at least 2 each way."""
+    rows = round(math.sqrt(count * height / width))
+    rows = min(max(rows, 2), count // 2)
+    columns = round(rows * width / height)
+    columns = max(min(columns, 2 * count // rows), 2)
+    return rows, columns
+
+
+def _as_rgb(data: Tensor) -> Tensor:
+    """Three channels in 0–1, from any number."""
+    if data.shape[1] > 3:
+        data = leading_components(data, 3)
+        low = data.amin((2, 3), keepdim=True)
+        high = data.amax((2, 3), keepdim=True)
+        data = (data - low) / (high - low).clamp(min=1e-6)
+    if data.shape[1] == 1:
+        return data.expand(-1, 3, -1, -1)
+    return functional.pad(data, (0, 0, 0, 0, 0, 3 - data.shape[1]))

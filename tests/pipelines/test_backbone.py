@@ -1,4 +1,4 @@
-"""A made network stands in for a backbone, but for the tests that load a real one."""
+"""A synthetic network stands in for a backbone, but for the tests that load a real one."""
 
 import pickle
 import subprocess
@@ -43,7 +43,7 @@ CALLS = {
 
 
 @pytest.mark.parametrize("call", CALLS)
-def test_each_method_finds_the_disc_in_a_batch_with_a_gap(call):
+def test_each_method_finds_the_disc_in_a_batch_with_missing_data(call):
     valid = torch.arange(96).expand(80, 96) < 90
     batch = torch.stack([photo(80, 96), photo(80, 96, seed=1)]).where(valid, torch.nan)
     found = CALLS[call](
@@ -52,7 +52,7 @@ def test_each_method_finds_the_disc_in_a_batch_with_a_gap(call):
     assert min(iou(x, disc(80, 96)) for x in found) > 0.9
 
 
-def test_features_are_kept_and_may_be_passed_coarse():
+def test_features_are_cached_and_may_be_passed_coarse():
     backbone, calls = gpuseg.Backbone(module := network(), tokens=300), []
     module.register_forward_hook(lambda *_: calls.append(1))
     features = backbone(image := photo(80, 96))

@@ -67,7 +67,7 @@ def test_bad_scribbles_are_named(marks, cause):
 
 
 @pytest.mark.parametrize("shape", [(144, 144), (6, 144, 144)])
-def test_thin_scattered_things_are_kept_and_the_model_serves_a_neighbour(shape, tmp_path):
+def test_thin_scattered_things_survive_and_the_model_serves_a_neighbour(shape, tmp_path):
     (image, truth), axes = net(shape), "ZYX"[-len(shape) :]
     marks = torch.zeros_like(truth)
     for y, x in ((0, 0), (24, 48), (48, 0), (72, 48)):

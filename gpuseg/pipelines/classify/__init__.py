@@ -1,1 +1,1 @@
-"""Label every pixel from a few scribbles."""
+"""Label every pixel from a few scribbles. `pipeline.py` lists the stages."""

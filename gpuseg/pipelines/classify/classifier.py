@@ -10,8 +10,9 @@ from gpuseg.pipelines.classify.features import Recipe
 from gpuseg.storage import serialization
 from gpuseg.storage.files import PathLike, reading
 
-# The version covers the features too: a change to `Recipe.features` needs a new one.
-_KIND, _VERSION = "a pixel classifier", 2
+_KIND = "a pixel classifier"
+# The version covers the features too: a change to `filter_bank` needs a new one.
+_VERSION = 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,12 +50,12 @@ class PixelClassifier:
         """Read one that `save` wrote."""
         with reading(path):
             tensors, facts = serialization.load(path, _KIND, _VERSION)
-            recipe = Recipe(**{x: tensors.pop(x) for x in Recipe._fields if x in tensors})
+            recipe = {name: tensors.pop(name) for name in Recipe._fields if name in tensors}
             return cls(
-                tuple(facts["classes"]),
-                facts["channels"],
-                facts["own_features"],
-                recipe,
-                Fitted(**tensors),
-                facts.get("backbone"),
+                _recipe=Recipe(**recipe),
+                classes=tuple(facts["classes"]),
+                channels=facts["channels"],
+                own_features=facts["own_features"],
+                _fitted=Fitted(**tensors),
+                backbone=facts.get("backbone"),
             )

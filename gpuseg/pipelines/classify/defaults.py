@@ -1,38 +1,142 @@
-"""The fitted numbers of `classify`, from `benchmarks/fit/classify.py`."""
+"""The tuned numbers of `classify`. `benchmarks/fit/classify.py` fits `LEARNING`."""
 
 from typing import NamedTuple
 
 
 class Learning(NamedTuple):
-    """How the marks are learned from.
+    """How the scribbles are learned from."""
 
-    Attributes:
-        shape: The weight of ridges and blobs, where they are used.
-        context: The weight of the wide surroundings, where they are used.
-        width: The Gaussians' `Lorsal.width`, for grey and colour, and up to three classes.
-        margin: Richer features must lower the held-out error by this share.
-        thin_weight: The smoothing where held-out marks lose by being smoothed.
-        compact_weight: The smoothing where nearness has its full say, from 300 pixels a side.
-        scattered: Where look and nearness agree less than this, by Cohen's κ, nearness has no say.
-        compact: From this on it has its full say.
-    """
-
-    shape: float
-    context: float
+    # The factor on ridge and blob features, where they are used. Higher trusts shape over colour.
+    shape_gain: float
+    # The factor on the wide surroundings, where they are used. Higher trusts them over the pixel.
+    context_gain: float
+    # `Lorsal.width` for grey and colour with few classes. Lower follows finer detail.
     width: float
+    # The share by which extra features must lower the held-out error. Higher uses them less often.
     margin: float
+    # SegSALSA's λ where smoothing harms the held-out marks. Higher loses thin things.
     thin_weight: float
+    # SegSALSA's λ for fully compact classes in a large picture. Higher gives smoother regions.
     compact_weight: float
-    scattered: float
-    compact: float
+    # The Cohen's κ between appearance and nearest mark at which compactness is 0, and that at which
+    # it is 1. Higher takes more pictures for scattered things, which get no spatial prior.
+    scattered_kappa: float
+    compact_kappa: float
 
     def width_for(self, classes: int) -> float:
         """More classes share the same spread of features, so each is narrower."""
-        return self.width * (3 / max(classes, 3)) ** 0.5
+        return self.width * (FEW_CLASSES / max(classes, FEW_CLASSES)) ** 0.5
 
 
-# How many of a backbone's components are used, and their weight beside the other features.
-COMPONENTS, TOKENS_SAY = 24, 0.3
-# With those, nearness has this share of its usual say.
-KNOWING_LOCALITY = 0.4
-LEARNING = Learning(2.4, 1.0, 1.9, 0.08, 2.0, 21.0, 0.1, 0.25)
+LEARNING = Learning(
+    shape_gain=2.4,
+    context_gain=1.0,
+    width=1.9,
+    margin=0.08,
+    thin_weight=2.0,
+    compact_weight=21.0,
+    scattered_kappa=0.1,
+    compact_kappa=0.25,
+)
+
+# Features. Saved classifiers rely on this group: a change needs a new format version.
+
+# Each σ in pixels (0 is no blur), and the factor on the channels blurred by it. More weight on a
+# wide σ resists noise and loses detail.
+PHOTO_SCALES = {0: 1.0, 1.5: 0.7, 4: 0.3}
+# The same for pictures of more than three channels.
+CUBE_SCALES = {0: 0.5, 2: 1.0, 6: 1.5}
+# In pixels. Texture is what a blur of this σ removes, so higher counts coarser patterns.
+DETAIL_SIGMA = 1.5
+# Each σ in pixels over which texture is averaged, and its factor. Higher trusts texture over colour.
+TEXTURE_SCALES = {1.5: 2.0, 4: 2.0}
+# The σ of each Hessian, in pixels. Higher finds thicker ridges and larger blobs.
+SHAPE_SIGMAS = (1.5, 3.0, 6.0)
+# The σ of each view of the surroundings, in pixels. Higher sees further and blurs borders.
+CONTEXT_SIGMAS = (4.0, 10.0)
+# A picture whose peak differs from the model's by this factor is taken to have another bit depth.
+# Lower rescales more pictures that are merely dark or bright.
+BIT_DEPTH_RATIO = 8
+
+# The reduction of a spectral cube.
+
+# How many principal components are used. More tell finer spectra apart, and are slower.
+SPECTRAL_COMPONENTS = 24
+# From how many pixels they are estimated. More are steadier and slower.
+SPECTRAL_SAMPLE = 20_000
+# The power of its variance that divides a component; 0.5 whitens fully. Higher lifts small
+# components, which often tell classes apart, and their noise.
+WHITENING = 0.25
+# Added to each variance, as a share of the largest. Higher lifts the smallest components less.
+VARIANCE_FLOOR = 1e-4
+# The least deviation of a band, as a share of the mean over bands. Higher mutes faint bands.
+BAND_FLOOR = 0.02
+
+# A backbone.
+
+# How many principal components of its tokens are used. More are finer and slower.
+BACKBONE_COMPONENTS = 24
+# The factor on those beside the other features. Higher trusts them over colour, and blurs borders.
+BACKBONE_WEIGHT = 0.3
+# The share of `LOCALITY` that is used with them. Higher keeps classes nearer their marks.
+BACKBONE_LOCALITY = 0.4
+
+# Training.
+
+# The most marked pixels of a class to learn from. More are slower, and neighbours add little.
+EXAMPLES_PER_CLASS = 300
+# `Lorsal.l1`. Higher is sparser and smoother.
+L1 = 0.1
+# `Lorsal.tol`. Higher stops sooner.
+TRAINING_TOL = 1e-3
+# Gaussians a class, for grey and colour. More follow finer detail, and are slower.
+LANDMARKS_PER_CLASS = 32
+# Up to this many classes get Gaussians of the full `Learning.width`. Higher narrows them less.
+FEW_CLASSES = 3
+# Unmarked pixels for each marked one in a round of EM. More let the last result outweigh the marks.
+EM_PIXELS_PER_EXAMPLE = 4
+# The least number of those pixels. More cover the picture better, and are slower.
+EM_LEAST_PIXELS = 1000
+
+# Cross-validation.
+
+# How many folds. More train on more of the strokes, and are slower.
+FOLDS = 5
+# With fewer strokes to hold out, nothing is validated. Lower decides on less evidence.
+FEWEST_STROKES = 6
+# In pixels. Marks in touching cells of this side are one stroke, so higher joins more strokes.
+STROKE_CELL = 4
+# In pixels. Smoothing is tried over this distance, so higher takes thicker things for thin.
+SMOOTHING_REACH = 4
+# About how many Gaussians kernel ridge regression uses. More are finer and slower.
+RIDGE_LANDMARKS = 64
+# Its penalty on the squared weights. Higher is smoother.
+RIDGE_PENALTY = 0.3
+
+# The spatial prior.
+
+# At how many pixels compactness is measured. More are steadier and slower.
+COMPACTNESS_PROBES = 4000
+# The power of distance by which the prior falls at full compactness. Higher keeps classes nearer
+# their marks.
+LOCALITY = 2.0
+# Added to each distance, as a share of the picture's side. Higher flattens the prior near marks.
+DISTANCE_OFFSET = 0.01
+# Added to the classifier's probabilities, so that appearance rules no class out. Higher lets the
+# prior and the smoothing overrule it more.
+APPEARANCE_FLOOR = 0.005
+# The same for the prior. It is the higher of the two, so that a clear appearance wins even beside
+# another class's mark.
+PRIOR_FLOOR = 0.02
+
+# Smoothing.
+
+# The side in pixels from which `Learning.compact_weight` applies in full. Higher smooths small
+# pictures less.
+FULL_WEIGHT_SIDE = 300
+# SegSALSA's tolerance on its residuals. Higher stops sooner.
+TOL = 2e-2
+# The same for a model of format 1, which must keep the answers that it gave.
+TOL_OF_FORMAT_1 = 3e-3
+# How far tiles overlap, in pixels, by the number of axes. More hide seams better, and are slower.
+TILE_MARGINS = {2: 48, 3: 16}

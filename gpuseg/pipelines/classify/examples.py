@@ -1,7 +1,9 @@
 """Which pixels `classify` learns from. They are chosen on the host, and sent over as one table."""
 
+import copy
 import itertools
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -10,60 +12,90 @@ from torch import Tensor
 
 from gpuseg.core.random import Generator
 from gpuseg.core.tensors import Array
-
-# The most marked pixels of a class to learn from. Neighbours in a stroke add little.
-_SAMPLES = 300
+from gpuseg.pipelines.classify import defaults
 
 
 class Marked(NamedTuple):
-    """The flat places of one sample's marks, in rising order, and their class values."""
+    """The flat places of some of one sample's marks, and their class values."""
 
     places: Array
     values: Array
 
     @classmethod
     def of(cls, marks: Tensor) -> list["Marked"]:
-        """For each sample of a batch."""
-        flat, count = marks.flatten(), marks.shape[1:].numel()
+        """All marks of each sample of a batch, in rising order of place."""
+        pixel_count = marks.shape[1:].numel()
+        flat = marks.flatten()
         found = flat.nonzero()[:, 0]
         places, values = torch.stack([found, flat[found]]).cpu().numpy()
-        ends = places.searchsorted(count * np.arange(len(marks) + 1))
-        return [cls(places[a:b] % count, values[a:b]) for a, b in itertools.pairwise(ends)]
+        ends = places.searchsorted(pixel_count * np.arange(len(marks) + 1))
+        return [
+            cls(places[start:stop] % pixel_count, values[start:stop])
+            for start, stop in itertools.pairwise(ends)
+        ]
 
     @property
     def classes(self) -> tuple[int, ...]:
         return tuple(np.unique(self.values).tolist())
 
 
+@dataclass(frozen=True, eq=False)
 class Examples:
-    """Some marks of each class, for samples that have the same classes. Each draws as it would alone."""
+    """The marked pixels to learn from, for samples that have the same classes.
 
-    def __init__(self, marked: Sequence[Marked], seed: int) -> None:
-        self._draws = [Generator(seed, torch.empty(0, device="cpu")) for _ in marked]
-        self.chosen: list[Marked] = []
-        self.targets: list[Array] = []
-        for (places, values), draws in zip(marked, self._draws, strict=True):
-            classes = np.unique(values)
-            rows = [np.flatnonzero(values == value) for value in classes]
-            kept = np.concatenate(
-                [x[draws.spread(min(_SAMPLES, len(x)), len(x)).numpy()] for x in rows]
-            )
-            is_own = values[kept, None] == classes
-            self.chosen.append(Marked(places[kept], values[kept]))
-            # Each class weighs the same, however much of it was marked.
-            self.targets.append(is_own * (len(kept) / len(classes) / is_own.sum(0)))
+    Attributes:
+        chosen: Those of each sample, on the host.
+        places: The same as `(B, N)`, padded to the longest.
+        targets: `(B, N, K)`: each example's weight in the column of its class. Padding is all 0.
+        generators: One a sample, so that a batch gives each what it would get alone.
+    """
 
-    def others(self, counts: Sequence[int], total: int) -> list[Array]:
-        """Up to so many places for each sample, spread over all its `total` pixels."""
-        pairs = zip(self._draws, counts, strict=True)
-        return [draws.spread(min(count, total), total).numpy() for draws, count in pairs]
+    chosen: list[Marked]
+    places: Tensor
+    targets: Tensor
+    generators: list[Generator]
+
+    def random_places(self, counts: Sequence[int], pixel_count: int) -> list[Array]:
+        """Up to so many places for each sample, spread over all its pixels.
+
+        The generators are not advanced, so that no stage's pixels depend on which stages ran before.
+        """
+        return [
+            copy.deepcopy(generator).spread(min(count, pixel_count), pixel_count).numpy()
+            for generator, count in zip(self.generators, counts, strict=True)
+        ]
 
 
-def table(rows: Sequence[Array], like: Tensor, length: int = 0, fill: int = 0) -> Tensor:
-    """As a batch with the type and device of `like`, filled up to the longest or to `length`."""
-    found = np.full(
-        (len(rows), max(length, *map(len, rows)), *rows[0].shape[1:]), fill, rows[0].dtype
-    )
-    for row, own in zip(found, rows, strict=True):
-        row[: len(own)] = own
-    return torch.from_numpy(found).to(like)
+def choose_examples(marked: Sequence[Marked], seed: int, like: Tensor) -> Examples:
+    """Some marks of each class. The targets get the type and the device of `like`."""
+    generators = [Generator(seed, torch.empty(0, device="cpu")) for _ in marked]
+    chosen = list(map(_thinned, marked, generators))
+    places = table([some.places for some in chosen], like.new_empty(0, dtype=torch.int64))
+    targets = table([_balanced_targets(some.values) for some in chosen], like)
+    return Examples(chosen, places, targets, generators)
+
+
+def _thinned(marked: Marked, generator: Generator) -> Marked:
+    by_class = []
+    for value in np.unique(marked.values):
+        rows = np.flatnonzero(marked.values == value)
+        count = min(defaults.EXAMPLES_PER_CLASS, len(rows))
+        by_class.append(rows[generator.spread(count, len(rows)).numpy()])
+    chosen = np.concatenate(by_class)
+    return Marked(marked.places[chosen], marked.values[chosen])
+
+
+def _balanced_targets(values: Array) -> Array:
+    """One-hot rows, scaled so that each class weighs the same, however much of it was marked."""
+    classes = np.unique(values)
+    is_member = values[:, None] == classes
+    return np.where(is_member, len(values) / len(classes) / is_member.sum(0), 0.0)
+
+
+def table(rows: Sequence[Array], like: Tensor, *, length: int = 0, fill: int = 0) -> Tensor:
+    """As a batch with the type and device of `like`, padded to the longest or to `length`."""
+    longest = max(length, *map(len, rows))
+    padded = np.full((len(rows), longest, *rows[0].shape[1:]), fill, rows[0].dtype)
+    for target, row in zip(padded, rows, strict=True):
+        target[: len(row)] = row
+    return torch.from_numpy(padded).to(like)

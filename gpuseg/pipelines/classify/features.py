@@ -1,7 +1,6 @@
-"""What `classify` knows of a pixel: its colour or spectrum, and those of its surroundings."""
+"""`Recipe`: what a classifier must remember in order to give later pictures like features."""
 
-import itertools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -11,29 +10,24 @@ from gpuseg.core.tensors import as_float, per_sample_view
 from gpuseg.image.inputs import Scaled
 from gpuseg.image.pixel_sample import extremes
 from gpuseg.image.scale import nominal_white, softened
-from gpuseg.ops import color, filters, nodata, prox
-from gpuseg.ops.grid import Grid
-
-_COMPONENTS = 24
-_WHITENING = 0.25
-# For each width of Gaussian, the weight of the channels blurred by it; 0 is no blur.
-_PHOTO_SCALES = {0: 1.0, 1.5: 0.7, 4: 0.3}
-_CUBE_SCALES = {0: 0.5, 2: 1.0, 6: 1.5}
-_TEXTURE_SCALES = {1.5: 2.0, 4: 2.0}
-_SHAPE_SCALES, _CONTEXT_SCALES = (1.5, 3.0, 6.0), (4.0, 10.0)
-_SAMPLE = 20_000
+from gpuseg.ops import color, nodata
+from gpuseg.pipelines.classify import defaults
 
 
 class Recipe(NamedTuple):
-    """What was learned from the first picture, so that later ones get like features.
+    """What was learned from the first picture. The fields' names are keys of a saved classifier.
 
-    `levels` has the low and the high of all channels, or of each. Values beyond those are drawn in,
-    to within the `bounds` that the first picture reached; a model of format 1 has none, and leaves them.
-    A picture that is neither grey nor RGB is reduced by `projection` `(C, components)`.
-    `gains` are those of the two `extras`, and `weight` is the smoothing that the marks chose.
-    A backbone's tokens, less `token_mean`, are taken on `token_axes`.
+    At work every part leads with the batch. A model holds the first four without that axis.
 
-    At work every part leads with the batch. A model stores the first four without that axis.
+    Attributes:
+        levels: The low and the high of all channels, or of each.
+        projection: `(C, components)`, which reduces a picture that is neither grey nor RGB.
+        bounds: The range that the first picture reached once values beyond the `levels` were
+            compressed. A model of format 1 has none, and compresses nothing.
+        gains: The factors on the shape and the context features, if either is used.
+        weight: The smoothing that the scribbles chose.
+        token_mean: What is subtracted from a backbone's tokens.
+        token_axes: What they are then projected on.
     """
 
     levels: Tensor
@@ -44,96 +38,94 @@ class Recipe(NamedTuple):
     token_mean: Tensor | None = None
     token_axes: Tensor | None = None
 
-    @classmethod
-    def of(cls, picture: Scaled, at: slice) -> "Recipe":
-        """For the samples `at`."""
-        raw, low, width = (x[at].detach() for x in (picture.raw, picture.low, picture.width))
-        ends = softened((torch.cat(extremes(raw), 2) - low) / width).flatten(1)
-        bounds = torch.stack([ends.amin(1).clamp(max=0), ends.amax(1).clamp(min=1)], 1)
-        recipe = cls(torch.stack([low, low + width], 1).flatten(2), None, bounds)
-        if raw.shape[1] in (1, 3):
-            return recipe
-        pixels = raw.flatten(2)
-        chosen = Generator(0, low).spread(min(_SAMPLE, pixels.shape[2]), pixels.shape[2])[None]
-        if picture.valid is not None:
-            chosen = nodata.ValidPlaces(picture.valid[at])[chosen]
-        sample = as_float(pixels.mT[torch.arange(len(raw), device=raw.device)[:, None], chosen].mT)
-        sample = recipe._scaled(sample, recipe.levels.amax((1, 2), keepdim=True))
-        sample = sample - sample.mean(2, keepdim=True)
-        spread = sample.square().mean(2, keepdim=True).sqrt()
-        # Bands differ in gain, but a dead one must not have its noise blown up.
-        spread = spread.maximum(0.02 * spread.mean(1, keepdim=True)).clamp(min=1e-6)
-        sample = sample / spread
-        pairs = torch.linalg.eigh(sample @ sample.mT / sample.shape[2])
-        variances, axes = (x.flip(-1)[..., :_COMPONENTS] for x in pairs)
-        # Partly whitened: small components often tell classes apart, but they are also noisy.
-        gains = (variances + 1e-4 * variances[:, :1] + 1e-12) ** -_WHITENING
-        return recipe._replace(projection=axes * gains[:, None] / spread)
-
-    def stored(self, index: int) -> "Recipe":
+    def sample(self, index: int) -> "Recipe":
         """That of one sample, as a model holds it."""
-        places = 4 * [index] + 3 * [slice(index, index + 1)]
-        parts: Any = (x if x is None else x[at] for x, at in zip(self, places, strict=True))
-        return Recipe(*parts)
+        as_batch = slice(index, index + 1)
+        return Recipe(
+            levels=self.levels[index],
+            projection=nodata.part(self.projection, index),
+            bounds=nodata.part(self.bounds, index),
+            gains=nodata.part(self.gains, index),
+            weight=nodata.part(self.weight, as_batch),
+            token_mean=nodata.part(self.token_mean, as_batch),
+            token_axes=nodata.part(self.token_axes, as_batch),
+        )
 
     def batched(self) -> "Recipe":
-        """A stored one as a batch of one, which serves any number of samples."""
-        parts: Any = [x if x is None else x[None] for x in self[:4]] + list(self[4:])
-        return Recipe(*parts)
+        """A model's recipe as a batch of one, which serves any number of samples."""
+        return self._replace(
+            levels=self.levels[None],
+            projection=nodata.part(self.projection, None),
+            bounds=nodata.part(self.bounds, None),
+            gains=nodata.part(self.gains, None),
+        )
 
-    def _scaled(self, raw: Tensor, peak: Tensor) -> Tensor:
-        low, high = self.levels.to(raw).view(*self.levels.shape, *[1] * (raw.ndim - 2)).unbind(1)
-        # A picture of quite another range is taken to be stored at another bit depth.
-        top = high.amax(1, keepdim=True)
-        alike = (peak < 8 * top) & (8 * peak > top)
-        unit = torch.where(alike, 1, nominal_white(top) / nominal_white(peak))
+    def scaled(self, raw: Tensor, peak: Tensor) -> Tensor:
+        """`raw` in about 0–1. It may be a tile of a picture whose scale ends at `peak`."""
+        levels = self.levels.to(raw).view(*self.levels.shape, *[1] * (raw.ndim - 2))
+        low, high = levels.unbind(1)
+        unit = _bit_depth_factor(peak, high.amax(1, keepdim=True))
         scaled = torch.addcmul(-low, raw, unit).div_((high - low).where(high > low, 1))
         if self.bounds is None:
             return scaled
-        least, most = (per_sample_view(x, raw) for x in self.bounds.to(raw).unbind(1))
+        least, most = (per_sample_view(end, raw) for end in self.bounds.to(raw).unbind(1))
         return (softened(scaled) - least) / (most - least)
 
-    def base(self, raw: Tensor, peak: Tensor) -> Tensor:
-        """Grey, Lab or leading components: the picture whose edges borders should follow.
-
-        `raw` may be a tile of a picture whose scale ends at `peak`.
-        """
-        scaled = self._scaled(raw, peak)
-        if self.projection is not None:
-            return (self.projection.to(raw).mT @ scaled.flatten(2)).unflatten(2, raw.shape[2:])
-        return color.perceptual(scaled)
-
-    def features(self, base: Tensor) -> Tensor:
-        """`base` at several scales, and the roughness of its first channel."""
-        scales = _PHOTO_SCALES if base.shape[1] <= 3 else _CUBE_SCALES
-        parts = [
-            gain * (filters.gaussian(base, sigma) if sigma else base)
-            for sigma, gain in scales.items()
-        ]
-        detail = (base[:, :1] - filters.gaussian(base[:, :1], 1.5)).square()
-        parts += [
-            gain * prox.safe_sqrt(filters.gaussian(detail, sigma))
-            for sigma, gain in _TEXTURE_SCALES.items()
-        ]
-        return torch.cat(parts, 1)
+    def guide(self, raw: Tensor, peak: Tensor) -> Tensor:
+        """Grey, Lab or leading components: the source of the features, and of the edges to follow."""
+        scaled = self.scaled(raw, peak)
+        if self.projection is None:
+            return color.perceptual(scaled)
+        return (self.projection.to(raw).mT @ scaled.flatten(2)).unflatten(2, raw.shape[2:])
 
 
-def extras(base: Tensor, grid: Grid) -> tuple[Tensor, Tensor]:
-    """The shape of the first channel, and the wide surroundings of the first three.
+def calibrate(picture: Scaled, samples: slice) -> Recipe:
+    """The part of a recipe that needs no scribbles: the scale, and any reduction of the channels."""
+    raw = picture.raw[samples].detach()
+    low = picture.low[samples].detach()
+    width = picture.width[samples].detach()
+    ends = softened((torch.cat(extremes(raw), 2) - low) / width).flatten(1)
+    recipe = Recipe(
+        levels=torch.stack([low, low + width], 1).flatten(2),
+        bounds=torch.stack([ends.amin(1).clamp(max=0), ends.amax(1).clamp(min=1)], 1),
+    )
+    if raw.shape[1] in (1, 3):
+        return recipe
+    spectra = _some_spectra(raw, nodata.part(picture.valid, samples), low)
+    peak = recipe.levels.amax((1, 2), keepdim=True)
+    return recipe._replace(projection=_principal_projection(recipe.scaled(spectra, peak)))
 
-    Shape is the Hessian's trace, which finds blobs, and the size of its rest, which finds ridges
-    and sheets. Neither changes when the picture is turned. All follow the voxel's proportions.
-    """
-    shapes, axes = [], range(-len(grid.scales), 0)
-    for sigma in _SHAPE_SCALES:
-        soft = filters.gaussian(base[:, :1], sigma, scales=grid.scales)
-        steps = {axis: sigma * scale for axis, scale in zip(axes, grid.scales, strict=True)}
-        bends = [filters.second_difference(soft, axis) * steps[axis] ** 2 for axis in axes]
-        trace = sum(bends[1:], bends[0])
-        rest = (torch.stack(bends) - trace / len(bends)).square_().sum(0)
-        for first, second in itertools.combinations(axes, 2):
-            twist = filters.central_difference(filters.central_difference(soft, first), second)
-            rest = rest + 2 * (twist * steps[first] * steps[second]) ** 2
-        shapes += [trace, prox.safe_sqrt(2 * rest)]
-    context = [filters.gaussian(base[:, :3], x, scales=grid.scales) for x in _CONTEXT_SCALES]
-    return torch.cat(shapes, 1), torch.cat(context, 1)
+
+def _bit_depth_factor(peak: Tensor, learned_peak: Tensor) -> Tensor:
+    """1, or for a picture of quite another range, the factor to the first picture's bit depth."""
+    ratio = defaults.BIT_DEPTH_RATIO
+    is_alike = (peak < ratio * learned_peak) & (ratio * peak > learned_peak)
+    return torch.where(is_alike, 1, nominal_white(learned_peak) / nominal_white(peak))
+
+
+def _some_spectra(raw: Tensor, valid: Tensor | None, like: Tensor) -> Tensor:
+    """`(B, C, N)`: valid pixels from all over each picture."""
+    pixels = raw.flatten(2)
+    total = pixels.shape[2]
+    places = Generator(0, like).spread(min(defaults.SPECTRAL_SAMPLE, total), total)[None]
+    if valid is not None:
+        places = nodata.ValidPlaces(valid)[places]
+    samples = torch.arange(len(raw), device=raw.device)[:, None]
+    return as_float(pixels.mT[samples, places].mT)
+
+
+def _principal_projection(spectra: Tensor) -> Tensor:
+    """`(B, C, components)`: the leading axes of the standardised bands, partly whitened."""
+    centred = spectra - spectra.mean(2, keepdim=True)
+    deviation = centred.square().mean(2, keepdim=True).sqrt()
+    # Bands differ in gain, but a dead one must not have its noise blown up.
+    floor = defaults.BAND_FLOOR * deviation.mean(1, keepdim=True)
+    deviation = deviation.maximum(floor).clamp(min=1e-6)
+    standard = centred / deviation
+
+    variances, axes = torch.linalg.eigh(standard @ standard.mT / standard.shape[2])
+    variances = variances.flip(-1)[..., : defaults.SPECTRAL_COMPONENTS]
+    axes = axes.flip(-1)[..., : defaults.SPECTRAL_COMPONENTS]
+    gains = (variances + defaults.VARIANCE_FLOOR * variances[:, :1] + 1e-12) ** -defaults.WHITENING
+    projection: Tensor = axes * gains[:, None] / deviation
+    return projection

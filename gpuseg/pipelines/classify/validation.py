@@ -1,11 +1,10 @@
-"""Choose features and smoothing by cross-validation that holds out whole strokes.
+"""Cross-validation that holds out whole strokes.
 
 Pixels of one stroke are alike, so holding out single ones would favour whatever learns them by heart.
-Kernel ridge regression stands in for LORSAL here, since it solves all folds at once. Tensors lead with
-the batch, and rows whose targets are 0 only fill up the end of a sample.
 """
 
 import itertools
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -13,104 +12,171 @@ import torch
 from torch import Tensor
 
 from gpuseg.core.tensors import Array
-from gpuseg.methods.lorsal.classifier import gaussians, shares_of
-from gpuseg.ops.matrices import identity
-from gpuseg.pipelines.classify.defaults import Learning
-from gpuseg.pipelines.classify.examples import Marked
+from gpuseg.ops.grid import Grid
+from gpuseg.ops.tiles import Tile
+from gpuseg.pipelines.classify import defaults, ridge
+from gpuseg.pipelines.classify.examples import Examples, Marked, table
+from gpuseg.pipelines.classify.extraction import Extractor
 
-_FOLDS, _LANDMARKS, _RIDGE = 5, 64, 0.3
-# With fewer strokes that can be held out, there is nothing to judge by.
-_FEWEST = 6
-# Marks this near are one stroke; smoothing is tried on pixels this far from a mark.
-_JOINED, REACH = 4, 4
+# The fold of an example that is never held out.
+_NO_FOLD = -1
+
+
+class Gains(NamedTuple):
+    """The factors on the two optional groups of features."""
+
+    shape: float
+    context: float
 
 
 class Choice(NamedTuple):
-    """The gains of the two groups of extra features, and whether things are thin."""
+    """What did best on one sample's held-out strokes. Things are thin if smoothing harmed them."""
 
-    gains: tuple[float, float]
+    gains: Gains
     is_thin: bool
 
 
-def folds_of(marked: Marked, chosen: Marked, shape: tuple[int, ...]) -> Array | None:
-    """The fold of each `chosen` mark; −1 where its stroke is its class's only one."""
+def assign_folds(marked: Marked, chosen: Marked, shape: tuple[int, ...]) -> Array | None:
+    """The fold of each `chosen` mark, or None if there are too few strokes to judge by.
+
+    The only stroke of a class is never held out.
+    """
+    folds = np.full(len(chosen.values), _NO_FOLD)
+    stroke_count = 0
+    for value in np.unique(chosen.values):
+        is_member = chosen.values == value
+        pieces = _stroke_at(chosen.places[is_member], marked.places[marked.values == value], shape)
+        strokes, numbers = np.unique(pieces, return_inverse=True)
+        if len(strokes) > 1:
+            folds[is_member] = (numbers + stroke_count) % defaults.FOLDS
+            stroke_count += len(strokes)
+    return folds if stroke_count >= defaults.FEWEST_STROKES else None
+
+
+def cross_validate(
+    extractor: Extractor, examples: Examples, folds: list[Array | None]
+) -> list[Choice | None]:
+    """A choice for each sample that has `folds`."""
+    if all(own is None for own in folds):
+        return [None] * len(folds)
+    rows = [np.full(1, _NO_FOLD) if own is None else own for own in folds]
+    fold_table = table(rows, examples.places, length=examples.places.shape[1], fill=_NO_FOLD)
+    groups = _groups_around(extractor, examples.places)
+    errors = _held_out_errors(groups, examples.targets, fold_table).tolist()
+    return [
+        None if own is None else _best_choice(smoothed_error, candidate_errors)
+        for own, (smoothed_error, *candidate_errors) in zip(folds, errors, strict=True)
+    ]
+
+
+def _stroke_at(places: Array, marked_places: Array, shape: tuple[int, ...]) -> Array:
+    """Which connected piece of `marked_places` each of `places` lies in."""
     from scipy import ndimage
 
-    everywhere, at = (np.unravel_index(x.places, shape) for x in (marked, chosen))
-    classes, folds = chosen.values, np.full(len(chosen.values), -1)
-    count = 0
-    for value in np.unique(classes):
-        cells = np.zeros([length // _JOINED + 1 for length in shape], bool)
-        cells[tuple(axis[marked.values == value] // _JOINED for axis in everywhere)] = True
-        pieces = ndimage.label(cells, np.ones((3,) * len(shape)))[0]
-        own = pieces[tuple(axis[classes == value] // _JOINED for axis in at)]
-        strokes, numbers = np.unique(own, return_inverse=True)
-        if len(strokes) > 1:
-            folds[classes == value], count = (numbers + count) % _FOLDS, count + len(strokes)
-    return folds if count >= _FEWEST else None
+    def cells_of(flat: Array) -> tuple[Array, ...]:
+        return tuple(axis // defaults.STROKE_CELL for axis in np.unravel_index(flat, shape))
+
+    is_marked = np.zeros([length // defaults.STROKE_CELL + 1 for length in shape], bool)
+    is_marked[cells_of(marked_places)] = True
+    pieces, _ = ndimage.label(is_marked, np.ones((3,) * len(shape)))
+    return np.asarray(pieces[cells_of(places)])
 
 
-def _bases(points: Tensor, others: Tensor, targets: Tensor, numbers: Learning) -> list[Tensor]:
-    """The Gaussians round some of `points`, at those and at `others`."""
-    shares = shares_of(targets)
-    mean = shares @ points
-    radius = (shares @ (points - mean).square().sum(2, keepdim=True)).sqrt()
-    scale = numbers.width_for(targets.shape[2]) * radius.clamp(min=1e-6)
-    points, others = (points - mean) / scale, (others - mean) / scale
-    counts = targets.any(2).sum(1, keepdim=True)
-    strides = (counts // _LANDMARKS).clamp(min=1)
-    most = int(((counts + strides - 1) // strides).max())
-    places = torch.arange(most, device=points.device) * strides
-    landmarks = points.take_along_dim(places.minimum(counts - 1)[..., None], 1)
-    return [gaussians(x, landmarks) * (places < counts)[:, None] for x in (points, others)]
-
-
-def choose(
-    groups: tuple[Tensor, ...], targets: Tensor, folds: Tensor, numbers: Learning
-) -> list[Choice]:
-    """`groups` are the plain features and the two extras, each `(B, 1 + neighbours, N, F)`."""
-    tried = list(itertools.product((0.0, numbers.shape), (0.0, numbers.context)))
-    mass, wanted = targets.sum(2), (targets > 0).to(targets) - 1 / targets.shape[2]
-    held = folds[:, None] == torch.arange(_FOLDS, device=folds.device)[:, None]
-    low = -1 / targets.shape[2]
-
-    def error(basis: Tensor, fitted: Tensor) -> Tensor:
-        scores = (basis[:, None] @ fitted * held[..., None]).sum(1)
-        misses = (scores.clamp(low, 1 + low) - wanted).square().sum(2)
-        return (misses * mass * (folds >= 0)).sum(1)
-
-    errors: list[Tensor] = []
-    for a, b in tried:
-        points = torch.cat([groups[0], a * groups[1], b * groups[2]], 3)
-        # Smoothing is tried on the plain features only.
-        others = points[:, : 0 if errors else None].flatten(1, 2)
-        basis, around = _bases(points[:, 0], others, targets, numbers)
-        weighted = (basis[:, None] * (mass[:, None] * ~held)[..., None]).mT
-        gram = weighted @ basis[:, None] + _RIDGE * identity(basis.shape[2], basis)
-        weights = torch.linalg.solve_ex(gram, weighted @ wanted[:, None]).result
-        if not errors:
-            errors.append(error(around.unflatten(1, points.shape[1:3]).mean(1), weights))
-        errors.append(error(basis, weights))
-
-    found = []
-    for smoothed, *own in torch.stack(errors, 1).tolist():
-        is_thin = smoothed > (1 + numbers.margin) * own[0]
-        # Thin things are known by their shape, so for them it is the lack of it that must prove itself.
-        costs = [(1 + numbers.margin) ** ((bool(a) != is_thin) + bool(b)) for a, b in tried]
-        found.append(Choice(tried[int(np.argmin(np.multiply(own, costs)))], is_thin))
+def _with_neighbours(places: Tensor, grid: Grid) -> list[Tensor]:
+    """`places`, and then the places some way to either side of them along each axis."""
+    coordinates = torch.unravel_index(places, grid.shape)
+    found = [places]
+    for axis, sign in itertools.product(range(len(grid.shape)), (-1, 1)):
+        step = sign * round(defaults.SMOOTHING_REACH * grid.scales[axis])
+        moved = (coordinates[axis] + step).clamp(0, grid.shape[axis] - 1) - coordinates[axis]
+        found.append(places + moved * math.prod(grid.shape[axis + 1 :]))
     return found
 
 
-def guess(points: Tensor, targets: Tensor, others: Tensor, numbers: Learning) -> Tensor:
-    """The likeliest class of each of `others`."""
-    basis, beyond = _bases(points, others, targets, numbers)
-    gram = basis.mT @ (targets.sum(2, keepdim=True) * basis)
-    gram = gram + _RIDGE * identity(basis.shape[2], basis)
-    return (beyond @ torch.linalg.solve_ex(gram, basis.mT @ targets).result).argmax(2)
+def _groups_around(extractor: Extractor, places: Tensor) -> tuple[Tensor, ...]:
+    """Each of the `feature_groups` at and round `places`, as `(B, 1 + neighbours, N, F)`."""
+    widths: list[int] = []
+
+    def all_features(tile: Tile) -> Tensor:
+        groups = extractor.feature_groups(tile)
+        widths[:] = [group.shape[1] for group in groups]
+        return torch.cat(groups, 1)[tile.kept]
+
+    around = _with_neighbours(places, extractor.pictures.grid)
+    features = extractor.pictures.evaluate_at(torch.cat(around, 1), all_features)
+    return tuple(features.unflatten(1, (len(around), -1)).split(widths, 3))
 
 
-def agreement(first: Array, second: Array, count: int) -> float:
-    """Cohen's κ of two lists of classes."""
-    own, other = (np.bincount(x, minlength=count) / len(x) for x in (first, second))
-    chance = float(own @ other)
-    return (float(np.mean(first == second)) - chance) / max(1 - chance, 1e-6)
+class _Split(NamedTuple):
+    """The examples as a regression that is solved for all folds at once.
+
+    Attributes:
+        weights: `(B, N)`.
+        responses: `(B, N, K)`: one-hot, less its mean.
+        is_held_out: `(B, folds, N)`.
+        is_scored: `(B, N)`: whether any fold holds the example out.
+    """
+
+    weights: Tensor
+    responses: Tensor
+    is_held_out: Tensor
+    is_scored: Tensor
+
+    @classmethod
+    def of(cls, targets: Tensor, folds: Tensor) -> "_Split":
+        fold_numbers = torch.arange(defaults.FOLDS, device=folds.device)
+        return cls(
+            weights=targets.sum(2),
+            responses=(targets > 0).to(targets) - 1 / targets.shape[2],
+            is_held_out=folds[:, None] == fold_numbers[:, None],
+            is_scored=folds != _NO_FOLD,
+        )
+
+    def fit(self, design: Tensor) -> Tensor:
+        """Each fold's coefficients, from the examples that it does not hold out."""
+        training_weights = self.weights[:, None] * ~self.is_held_out
+        weighted = (design[:, None] * training_weights[..., None]).mT
+        return ridge.solve(weighted @ design[:, None], weighted @ self.responses[:, None])
+
+    def error(self, design: Tensor, coefficients: Tensor) -> Tensor:
+        """`(B,)`: the squared error of each example under the fold that holds it out, summed."""
+        scores = (design[:, None] @ coefficients * self.is_held_out[..., None]).sum(1)
+        lowest = -1 / self.responses.shape[2]
+        misses = (scores.clamp(lowest, 1 + lowest) - self.responses).square().sum(2)
+        return (misses * self.weights * self.is_scored).sum(1)
+
+
+def _candidates() -> list[Gains]:
+    """The first has neither optional group."""
+    numbers = defaults.LEARNING
+    pairs = itertools.product((0.0, numbers.shape_gain), (0.0, numbers.context_gain))
+    return [Gains(shape, context) for shape, context in pairs]
+
+
+def _held_out_errors(groups: tuple[Tensor, ...], targets: Tensor, folds: Tensor) -> Tensor:
+    """`(B, 1 + candidates)`: the error of the first candidate when smoothed, then that of each."""
+    basic, shape, context = groups
+    split = _Split.of(targets, folds)
+    errors = []
+    for index, gains in enumerate(_candidates()):
+        features = torch.cat([basic, gains.shape * shape, gains.context * context], 3)
+        basis = ridge.Basis.around(features[:, 0], targets)
+        coefficients = split.fit(basis.at_examples)
+        if index == 0:
+            around = basis.at(features.flatten(1, 2)).unflatten(1, features.shape[1:3])
+            errors.append(split.error(around.mean(1), coefficients))
+        errors.append(split.error(basis.at_examples, coefficients))
+    return torch.stack(errors, 1)
+
+
+def _best_choice(smoothed_error: float, errors: list[float]) -> Choice:
+    """The candidate of least error, where each departure from the usual features pays a margin."""
+    handicap = 1 + defaults.LEARNING.margin
+    is_thin = smoothed_error > handicap * errors[0]
+    candidates = _candidates()
+    costs = []
+    for gains, error in zip(candidates, errors, strict=True):
+        # Thin things are known by their shape, so for them it is usual to have those features.
+        departures = [(gains.shape != 0) != is_thin, gains.context != 0]
+        costs.append(error * handicap ** departures.count(True))
+    return Choice(candidates[int(np.argmin(costs))], is_thin)

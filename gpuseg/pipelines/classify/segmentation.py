@@ -1,0 +1,101 @@
+"""Apply a classifier to every pixel, and clean up its probabilities by SegSALSA, tile by tile."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from torch import Tensor
+
+from gpuseg.methods.lorsal.classifier import Fitted
+from gpuseg.methods.segsalsa import hidden_field
+from gpuseg.methods.segsalsa.step import State
+from gpuseg.ops import nodata
+from gpuseg.ops.grid import Grid
+from gpuseg.ops.tiles import Tile
+from gpuseg.pipelines.classify import defaults
+from gpuseg.pipelines.classify.extraction import Extractor
+from gpuseg.pipelines.classify.group import Group
+from gpuseg.pipelines.classify.locality import spatial_prior
+
+
+class Predictor(NamedTuple):
+    """What gives each pixel's likelihoods: features, a classifier, and the spatial prior's power."""
+
+    extractor: Extractor
+    fitted: Fitted
+    locality: Tensor | float
+
+
+class Smoothing(NamedTuple):
+    """How SegSALSA is run. A `weight` of None is the recipe's, and `start` is a state to resume."""
+
+    weight: Tensor | None
+    tol: float
+    max_iter: int
+    start: State | None
+
+
+class SolvedTile(NamedTuple):
+    """The answer on a tile's core.
+
+    Attributes:
+        field: The hidden field.
+        probabilities: The classifier's own.
+        likelihoods: Those with the spatial prior, as SegSALSA got them.
+        state: SegSALSA's last state, if the tile is the whole picture.
+    """
+
+    tile: Tile
+    field: Tensor
+    probabilities: Tensor
+    likelihoods: Tensor
+    converged: Tensor
+    iterations: Tensor
+    state: State | None
+
+
+def segment(group: Group, predictor: Predictor, smoothing: Smoothing) -> Iterator[SolvedTile]:
+    """Each tile is solved when it is asked for, so that a huge picture's fields are never all held."""
+    learned_weight = predictor.extractor.recipe.weight
+    if smoothing.weight is None and learned_weight is not None:
+        smoothing = smoothing._replace(weight=learned_weight.expand(len(group.pictures.raw)))
+    for tile in group.pictures.tiles:
+        yield _solve_tile(group, predictor, smoothing, tile)
+
+
+def _solve_tile(group: Group, predictor: Predictor, smoothing: Smoothing, tile: Tile) -> SolvedTile:
+    pictures = group.pictures
+    probabilities = _class_probabilities(predictor, tile)
+    prior = spatial_prior(group, predictor.locality, tile)
+    likelihoods = (probabilities + defaults.APPEARANCE_FLOOR) * prior
+    likelihoods = (likelihoods / likelihoods.sum(1, keepdim=True)).contiguous()
+    fixed = None
+    if group.marks is not None:
+        fixed = hidden_field.class_numbers(group.marks[tile.wide], group.class_values)
+    field, outcome = hidden_field.solve(
+        likelihoods,
+        Grid(tuple(likelihoods.shape[2:]), pictures.grid.periodic, pictures.grid.scales),
+        smoothing.weight,
+        predictor.extractor.edge_weights(tile),
+        fixed,
+        valid=nodata.part(pictures.valid, tile.wide),
+        last=smoothing.start,
+        tol=smoothing.tol,
+        max_iter=smoothing.max_iter,
+        name=None,
+    )
+    core = tile.kept
+    return SolvedTile(
+        tile=tile,
+        field=field[core],
+        probabilities=probabilities[core],
+        likelihoods=likelihoods[core],
+        converged=outcome.converged,
+        iterations=outcome.iterations,
+        state=None if pictures.is_tiled else outcome.state,
+    )
+
+
+def _class_probabilities(predictor: Predictor, tile: Tile) -> Tensor:
+    features = predictor.extractor.features(tile)
+    by_pixel = predictor.fitted.probabilities(features.flatten(2).mT)
+    return by_pixel.mT.unflatten(2, features.shape[2:])
