@@ -18,6 +18,7 @@ nav:
   - benchmarks.md
   - architecture.md
   - reference.md
+hooks: [docs/reference_hook.py]
 plugins:
   - search
   - mkdocstrings:

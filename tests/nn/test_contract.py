@@ -174,6 +174,9 @@ def _train_on_a_rank(rank, folder):
             model.zero_grad()
             model(batch()[rank : rank + 1]).square().mean().backward()
         torch.save([p.grad for p in model.parameters()], folder / f"{name[-6:]}{rank}")
+    # A model that outlives its group can abort the process as that ends.
+    del model
+    torch.distributed.barrier()
     torch.distributed.destroy_process_group()
 
 
