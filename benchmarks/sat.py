@@ -35,7 +35,7 @@ def shape(data: Path) -> np.ndarray:
     return load(data / "aitv/shape.png", "L") > 0.5
 
 
-def draws(truth: np.ndarray, case: tuple) -> list[np.ndarray]:
+def corrupted_copies(truth: np.ndarray, case: tuple) -> list[np.ndarray]:
     color, blur, share, kind, *_ = case
     image = np.multiply.outer(truth, color)
     image = image if blur is None else damage.blurred(image, blur)
@@ -55,7 +55,7 @@ def paper(data: Path) -> Table:
     truth = shape(data)
     for case in CASES:
         color, blur, share, kind, lam, mu, published = case
-        score = partial(mean_dice, draws(truth, case), truth, blur=blur)
+        score = partial(mean_dice, corrupted_copies(truth, case), truth, blur=blur)
         theirs = partial(score, fidelity=lam, smoothness=mu, boundary="periodic")
         best = max(theirs(alpha=alpha) for alpha in (0.2, 0.4, 0.6, 0.8))
         name = ("colour, " if color.ndim else "grey, ") + ("" if blur is None else "blur, ")
@@ -71,10 +71,10 @@ def retina(data: Path) -> Table:
     table = Table(
         "σ", "defaults", "scikit-image TV, best weight for each picture", "worst difference"
     )
-    truths = [load(path, "L") > 0.5 for path in sorted((data / "retina").glob("*.gif"))[1:]]
+    ground_truth = [load(path, "L") > 0.5 for path in sorted((data / "retina").glob("*.gif"))[1:]]
     for sigma in (0.1, 0.2, 0.3, 0.4, 0.5):
         ours, peer = [], []
-        for seed, truth in enumerate(truths, 1):
+        for seed, truth in enumerate(ground_truth, 1):
             image = damage.gaussian(truth, sigma, seed).astype(np.float32)
             ours.append(mean_dice([image], truth))
             weights = sigma * np.array([0.35, 0.5, 0.6, 0.75, 0.9, 1.2])
@@ -85,7 +85,7 @@ def retina(data: Path) -> Table:
 
 def speed(data: Path) -> Table:
     """`smooth` on the 385×385 shape with 65% random impulses"""
-    image = draws(shape(data), CASES[0])[0]
+    image = corrupted_copies(shape(data), CASES[0])[0]
     fused = partial(gpuseg.smooth, image, fidelity=2, smoothness=2)
     runners = {
         "fused": fused,
@@ -100,7 +100,7 @@ def speed(data: Path) -> Table:
     return table
 
 
-def specks(labels: object) -> int:
+def count_small_objects(labels: object) -> int:
     """Pieces of under 10 pixels."""
     return int((np.bincount(label(np.asarray(labels), -1, connectivity=1).ravel())[1:] < 10).sum())
 
@@ -130,7 +130,14 @@ def whole(data: Path) -> Table:
         for (method, run), taken in zip(runners.items(), seconds, strict=True):
             labels, means = run()
             score = psnr(means() if callable(means) else means, clean)
-            table.add(name, method, ms(taken), times(taken / seconds[0]), score, specks(labels))
+            table.add(
+                name,
+                method,
+                ms(taken),
+                times(taken / seconds[0]),
+                score,
+                count_small_objects(labels),
+            )
     return table
 
 

@@ -1,12 +1,14 @@
 """AITV smoothing and thresholding as layers."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from gpuseg.core import checks
 from gpuseg.methods.aitv import defaults
+from gpuseg.methods.aitv.estimation import Statistics, estimate_fidelity
 from gpuseg.methods.aitv.lifting import Lift, lifted
 from gpuseg.methods.aitv.step import Problem, State
 from gpuseg.methods.aitv.training import trainable
@@ -15,6 +17,17 @@ from gpuseg.ops.color import brightness
 from gpuseg.ops.grid import Boundary, Grid
 from gpuseg.ops.kmeans import memberships, soft_kmeans
 from gpuseg.ops.spectrum import Spectrum
+
+_MOST_REGIONS = 256
+
+
+class _Schedule(NamedTuple):
+    """δ, λ, μ and α for each step and sample, `(steps, B)`."""
+
+    penalty: Tensor
+    fidelity: Tensor
+    smoothness: Tensor
+    alpha: Tensor
 
 
 class Smooth(Layer):
@@ -46,18 +59,20 @@ class Smooth(Layer):
     ) -> None:
         super().__init__(steps, checkpoint)
         checks.choice("boundary", boundary, ("reflect", "periodic"))
-        self.boundary, self.follows_noise = boundary, fidelity is None
+        self.boundary = boundary
+        self.follows_noise = fidelity is None
         ones = torch.ones(steps)
-        self.fidelity = Positive(
-            ones if fidelity is None else checks.number("fidelity", fidelity) * ones
-        )
-        if self.follows_noise:
+        if fidelity is None:
+            self.fidelity = Positive(ones)
             # The solver smooths a clean picture as if it were noisy. At 1, the layer does not.
-            self.restraint = Share(torch.tensor(0.1))
-        self.smoothness = Positive(0.03 * ones)
-        self.alpha = Share(0.5 * ones)
-        # The solver's rising penalty, pressed into the steps that there are.
-        self.penalty = Positive(0.4 * min(1.6, 100 ** (1 / steps)) ** torch.arange(steps))
+            self.restraint = Share(torch.tensor(defaults.LAYER_RESTRAINT))
+        else:
+            self.fidelity = Positive(checks.number("fidelity", fidelity) * ones)
+        self.smoothness = Positive(defaults.SMOOTHNESS_RATIO * ones)
+        self.alpha = Share(defaults.ALPHA * ones)
+        # The solver's rising penalty, compressed into the steps that there are.
+        growth = min(defaults.LAYER_MAX_GROWTH, defaults.LAYER_TOTAL_GROWTH ** (1 / steps))
+        self.penalty = Positive(defaults.LAYER_FIRST_PENALTY * growth ** torch.arange(steps))
 
     def forward(self, image: Tensor, *, weight: Tensor | None = None) -> Tensor:
         """`weight` `(B, 1 or C, H, W)` scales the smoothing at each pixel. Below 0 it counts as 0."""
@@ -68,36 +83,47 @@ class Smooth(Layer):
         return torch.addcmul(low, self._smoothed(data, weight), span)
 
     def _smoothed(self, data: Tensor, weight: Tensor | None) -> Tensor:
-        base = data.new_ones(data.shape[0])
-        if self.follows_noise:
-            seen = defaults.Statistics.of(data)
-            base = defaults.fidelity(seen, "gaussian", None)
-            base = base * (base * seen.sigma.clamp(min=5e-3)) ** -self.restraint(data)
-        fidelity = self.fidelity(data)[:, None] * base
-        smoothness, penalty = (
-            part(data)[:, None] * fidelity for part in (self.smoothness, self.penalty)
-        )
-        alpha = self.alpha(data)[:, None].expand_as(fidelity)
-        if self.steps == 1:  # α then has no effect, but DistributedDataParallel wants its gradient.
-            smoothness = smoothness + 0 * alpha
+        base = self._base_fidelity(data)
+        schedule = self._schedule(data, base)
         if weight is not None:
             weight = beside("weight", weight, data, data.shape[1]).clamp(min=0)
         spectrum = Spectrum(Grid.of(data, self.boundary), data).prepared()
-        first = Problem(data, spectrum, base, base, base, growth=1.0, weight=weight)
-        step = trainable(first, smoothness, penalty, alpha, keeps=self._saves)
+        # Each step brings its own parameters, so `base` only stands in for their shape.
+        template = Problem(data, spectrum, base, base, base, growth=1.0, weight=weight)
+        learned = schedule.smoothness, schedule.penalty, schedule.alpha
+        step = trainable(template, *learned, preserve_states=self._saves)
 
         def build(
-            data: Tensor, weight: Tensor | None, *rows: Tensor
+            data: Tensor, weight: Tensor | None, *tables: Tensor
         ) -> Callable[[State, int], State]:
             def advance(state: State, index: int) -> State:
-                penalty, fidelity, smoothness, alpha = (row[index] for row in rows)
+                penalty, fidelity, smoothness, alpha = (table[index] for table in tables)
                 problem = Problem(data, spectrum, fidelity, smoothness, alpha, 1.0, weight=weight)
                 return step(state._replace(penalty=penalty), problem)
 
             return advance
 
-        rows = penalty, fidelity, smoothness, alpha
-        return self._unroll(build, first.start(base), data, weight, *rows).image
+        return self._unroll(build, template.start(base), data, weight, *schedule).image
+
+    def _base_fidelity(self, data: Tensor) -> Tensor:
+        """The λ of each sample, which each step multiplies by its learned factor."""
+        if not self.follows_noise:
+            return data.new_ones(data.shape[0])
+        statistics = Statistics.of(data)
+        estimate = estimate_fidelity(statistics, "gaussian", None)
+        # This is about 1 for a noisy picture, and less for one whose noise the estimate overstates.
+        noise_ratio = estimate * statistics.sigma.clamp(min=defaults.LAYER_MIN_NOISE)
+        return estimate * noise_ratio ** -self.restraint(data)
+
+    def _schedule(self, data: Tensor, base: Tensor) -> _Schedule:
+        fidelity = self.fidelity(data)[:, None] * base
+        smoothness = self.smoothness(data)[:, None] * fidelity
+        penalty = self.penalty(data)[:, None] * fidelity
+        alpha = self.alpha(data)[:, None].expand_as(fidelity)
+        if self.steps == 1:
+            # α then has no effect, but DistributedDataParallel wants its gradient.
+            smoothness = smoothness + 0 * alpha
+        return _Schedule(penalty, fidelity, smoothness, alpha)
 
 
 class SaT(Smooth):
@@ -130,7 +156,8 @@ class SaT(Smooth):
     ) -> None:
         super().__init__(steps, fidelity=fidelity, boundary=boundary, checkpoint=checkpoint)
         checks.choice("lift", lift, ("lab", None))
-        self.k, self.lift = checks.integer("k", k, most=256), lift
+        self.k = checks.integer("k", k, most=_MOST_REGIONS)
+        self.lift = lift
         self.temperature = Positive(checks.number("temperature", temperature))
 
     def extra_repr(self) -> str:
@@ -141,11 +168,15 @@ class SaT(Smooth):
         return self._run(self._memberships, "image", image, weight)
 
     def _memberships(self, image: Tensor, weight: Tensor | None) -> Tensor:
-        channels, temperature = image.shape[1], self.temperature(image)
-        points = lifted(self._smoothed(unit_range(image)[0], weight), channels, self.lift).flatten(
-            2
-        )
-        centers = soft_kmeans(points, self.k, temperature)
-        order = brightness(centers[..., :channels], 2).argsort(dim=1, stable=True)
-        centers = centers.gather(1, order[..., None].expand_as(centers))
+        channels = image.shape[1]
+        temperature = self.temperature(image)
+        data, _, _ = unit_range(image)
+        points = lifted(self._smoothed(data, weight), channels, self.lift).flatten(2)
+        centers = _darkest_first(soft_kmeans(points, self.k, temperature), channels)
         return memberships(points, centers, temperature).unflatten(2, image.shape[2:])
+
+
+def _darkest_first(centers: Tensor, colors: int) -> Tensor:
+    """Sort `centers` `(B, k, F)`, whose first `colors` features are the picture's own."""
+    order = brightness(centers[..., :colors], 2).argsort(dim=1, stable=True)
+    return centers.gather(1, order[..., None].expand_as(centers))

@@ -50,7 +50,7 @@ def test_grey_stored_as_rgb_gets_no_regions_from_rounding_in_the_chroma():
 )
 def test_recluster_equals_a_new_call_and_does_not_smooth(image, monkeypatch):
     first, expected = gpuseg.sat(image, 2), tensors(gpuseg.sat(image, 4))
-    monkeypatch.delattr("gpuseg.methods.aitv.smoothing.iterate")
+    monkeypatch.delattr("gpuseg.methods.aitv.solver.iterate")
     for name, value in tensors(first.recluster(4)).items():
         assert torch.equal(value, expected[name])
 
@@ -64,7 +64,7 @@ def test_the_inhomogeneity_channel_is_the_papers_formula():
     )
 
 
-def test_inhomogeneity_finds_texture_with_the_grounds_brightness():
+def test_inhomogeneity_finds_texture_with_the_backgrounds_brightness():
     truth = disc(80, 80)
     image = 0.5 + 0.3 * randn(80, 80) * truth
     labels = gpuseg.sat(image, 2, inhomogeneity=True, fidelity=1).labels

@@ -78,10 +78,10 @@ def test_the_fused_step_follows_the_plain_one(shape, options):
 def test_edges_do_not_wrap_unless_asked(blur):
     image = torch.linspace(0, 1, 40).expand(20, 40).clamp(0.3, 0.7)
     options = {"fidelity": 10, "smoothness": 20, "blur": blur}
-    kept, wrapped = (
+    reflected, wrapped = (
         gpuseg.smooth(image, boundary=b, **options).image for b in ("reflect", "periodic")
     )
-    assert (kept - image)[:, 0].abs().max() < 0.01
+    assert (reflected - image)[:, 0].abs().max() < 0.01
     assert (wrapped - image)[:, 0].abs().max() > 0.05
 
 

@@ -1,97 +1,105 @@
-"""Settings that follow from the picture. `docs/sat.md` says how the constants were fitted."""
+"""The tuned numbers of `smooth`, `sat` and their layers. `docs/sat.md` names the pictures used.
 
-from collections.abc import Iterable
+Intensities refer to a picture scaled to 0–1.
+"""
+
 from typing import NamedTuple
 
-import torch
-from torch import Tensor
+# Options that several public functions share.
 
-from gpuseg.image.inputs import Scaled
-from gpuseg.methods.aitv.step import Noise
-from gpuseg.ops import nodata
-from gpuseg.ops.noise import contrast, noise_level
+# α, from 0 to 1. Higher preserves more contrast at edges, and more noise.
+ALPHA = 0.5
+# The exponent of the "tvp" regulariser. Lower favours flatter regions.
+P = 0.5
+# Steps. Higher lets a hard problem converge, and takes longer when it does not.
+MAX_ITER = 300
+# Runs of k-means. More find a good clustering more surely, and take longer.
+RESTARTS = 8
 
-# Labels settle long before the smoothed picture does. Grey pictures are cheap, and hold the thin things.
-QUICK_COLOR = {"tol": 1e-2, "growth": 1.5, "penalty": 2.5}
-QUICK_GREY = {"tol": 3e-3, "growth": 1.3, "penalty": 2.0}
-SETTLED = {"tol": 3e-4}
+# The solver.
 
-
-class Statistics(NamedTuple):
-    """Each sample's noise, its contrast, and the means of its channels."""
-
-    sigma: Tensor
-    spread: Tensor
-    means: Tensor
-
-    @classmethod
-    def of(cls, data: Tensor, valid: Tensor | None = None) -> "Statistics":
-        return cls(
-            noise_level(data, valid), contrast(data, valid), nodata.mean(data, valid).flatten(1)
-        )
-
-    @classmethod
-    def pooled(cls, parts: Iterable[tuple[Tensor, Tensor | None]]) -> "Statistics":
-        """Those of the picture that `parts` make up, each with its valid pixels."""
-
-        def size(part: Tensor, valid: Tensor | None) -> Tensor:
-            if valid is None:
-                return part.new_full((len(part),), part.shape[2:].numel())
-            return valid.flatten(1).sum(1).to(part)
-
-        found = zip(*((size(*part), *cls.of(*part)) for part in parts), strict=True)
-        sizes, sigmas, spreads, means = (torch.stack(values, -1) for values in found)
-        shares = sizes / sizes.sum(1, keepdim=True).clamp(min=1)
-        mean = (means * shares[:, None]).sum(2)
-        variances = spreads.square() + (means - mean[..., None]).square().mean(1)
-        return cls((sigmas * shares).sum(1), (variances * shares).sum(1).sqrt(), mean)
-
-    @property
-    def brightness(self) -> Tensor:
-        """Near a fit, the Poisson term is the Gaussian one divided by this."""
-        return self.means.mean(1).clamp(min=1e-3)
+# δ₀ for one channel and for several, as in the paper. Higher stops sooner, further from the minimum.
+GREY_PENALTY = 1.0
+COLOR_PENALTY = 2.0
+# σ, the factor on the penalty at each step, as in the paper. Lower is slower and more exact.
+GAUSSIAN_GROWTH = 1.25
+# σ for other noise. It is lower because the data term has a split of its own to settle.
+NON_GAUSSIAN_GROWTH = 1.1
+# The largest penalty, as a multiple of λ. The iterates have long stood still by then, and beyond
+# it rounding in δw would swamp the data.
+PENALTY_CAP = 1e4
+# Warm-started CG steps in one u-update, for a blur that the cosine transform does not diagonalise.
+# More are more exact, and each costs two convolutions.
+CG_STEPS = 2
+# Pixels or voxels by which tiles overlap. More hide the seams better, and repeat more work.
+PICTURE_TILE_MARGIN = 32
+VOLUME_TILE_MARGIN = 12
 
 
-def typical(picture: Scaled, data: Tensor, index: object = ...) -> Tensor | None:
-    """The pixels of `data`, which is `picture.part(index)`, that its statistics are taken from."""
-    valid = nodata.part(picture.valid, index)
-    if picture.reach is None:
-        return valid
-    return nodata.both(valid, ((data - 0.5).abs() < 1).all(1, keepdim=True) | (picture.reach == 0))
+class Schedule(NamedTuple):
+    """The relative error to stop at, σ and δ₀. Raising any takes fewer steps, and is less exact."""
+
+    tol: float
+    growth: float
+    penalty: float
 
 
-def fidelity(seen: Statistics, noise: Noise, kernel: Tensor | None) -> Tensor:
-    """λ for each sample."""
-    sigma, passed = seen.sigma, _noise_passed(kernel, seen.sigma)
-    if noise == "impulse":
-        # An L1 term ignores contrast. Here sigma stands for the share of pixels that were hit.
-        return (1.6 - 1.7 * sigma).clamp(min=0.6) / passed**0.8
-    spread = seen.spread.clamp(min=1e-3)
-    # The nearer the noise comes to being all of the contrast, the less the data is believed.
-    trust = (1.75 - 1.05 * sigma / spread).clamp(0.7, 1.15)
-    # A clean picture is smoothed as if it had some noise, or its regions would be ragged.
-    value = trust / torch.maximum(sigma, 0.4 * passed**0.5 * spread) / passed**0.5
-    return 0.8 * value * seen.brightness if noise == "poisson" else value
+# Labels settle long before the smoothed picture does, so `sat` stops early. Grey pictures get more
+# steps, because they are cheap and more often show thin structures.
+QUICK_COLOR = Schedule(tol=1e-2, growth=1.5, penalty=2.5)
+QUICK_GREY = Schedule(tol=3e-3, growth=1.3, penalty=2.0)
+# The relative error at which `sat` stops on the paper's schedule. Lower is slower and more exact.
+LABEL_TOL = 3e-4
 
+# The estimate of λ for Gaussian and Poisson noise is trust / noise level, where
+# trust = TRUST_INTERCEPT − TRUST_SLOPE · noise level / contrast. None of these has a unit.
 
-def smoothness(fidelity: Tensor, seen: Statistics, noise: Noise, kernel: Tensor | None) -> Tensor:
-    """μ for each sample."""
-    if noise == "impulse":
-        return 0.2 * fidelity
-    value = 0.03 * _noise_passed(kernel, fidelity) ** 0.5 * fidelity
-    return value / seen.brightness if noise == "poisson" else value
+# Higher smooths less.
+TRUST_INTERCEPT = 1.75
+# Higher smooths more as the noise comes near to being all of the contrast.
+TRUST_SLOPE = 1.05
+# The bounds on trust. Raising the first smooths noisy pictures less, and the second clean ones.
+MIN_TRUST = 0.7
+MAX_TRUST = 1.15
+# The least noise level assumed, as a share of the contrast. Higher gives a clean picture less
+# ragged regions, and loses more of its detail.
+NOISE_FLOOR = 0.4
+# A factor on λ for Poisson noise. Higher smooths less.
+POISSON_FIDELITY_FACTOR = 0.8
 
+# The estimate of λ for impulse noise is IMPULSE_INTERCEPT − IMPULSE_SLOPE · noise level.
 
-def penalty(data: Tensor) -> float:
-    """δ₀, as in the paper."""
-    return 1.0 if data.shape[1] == 1 else 2.0
+# λ for a clean picture. Higher smooths less.
+IMPULSE_INTERCEPT = 1.6
+# λ per unit of noise level. Higher smooths more as more pixels are corrupted.
+IMPULSE_SLOPE = 1.7
+# The least λ. Higher preserves more detail under heavy noise, and more impulses.
+MIN_IMPULSE_FIDELITY = 0.6
+# λ is divided by the blur kernel's norm to this power. Higher smooths a blurred picture less.
+IMPULSE_BLUR_EXPONENT = 0.8
 
+# μ as a multiple of λ. Higher rounds off steps, and blurs edges.
+SMOOTHNESS_RATIO = 0.03
+IMPULSE_SMOOTHNESS_RATIO = 0.2
 
-def growth(noise: Noise) -> float:
-    """σ: the paper's, or slower where the data term has a split of its own to settle."""
-    return 1.25 if noise == "gaussian" else 1.1
+# Lifting.
 
+# The side of the inhomogeneity channel's patch, in pixels. Larger sees coarser texture, and places
+# its border less exactly.
+INHOMOGENEITY_PATCH = 7
+# A channel with less range than this is not stretched all the way to 0–1. Lower separates fainter
+# colours, but makes regions of rounding errors, or of the chroma noise in a grey photograph.
+MIN_CHANNEL_RANGE = 0.2
 
-def _noise_passed(kernel: Tensor | None, like: Tensor) -> Tensor | float:
-    """The share of white noise that the blur lets through."""
-    return 1.0 if kernel is None else kernel.norm().to(like)
+# The layers `nn.Smooth` and `nn.SaT`. They also start from ALPHA and SMOOTHNESS_RATIO.
+
+# The initial exponent, from 0 to 1, with which NOISE_FLOOR is undone. Higher smooths clean input less.
+LAYER_RESTRAINT = 0.1
+# The least noise level that this correction assumes. Lower lets λ grow larger for clean input.
+LAYER_MIN_NOISE = 5e-3
+# The initial penalty of the first step, as a multiple of λ. Lower thresholds edges harder at first.
+LAYER_FIRST_PENALTY = 0.4
+# The factor by which the penalty initially rises over all steps, and the most that it rises in one.
+# Higher settles in fewer steps, further from the minimum.
+LAYER_TOTAL_GROWTH = 100
+LAYER_MAX_GROWTH = 1.6

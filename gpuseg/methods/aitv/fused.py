@@ -1,15 +1,15 @@
 """The AITV step on fused kernels. It takes and gives the states of `step`, but works in place."""
 
 import functools
-from typing import Any
 
 import torch
 from torch import Tensor
 
 from gpuseg.core.loop import Advance, freezing
 from gpuseg.core.random import Generator
-from gpuseg.methods.aitv.step import PENALTY_CAP, Problem, State, step
-from gpuseg.ops.grid import Grid, as_volume
+from gpuseg.methods.aitv import defaults
+from gpuseg.methods.aitv.step import Noise, Problem, Shrinkage, State, step
+from gpuseg.ops.grid import Boundary, Grid, as_volume
 from gpuseg.ops.screened_poisson import solver_for
 from gpuseg.ops.spectrum import Spectrum
 from gpuseg.runtime import backend
@@ -18,57 +18,77 @@ from gpuseg_kernels.aitv import AITV, AitvKernels
 
 
 class FusedStep:
-    """Holds the buffers for one problem."""
+    """Holds the buffers for problems of one shape."""
 
     def __init__(self, problem: Problem, kernels: AitvKernels) -> None:
         data = problem.data
         self._kernels = kernels
         self.solver = solver_for(problem.grid, data) if problem.blur is None else None
+        # Holds the right side of the u-update, and then its solution.
         self._buffer = self.solver.buffer if self.solver else as_volume(torch.empty_like(data))
         self.scales = constant(problem.grid.scales, data.dtype, data.device)
+        # Partial sums of the three squared norms that make up the error.
         self._sums = data.new_zeros(3, kernels.parts(data.shape))
-        self._everyone = data.new_ones(len(data), dtype=torch.bool)
-        self.on(problem)
+        self._all_running = data.new_ones(len(data), dtype=torch.bool)
+        self.bind(problem)
 
-    def on(self, problem: Problem) -> "FusedStep":
-        """Turn to another problem of the same shape, and keep the buffers."""
+    def bind(self, problem: Problem) -> None:
+        """Turn to another problem of the same shape, and reuse the buffers."""
         self._problem = problem
-        self._alpha, self._fidelity = problem.alpha.contiguous(), problem.fidelity.contiguous()
-        return self
+        self._alpha = problem.alpha.contiguous()
+        self._fidelity = problem.fidelity.contiguous()
 
     def __call__(self, state: State, running: Tensor | None) -> State:
-        problem, kernels, buffer = self._problem, self._kernels, self._buffer
-        mask = self._everyone if running is None else running
-        split, dual = as_volume(state.split, lead=3), as_volume(state.dual, lead=3)
+        if running is None:
+            running = self._all_running
+        problem = self._problem
+        kernels = self._kernels
+        split = as_volume(state.split, lead=3)
+        dual = as_volume(state.dual, lead=3)
 
-        weight, target = problem.anchor(state)
+        weight, target = problem.data_term(state)
         weight = weight.contiguous()
-        kernels.right_side(
-            as_volume(target.contiguous()), weight, split, dual, state.penalty, self.scales, buffer
-        )
-        stiffness = problem.smoothness + state.penalty
+        target = as_volume(target.contiguous())
+        kernels.right_side(target, weight, split, dual, state.penalty, self.scales, self._buffer)
+        self._solve(state, weight)
+        kernels.shrink(
+            self._buffer, as_volume(state.image), split, dual, state.penalty, self._alpha,
+            self.scales, problem.grid.periodic, kernels.SHRINKAGES.index(problem.shrinkage),
+            running, self._sums,
+        )  # fmt: skip
+        self._refit(state, weight, running)
+        return self._conclude(state, running)
+
+    def _solve(self, state: State, weight: Tensor) -> None:
+        """The u-update, in the buffer."""
+        stiffness = self._problem.smoothness + state.penalty
         if self.solver:
             self.solver.solve(weight, stiffness)
-        else:
-            right = buffer.view_as(state.image)
-            right.copy_(problem.solve(right, weight, stiffness, state.image))
-        kernels.shrink(
-            buffer, as_volume(state.image), split, dual, state.penalty, self._alpha, self.scales,
-            problem.grid.periodic, kernels.SHRINKAGES.index(problem.shrinkage), mask, self._sums,
-        )  # fmt: skip
-        if state.fit is not None and state.fit_dual is not None:
-            blurred = as_volume(problem.blurred(state.image).contiguous())
-            data, fit, fit_dual = map(as_volume, (problem.data, state.fit, state.fit_dual))
-            kernels.refit(
-                blurred, data, fit, fit_dual, weight, self._fidelity, problem.noise == "poisson",
-                mask, self._sums,
-            )  # fmt: skip
+            return
+        right = self._buffer.view_as(state.image)
+        right.copy_(self._problem.solve(right, weight, stiffness, state.image))
 
-        last = state.penalty.new_empty(2, len(mask))
-        kernels.conclude(
-            self._sums, state.penalty, self._fidelity, problem.growth, PENALTY_CAP, mask, last
+    def _refit(self, state: State, weight: Tensor, running: Tensor) -> None:
+        """Update the data term's split and its dual, if it has them."""
+        if state.fit is None or state.fit_dual is None:
+            return
+        problem = self._problem
+        blurred = as_volume(problem.blurred(state.image).contiguous())
+        data, fit, fit_dual = map(as_volume, (problem.data, state.fit, state.fit_dual))
+        is_poisson = problem.noise == "poisson"
+        self._kernels.refit(
+            blurred, data, fit, fit_dual, weight, self._fidelity, is_poisson, running, self._sums
         )
-        return state._replace(penalty=last[0], error=last[1])
+
+    def _conclude(self, state: State, running: Tensor) -> State:
+        """Grow the penalty, and reduce the partial sums to the error."""
+        scalars = state.penalty.new_empty(2, len(running))
+        self._kernels.conclude(
+            self._sums, state.penalty, self._fidelity, self._problem.growth, defaults.PENALTY_CAP,
+            running, scalars,
+        )  # fmt: skip
+        penalty, error = scalars.unbind()
+        return state._replace(penalty=penalty, error=error)
 
 
 def stepper(problem: Problem, start: State, *others: Tensor | None) -> Advance[State]:
@@ -80,18 +100,20 @@ def stepper(problem: Problem, start: State, *others: Tensor | None) -> Advance[S
 
 
 @backend.probe(AITV)
-def _probe(draws: Generator) -> list[Tensor]:
-    found = []
-    cases: list[Any] = [
-        ((2, 1, 5, 7), False, "aitv", "gaussian"),
-        ((1, 1, 2, 3, 5), True, "aitv", "poisson"),
-        ((1, 1, 2, 3, 5), False, "half", "impulse"),
+def _probe(generator: Generator) -> list[Tensor]:
+    cases: list[tuple[tuple[int, ...], Boundary, Shrinkage, Noise]] = [
+        ((2, 1, 5, 7), "reflect", "aitv", "gaussian"),
+        ((1, 1, 2, 3, 5), "periodic", "aitv", "poisson"),
+        ((1, 1, 2, 3, 5), "reflect", "half", "impulse"),
     ]
-    for shape, periodic, shrinkage, noise in cases:
-        data, share = draws.uniform(*shape), draws.uniform(shape[0])
-        spectrum = Spectrum(Grid.of(data, "periodic" if periodic else "reflect"), data)
+    outputs = []
+    for shape, boundary, shrinkage, noise in cases:
+        data = generator.uniform(*shape)
+        share = generator.uniform(len(data))
+        spectrum = Spectrum(Grid.of(data, boundary), data)
         problem = Problem(data, spectrum, 40 + share, share, share, 1.25, shrinkage, noise)
-        state = problem.start(8 + share)
-        advance = stepper(problem, state)
-        found += [field for field in advance(advance(state, None), None) if field is not None]
-    return found
+        start = problem.start(8 + share)
+        advance = stepper(problem, start)
+        state = advance(advance(start, None), None)
+        outputs += [field for field in state if field is not None]
+    return outputs

@@ -12,12 +12,14 @@ from gpuseg.core.lazy import lazy
 from gpuseg.core.results import Result
 from gpuseg.image.inputs import Layout, Scaled
 from gpuseg.image.raster import ImageLike
-from gpuseg.image.splitting import PerSample
-from gpuseg.methods.aitv.clustering import MOST_REGIONS, Clustering, Features, cluster
-from gpuseg.methods.aitv.lifting import Lift, inhomogeneity_channel
-from gpuseg.methods.aitv.smoothing import Regularizer, Settings, solve
+from gpuseg.methods.aitv import defaults
+from gpuseg.methods.aitv.clustering import MOST_REGIONS, Clustering, cluster
+from gpuseg.methods.aitv.features import Features, units_of
+from gpuseg.methods.aitv.lifting import LIFTS, Lift, inhomogeneity_channel
+from gpuseg.methods.aitv.settings import PER_SAMPLE, Regularizer, Settings
+from gpuseg.methods.aitv.smoothing import smooth_batch
+from gpuseg.methods.aitv.solver import Solution
 from gpuseg.methods.aitv.step import Noise
-from gpuseg.ops import nodata
 from gpuseg.ops.color import count_colors
 from gpuseg.ops.grid import Boundary
 from gpuseg.runtime.memory import retry_on_oom
@@ -25,10 +27,12 @@ from gpuseg.runtime.precision import full_precision
 
 
 def _piecewise(result: "SatResult") -> Tensor:
-    centers = result.centers.reshape(-1, *result.centers.shape[-2:]).mT
+    regions, channels = result.centers.shape[-2:]
+    centers = result.centers.reshape(-1, regions, channels).mT
     labels = result.labels.reshape(len(centers), 1, result._size.numel())
-    filled = centers.gather(2, labels.clamp(min=0).expand(*centers.shape[:2], -1))
-    return (filled * (labels >= 0)).view(result.smoothed.shape)
+    filled = centers.gather(2, labels.clamp(min=0).expand(-1, channels, -1))
+    valid = labels >= 0
+    return (filled * valid).view(result.smoothed.shape)
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -40,7 +44,8 @@ class SatResult(Result):
         smoothed: The smoothed picture, channels first.
         centers: Each region's mean in `smoothed`, `(k, C)`. Where there are fewer than `k`
             regions, the last row repeats.
-        piecewise: The picture with each region filled by its mean, and gaps by 0. It is made on first use.
+        piecewise: The picture with each region filled by its mean, and missing data by 0. It is
+            computed on first use.
         fidelity: The λ that was used, one value a sample.
     """
 
@@ -60,17 +65,25 @@ class SatResult(Result):
     @property
     def features(self) -> Tensor:
         """What was clustered, channels first, each in 0–1."""
-        return self._layout.samples(self._features().pixels(slice(None)).unflatten(2, self._size))
+        pixels = self._features().pixels(slice(None))
+        return self._layout.samples(pixels.unflatten(2, self._size))
 
     @full_precision
     def recluster(
-        self, k: int, *, seed: int = 0, restarts: int = 8, min_size: int | None = None
+        self,
+        k: int,
+        *,
+        seed: int = 0,
+        restarts: int = defaults.RESTARTS,
+        min_size: int | None = None,
     ) -> "SatResult":
         """The result that `sat` would give for another `k`, without smoothing again."""
-        options = Clustering(k, seed, restarts, min_size).checked()
-        labels, centers = cluster(self._features(), self._size, self._colors.reshape(-1), options)
+        options = Clustering(k, seed, restarts, min_size)
+        regions = cluster(self._features(), self._size, self._colors.reshape(-1), options)
         return replace(
-            self, labels=labels.view(self.labels.shape), centers=self._layout.samples(centers)
+            self,
+            labels=regions.labels.view(self.labels.shape),
+            centers=self._layout.samples(regions.means),
         )
 
     @property
@@ -82,22 +95,24 @@ class SatResult(Result):
         return self.labels.shape[self.converged.ndim :]
 
     def _features(self) -> Features:
-        batch, count = self.converged.numel(), self._size.numel()
+        batch = self.converged.numel()
         channels = self.centers.shape[-1]
-        black, span = self._units.reshape(batch, channels, 2).split(1, 2)
+        pixels = self._size.numel()
         return Features(
-            self.smoothed.reshape(batch, channels, count), black, span,
-            self._extra.view(batch, *self._extra.shape[-2:]), self._lift,
-            None if self._valid is None else self._valid.reshape(batch, count),
-            None if self._reach is None else self._reach.view(batch, 1, 1),
-        )  # fmt: skip
+            smoothed=self.smoothed.reshape(batch, channels, pixels),
+            units=self._units.reshape(batch, channels, 2),
+            extra=self._extra.view(batch, *self._extra.shape[-2:]),
+            lift=self._lift,
+            valid=None if self._valid is None else self._valid.reshape(batch, pixels),
+            reach=None if self._reach is None else self._reach.view(batch, 1, 1),
+        )
 
     def _panels(self) -> list[Tensor]:
-        smoothed, labels = self._first(self.smoothed), self._first(self.labels)
-        return [viz.to_rgb(smoothed), viz.overlay(smoothed, labels)]
+        smoothed = self._first(self.smoothed)
+        return [viz.to_rgb(smoothed), viz.overlay(smoothed, self._first(self.labels))]
 
 
-@retry_on_oom("pass tile=1024", PerSample(numbers=("fidelity", "smoothness", "alpha", "penalty")))
+@retry_on_oom("pass tile=1024", PER_SAMPLE)
 @full_precision
 def sat(
     image: ImageLike,
@@ -106,13 +121,13 @@ def sat(
     lift: Lift = "lab",
     inhomogeneity: bool = False,
     seed: int = 0,
-    restarts: int = 8,
+    restarts: int = defaults.RESTARTS,
     min_size: int | None = None,
     fidelity: float | Tensor | None = None,
     smoothness: float | Tensor | None = None,
-    alpha: float | Tensor = 0.5,
+    alpha: float | Tensor = defaults.ALPHA,
     regularizer: Regularizer = "aitv",
-    p: float = 0.5,
+    p: float = defaults.P,
     noise: Noise = "gaussian",
     blur: ImageLike | None = None,
     boundary: Boundary = "reflect",
@@ -121,7 +136,7 @@ def sat(
     growth: float | None = None,
     tile: int | None = None,
     tol: float | None = None,
-    max_iter: int = 300,
+    max_iter: int = defaults.MAX_ITER,
 ) -> SatResult:
     """Split a picture into `k` regions of like colour: smooth it, then cluster its pixels.
 
@@ -133,7 +148,7 @@ def sat(
         k: The number of regions. A picture with fewer colours gets one region a colour.
         lift: For three channels, cluster in `"lab"` or `"hsv"` as well as in RGB. None adds none.
         inhomogeneity: Add a channel that measures how uneven each pixel's surroundings are. It
-            tells a textured object from a plain ground of the same brightness.
+            tells a textured object from a plain background of the same brightness.
         seed: Seeds k-means++.
         restarts: How many starts of k-means to try. More finds a good clustering more surely.
         min_size: Pieces with fewer pixels join a neighbour. None is 10, but keeps those that stand
@@ -147,38 +162,44 @@ def sat(
         >>> gpuseg.sat(picture, 3).labels[0].tolist()
         [2, 2, 0, 0, 1, 1]
     """
-    settings, options = Settings.of(locals()), Clustering(k, seed, restarts, min_size).checked()
-    checks.choice("lift", lift, ("lab", "hsv", None))
+    settings = Settings.of(locals())
+    options = Clustering(k, seed, restarts, min_size)
+    checks.choice("lift", lift, LIFTS)
     picture = settings.picture(image)
-    settings = settings.for_labels(picture.raw.shape[1]) if tol is None else settings
+    if tol is None:
+        settings = settings.for_labels(picture.raw.shape[1])
+
     extra = inhomogeneity_channel(picture.bounded, picture.valid) if inhomogeneity else None
-    solved, extra = solve(picture, settings, "sat", extra)
+    solution = smooth_batch(picture, settings, "sat", extra)
+    features = _lift_solution(picture, solution, lift)
     # Smoothing makes new shades along the edges, which must not become regions of their own.
     colors = count_colors(picture.raw, MOST_REGIONS, picture.valid)
-    units, extra = units_of(picture), extra.flatten(2)
-    valid, reach = (x if x is None else x.flatten(1) for x in (picture.valid, picture.reach))
-    black, span = units.split(1, 2)
-    far = nodata.part(reach, (..., None))
-    features = Features(solved.image.flatten(2), black, span, extra, lift, valid, far)
-    labels, centers = cluster(features, picture.raw.shape[2:], colors, options)
+    shape = picture.raw.shape[2:]
+    regions = cluster(features, shape, colors, options)
+
     samples = picture.layout.samples
     return SatResult(
-        labels=samples(labels.unflatten(1, picture.raw.shape[2:])),
-        smoothed=picture.layout.picture(solved.image),
-        centers=samples(centers),
-        fidelity=samples(solved.fidelity),
-        converged=samples(solved.converged),
-        iterations=samples(solved.iterations),
+        labels=samples(regions.labels.unflatten(1, shape)),
+        smoothed=picture.layout.picture(solution.image),
+        centers=samples(regions.means),
+        fidelity=samples(solution.fidelity),
+        converged=samples(solution.converged),
+        iterations=samples(solution.iterations),
         _colors=samples(colors),
-        _units=samples(units),
-        _extra=samples(extra.detach().contiguous()),
+        _units=samples(features.units),
+        _extra=samples(features.extra.detach().contiguous()),
         _lift=lift,
-        _valid=valid if valid is None else samples(valid),
-        _reach=reach if reach is None else samples(reach),
+        _valid=None if features.valid is None else samples(features.valid),
+        _reach=None if features.reach is None else samples(features.reach.flatten(1)),
     )
 
 
-def units_of(picture: Scaled) -> Tensor:
-    """The black and the span of each channel, `(B, C, 2)`."""
-    units = torch.cat([picture.black.flatten(2), picture.span.flatten(2)], 2).detach()
-    return units.expand(*picture.raw.shape[:2], 2).contiguous()
+def _lift_solution(picture: Scaled, solution: Solution, lift: Lift) -> Features:
+    return Features(
+        smoothed=solution.image.flatten(2),
+        units=units_of(picture),
+        extra=solution.extra.flatten(2),
+        lift=lift,
+        valid=None if picture.valid is None else picture.valid.flatten(1),
+        reach=None if picture.reach is None else picture.reach.flatten(1)[..., None],
+    )
