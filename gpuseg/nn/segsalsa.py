@@ -7,17 +7,17 @@ from torch import Tensor
 
 from gpuseg.core import checks
 from gpuseg.core.tensors import per_sample_view
-from gpuseg.methods.segsalsa import hidden_field
+from gpuseg.methods.segsalsa import defaults
+from gpuseg.methods.segsalsa.guide import edge_weights
+from gpuseg.methods.segsalsa.solver import initial_state
 from gpuseg.methods.segsalsa.step import Problem, State
 from gpuseg.methods.segsalsa.training import trainable
 from gpuseg.nn.layer import Layer, Positive, beside, unit_range
 from gpuseg.ops.grid import Boundary, Grid
 from gpuseg.ops.spectrum import Spectrum
 
-# The log-odds that the field gives to a class that it has settled on, at the start.
-_CONFIDENCE = 3.0
-# The factors on the compressed logits, on their way into the solver and beside its field.
-_INTO_SOLVER, _BESIDE_FIELD = 1.5, 0.5
+# Keeps a class that is masked with −∞ finite.
+_MIN_LOG_PROBABILITY = -1e4
 
 
 class SegSALSA(Layer):
@@ -46,7 +46,7 @@ class SegSALSA(Layer):
         self,
         steps: int = 10,
         *,
-        weight: float = hidden_field.WEIGHT,
+        weight: float = defaults.WEIGHT,
         boundary: Boundary = "reflect",
         checkpoint: bool = False,
     ) -> None:
@@ -55,8 +55,8 @@ class SegSALSA(Layer):
         self.boundary = boundary
         self.weight = Positive(checks.number("weight", weight))
         self.penalty = Positive(1.0)
-        self.sensitivity = Positive(hidden_field.SENSITIVITY)
-        self.confidence = Positive(_CONFIDENCE)
+        self.sensitivity = Positive(defaults.SENSITIVITY)
+        self.confidence = Positive(defaults.LAYER_CONFIDENCE)
 
     def forward(
         self, logits: Tensor, guide: Tensor | None = None, *, weight: Tensor | None = None
@@ -72,40 +72,60 @@ class SegSALSA(Layer):
 
     def _refined(self, logits: Tensor, guide: Tensor | None, weight: Tensor | None) -> Tensor:
         if logits.shape[1] == 1:
-            return self._refined(torch.cat([torch.zeros_like(logits), logits], 1), guide, weight)[
-                :, 1:
-            ]
-        logs, grid = logits.log_softmax(1).clamp(min=-1e4), Grid.of(logits, self.boundary)
-        weights = per_sample_view(self.weight(logs).expand(logs.shape[0]), logs)
-        if guide is None:
-            # DistributedDataParallel wants a gradient for every parameter.
-            weights = weights + 0 * self.sensitivity(logs)
-        else:
-            picture = unit_range(beside("guide", guide, logs))[0]
-            edges = hidden_field.edge_weights(picture, grid, self.sensitivity(logs))
-            weights = weights * edges * (hidden_field.GUIDED_WEIGHT / hidden_field.WEIGHT)
-        if weight is not None:
-            weights = weights * beside("weight", weight, logs, 1).clamp(min=0)
+            two_classes = torch.cat([torch.zeros_like(logits), logits], 1)
+            return self._refined(two_classes, guide, weight)[:, 1:]
+        logs = logits.log_softmax(1).clamp(min=_MIN_LOG_PROBABILITY)
+        grid = Grid.of(logits, self.boundary)
+        costs = self._border_costs(logs, grid, guide, weight)
 
         # Compressed, or an overconfident network could not be corrected. The slope never reaches 0.
         compressed = -(-logs).log1p()
-        probabilities = (_INTO_SOLVER * compressed).softmax(1)
-        # The layer fades in as the network grows sure. From weak logits it would otherwise make one
-        # region of everything, and leave a new network no gradient to learn by.
-        classes = logs.shape[1]
-        spread = (probabilities - 1 / classes).square().mean((1, *grid.axes), keepdim=True)
-        gate = (2 * (spread * classes**2 / (classes - 1) + 1e-6).sqrt()).tanh()
+        probabilities = (defaults.LAYER_INPUT_GAIN * compressed).softmax(1)
+        gate = _gate(probabilities, grid)
+        field = self._hidden_field(probabilities, costs * gate, grid)
 
-        weights, spectrum = weights * gate, Spectrum(grid, logs).prepared()
-        first = Problem(probabilities, weights, spectrum)
-        start = hidden_field.first_state(first, self.penalty(logs))
-        step = trainable(first, start, keeps=self._saves)
+        # The field is mostly 0 or 1, so its own logarithm would give no gradient. It is added to
+        # the network's logits instead.
+        correction = self.confidence(logs) * gate * field
+        return (correction + defaults.LAYER_SKIP_GAIN * compressed).log_softmax(1)
 
-        def build(probabilities: Tensor, weights: Tensor) -> Callable[[State, int], State]:
-            problem = Problem(probabilities, weights, spectrum)
+    def _border_costs(
+        self, like: Tensor, grid: Grid, guide: Tensor | None, weight: Tensor | None
+    ) -> Tensor:
+        """λ at each pixel."""
+        costs = per_sample_view(self.weight(like).expand(like.shape[0]), like)
+        if guide is None:
+            # DistributedDataParallel wants a gradient for every parameter.
+            costs = costs + 0 * self.sensitivity(like)
+        else:
+            picture, _, _ = unit_range(beside("guide", guide, like))
+            edges = edge_weights(picture, grid, self.sensitivity(like))
+            costs = costs * edges * (defaults.GUIDED_WEIGHT / defaults.WEIGHT)
+        if weight is None:
+            return costs
+        return costs * beside("weight", weight, like, 1).clamp(min=0)
+
+    def _hidden_field(self, probabilities: Tensor, costs: Tensor, grid: Grid) -> Tensor:
+        spectrum = Spectrum(grid, probabilities).prepared()
+        template = Problem(probabilities, costs, spectrum)
+        start = initial_state(template, self.penalty(probabilities))
+        step = trainable(template, start, preserve_states=self._saves)
+
+        def build(probabilities: Tensor, costs: Tensor) -> Callable[[State, int], State]:
+            problem = Problem(probabilities, costs, spectrum)
             return lambda state, _: step(state, problem)
 
-        # The field is mostly 0 or 1, so its own logarithm would give no gradient. The network's
-        # own logits are kept beside it.
-        field = self._unroll(build, start, probabilities, weights).field
-        return (self.confidence(logs) * gate * field + _BESIDE_FIELD * compressed).log_softmax(1)
+        return self._unroll(build, start, probabilities, costs).field
+
+
+def _gate(probabilities: Tensor, grid: Grid) -> Tensor:
+    """A factor for each sample, which is near 0 while its logits are, and rises towards 1.
+
+    From weak logits the layer would otherwise make one region of everything, and leave a new network
+    no gradient to learn by.
+    """
+    classes = probabilities.shape[1]
+    variance = (probabilities - 1 / classes).square().mean((1, *grid.axes), keepdim=True)
+    # This is 0 for uniform probabilities, and 1 for one-hot ones.
+    certainty = (variance * classes**2 / (classes - 1) + 1e-6).sqrt()
+    return (defaults.LAYER_GATE_SLOPE * certainty).tanh()

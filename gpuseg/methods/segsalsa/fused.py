@@ -7,22 +7,19 @@ from torch import Tensor
 
 from gpuseg.core.loop import Advance, freezing
 from gpuseg.core.random import Generator
-from gpuseg.methods.segsalsa.step import (
-    BALANCE_EVERY,
-    BALANCE_UNTIL,
-    IMBALANCE,
-    RELAXATION,
-    STIFFNESS,
-    Problem,
-    State,
-    step,
-)
-from gpuseg.ops.grid import Grid, as_volume
+from gpuseg.methods.segsalsa import defaults
+from gpuseg.methods.segsalsa.step import Problem, Progress, State, step
+from gpuseg.ops.grid import Boundary, Grid, as_volume
 from gpuseg.ops.screened_poisson import solver_for
 from gpuseg.ops.spectrum import Spectrum
 from gpuseg.runtime import backend
 from gpuseg.runtime.constants import constant
 from gpuseg_kernels.segsalsa import SEGSALSA, SegsalsaKernels
+
+PROBE_CASES: list[tuple[tuple[int, ...], Boundary]] = [
+    ((2, 3, 5, 7), "reflect"),
+    ((1, 2, 2, 3, 5), "periodic"),
+]
 
 
 class FusedStep:
@@ -30,54 +27,64 @@ class FusedStep:
 
     def __init__(self, problem: Problem, kernels: SegsalsaKernels) -> None:
         like = problem.probabilities
-        self._kernels, self._periodic = kernels, problem.grid.periodic
+        self._kernels = kernels
+        self._periodic = problem.grid.periodic
         self.solver = solver_for(problem.grid, like)
-        fixed = torch.full_like(problem.spread, -1) if problem.fixed is None else problem.fixed
-        self._p, self.spread, self._weight, self._fixed = (
-            as_volume(tensor.to(like).contiguous())
-            for tensor in (like, problem.spread, problem.weight.expand_as(fixed), fixed)
-        )
-        batch, _, depth, height, width = self._p.shape
+
+        fixed = problem.fixed
+        if fixed is None:
+            fixed = torch.full_like(problem.spread, -1)
+        self._probabilities = _for_kernel(problem.probabilities, like)
+        self.spread = _for_kernel(problem.spread, like)
+        self._weight = _for_kernel(problem.weight.expand_as(fixed), like)
+        self._fixed = _for_kernel(fixed, like)
+
+        batch, _, depth, height, width = self._probabilities.shape
+        # The three numbers a pixel that the proximal maps share between classes.
         self._maps = like.new_empty(batch, depth, height, 3, width)
+        # Partial sums of the squared primal and dual residuals.
         self.sums = like.new_zeros(2, kernels.parts((batch, depth, height, width)))
         self.scales = constant(problem.grid.scales, like.dtype, like.device)
-        self._stiff_scales = self.scales * STIFFNESS
-        self.system = like.new_full((batch,), 2), like.new_full((batch,), STIFFNESS)
-        self._everyone = like.new_ones(batch, dtype=torch.bool)
+        self._stiff_scales = self.scales * defaults.STIFFNESS
+        # The coefficients of I and of ∇ᵀ∇ in the z-update.
+        self.system = like.new_full((batch,), 2), like.new_full((batch,), defaults.STIFFNESS)
+        self._all_running = like.new_ones(batch, dtype=torch.bool)
 
     def __call__(self, state: State, running: Tensor | None) -> State:
-        kernels, buffer, maps = self._kernels, self.solver.buffer, self._maps
-        mask = self._everyone if running is None else running
+        if running is None:
+            running = self._all_running
         field, fit, positive = map(as_volume, (state.field, state.fit, state.positive))
         edges = as_volume(state.edges, lead=3)
 
-        kernels.measure(
-            self._p, self.spread, self._weight, fit, edges, state.penalty, STIFFNESS, maps
-        )
-        kernels.right_side(
-            self._p,
-            self._fixed,
-            fit,
-            positive,
-            edges,
-            maps,
-            state.rescale,
-            self._stiff_scales,
-            buffer,
-        )
+        self._kernels.measure(
+            self._probabilities, self.spread, self._weight, fit, edges, state.penalty,
+            defaults.STIFFNESS, self._maps,
+        )  # fmt: skip
+        self._kernels.right_side(
+            self._probabilities, self._fixed, fit, positive, edges, self._maps, state.rescale,
+            self._stiff_scales, self.solver.buffer,
+        )  # fmt: skip
         self.solver.solve(*self.system)
-        kernels.advance(
-            buffer, self._p, self._fixed, field, fit, positive, edges, maps, state.rescale,
-            self.scales, RELAXATION, self._periodic, mask, self.sums,
+        self._kernels.advance(
+            self.solver.buffer, self._probabilities, self._fixed, field, fit, positive, edges,
+            self._maps, state.rescale, self.scales, defaults.RELAXATION, self._periodic, running,
+            self.sums,
         )  # fmt: skip
+        return State(state.field, state.fit, state.positive, state.edges, *self._balance(state))
 
-        # A finished sample's last fields drift on, but no kernel acts on them any more.
-        last = state.penalty.new_empty(4, len(mask))
-        kernels.conclude(
-            self.sums, state.penalty, state.rescale, state.steps, float(field.shape[2:].numel()),
-            IMBALANCE, BALANCE_EVERY, BALANCE_UNTIL, last,
+    def _balance(self, state: State) -> Progress:
+        """That of a finished sample drifts on, but no kernel acts on it any more."""
+        scalars = state.penalty.new_empty(len(Progress._fields), len(state.field))
+        pixels = float(state.field.shape[2:].numel())
+        self._kernels.conclude(
+            self.sums, state.penalty, state.rescale, state.steps, pixels,
+            defaults.IMBALANCE, defaults.BALANCE_EVERY, defaults.BALANCE_UNTIL, scalars,
         )  # fmt: skip
-        return State(*state[:4], *last)
+        return Progress(*scalars)
+
+
+def _for_kernel(tensor: Tensor, like: Tensor) -> Tensor:
+    return as_volume(tensor.to(like).contiguous())
 
 
 def stepper(problem: Problem, start: State) -> Advance[State]:
@@ -88,14 +95,17 @@ def stepper(problem: Problem, start: State) -> Advance[State]:
 
 
 @backend.probe(SEGSALSA)
-def _probe(draws: Generator) -> list[Tensor]:
-    found: list[Tensor] = []
-    for shape, periodic in (((2, 3, 5, 7), False), ((1, 2, 2, 3, 5), True)):
-        data, weight = draws.normal(*shape).softmax(1), draws.uniform(shape[0], 1, *shape[2:])
-        spectrum = Spectrum(Grid.of(data, "periodic" if periodic else "reflect"), data)
-        problem = Problem(data, weight, spectrum, (weight > 0.9).long() * 2 - 1)
-        state = problem.start(data, 30 + draws.uniform(shape[0]))
-        advance = stepper(problem, state)
+def _probe(generator: Generator) -> list[Tensor]:
+    outputs: list[Tensor] = []
+    for shape, boundary in PROBE_CASES:
+        batch, _, *space = shape
+        data = generator.normal(*shape).softmax(1)
+        weight = generator.uniform(batch, 1, *space)
+        fixed = torch.where(weight > 0.9, 1, -1)
+        problem = Problem(data, weight, Spectrum(Grid.of(data, boundary), data), fixed)
+        start = problem.start(data, 30 + generator.uniform(batch))
         # Late enough that the penalty is balanced on the way.
-        found += advance(advance(state._replace(steps=state.steps + BALANCE_EVERY - 1), None), None)
-    return found
+        start = start._replace(steps=start.steps + defaults.BALANCE_EVERY - 1)
+        advance = stepper(problem, start)
+        outputs += advance(advance(start, None), None)
+    return outputs

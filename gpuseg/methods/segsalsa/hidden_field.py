@@ -2,34 +2,37 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from gpuseg import viz
 from gpuseg.core import checks
-from gpuseg.core.errors import InputError
-from gpuseg.core.loop import Advance, Outcome, iterate
 from gpuseg.core.results import Result
-from gpuseg.core.tensors import as_float, per_sample_view
-from gpuseg.image.inputs import Layout, alongside, as_batch, as_scaled, valid_alongside, valid_of
-from gpuseg.image.raster import ImageLike, Raster
-from gpuseg.image.scale import white_level
+from gpuseg.image.inputs import alongside, as_scaled, valid_alongside, valid_of
+from gpuseg.image.raster import ImageLike
 from gpuseg.image.splitting import PerSample
-from gpuseg.methods.segsalsa.fused import stepper
-from gpuseg.methods.segsalsa.step import Problem, State
-from gpuseg.ops import filters, nodata
+from gpuseg.methods.segsalsa.defaults import GUIDED_WEIGHT, SENSITIVITY
+from gpuseg.methods.segsalsa.guide import edge_strength, edge_weights
+from gpuseg.methods.segsalsa.probabilities import Probabilities, as_probabilities
+from gpuseg.methods.segsalsa.solver import class_numbers, solve
+from gpuseg.ops import nodata
 from gpuseg.ops.grid import Boundary, Grid
-from gpuseg.ops.spectrum import Spectrum
 from gpuseg.runtime.memory import retry_on_oom
 from gpuseg.runtime.precision import full_precision
 from gpuseg.scribbles.maps import as_scribbles, channel_values
 
-WEIGHT, GUIDED_WEIGHT = 2.0, 5.0
-SENSITIVITY = 0.7
-# The share of the weight that is left across the guide's strongest edges.
-_LEAST_WEIGHT = 0.1
-_GUIDE_BLUR = 0.7
+__all__ = [
+    "GUIDED_WEIGHT",
+    "SENSITIVITY",
+    "SegsalsaResult",
+    "class_numbers",
+    "edge_strength",
+    "edge_weights",
+    "segsalsa",
+    "solve",
+]
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -47,6 +50,21 @@ class SegsalsaResult(Result):
 
     def _panels(self) -> list[Tensor]:
         return [viz.colorize(self._first(self.labels))]
+
+
+class _Domain(NamedTuple):
+    """The grid, its valid pixels, and the guide's factor on the cost of a border."""
+
+    grid: Grid
+    valid: Tensor | None
+    edges: Tensor | None
+
+
+class _Classes(NamedTuple):
+    """The label of each channel, and the channel that each marked pixel must take."""
+
+    values: Tensor
+    fixed: Tensor | None
 
 
 @retry_on_oom(
@@ -93,149 +111,56 @@ def segsalsa(
         [0, 0, 0, 0, 0, 0, 1, 1, 1, 1, 1, 1]
     """
     checks.stopping(tol, max_iter)
-    data, batch, layout = _as_probabilities(probabilities)
-    spacing, valid = batch.spacing if spacing is None else spacing, valid_of(batch)
-    picture = None if guide is None else as_scaled("guide", guide, volumes=True, within=valid)
-    grid, edges = Grid.of(data, boundary, picture.spacing(spacing) if picture else spacing), None
-    if picture:
-        guide = alongside("guide", picture.bounded, data).to(data)
-        valid = nodata.both(valid, valid_alongside("guide", picture.batch, data))
-        edges = edge_weights(guide, grid, SENSITIVITY, valid=valid)
-    values, fixed = torch.arange(data.shape[1], device=data.device), None
-    if scribbles is not None:
-        marks = as_scribbles(scribbles, data, valid=valid)
-        values = channel_values(marks, "probabilities", len(values))
-        fixed = class_numbers(marks, values)
-    temperature = checks.number("temperature", temperature, least=1, most=10)
+    data = as_probabilities(probabilities)
+    domain = _read_domain(data, guide, boundary, spacing)
+    classes = _read_classes(data.values, scribbles, domain.valid)
     field, outcome = solve(
-        data,
-        grid,
+        data.values,
+        domain.grid,
         weight,
-        edges,
-        fixed,
-        valid=valid,
-        temperature=temperature,
+        domain.edges,
+        classes.fixed,
+        valid=domain.valid,
+        temperature=checks.number("temperature", temperature, least=1, most=10),
         tol=tol,
         max_iter=max_iter,
         name="segsalsa",
     )
+    labels = classes.values[field.max(1).indices]
+    samples = data.layout.samples
     return SegsalsaResult(
-        labels=layout.samples(nodata.marked(values[field.max(1).indices], valid)),
-        field=layout.samples(field),
-        converged=layout.samples(outcome.converged),
-        iterations=layout.samples(outcome.iterations),
+        labels=samples(nodata.marked(labels, domain.valid)),
+        field=samples(field),
+        converged=samples(outcome.converged),
+        iterations=samples(outcome.iterations),
     )
 
 
-def solve(
-    data: Tensor,
-    grid: Grid,
-    weight: float | Tensor | None,
-    edges: Tensor | None,
-    fixed: Tensor | None,
-    *,
-    valid: Tensor | None = None,
-    last: State | None = None,
-    temperature: float = 1.0,
-    tol: float,
-    max_iter: int,
-    name: str | None,
-) -> tuple[Tensor, Outcome[State]]:
-    """The hidden field for a batch of probabilities that sum to 1, with any `edge_weights`."""
-    if weight is None:
-        weight = WEIGHT if edges is None else GUIDED_WEIGHT
-    weights = per_sample_view(checks.per_sample("weight", weight, data, least=0), data)
-    if edges is not None:
-        weights = weights * edges
-    if temperature != 1:
-        # The whole objective is divided by T. The floor keeps the gradient at 0 finite.
-        data = (data.clamp(min=1e-12).log() / temperature).softmax(1)
-        weights = weights / temperature
-    if fixed is not None:
-        # Or a class of probability 0 at a marked pixel would make the objective infinite.
-        data = torch.where(fixed < 0, data, 1 / data.shape[1])
-    if valid is not None:
-        # A missing pixel says nothing, and passes nothing on.
-        data, weights = data.where(valid, 1 / data.shape[1]), weights * valid
-    problem = Problem(data, weights, Spectrum(grid, data), fixed)
-    start = first_state(problem) if last is None else _resumed(last)
-    advance = stepper(problem, start)
-    if valid is not None:
-        advance = _per_valid_pixel(advance, valid.flatten(1).to(data).mean(1))
-    outcome = iterate(advance, start, tol=tol, max_iter=max_iter, name=name)
-    field = problem.feasible(outcome.state.field)
-    return field if valid is None else field.where(valid, data), outcome
+def _read_domain(
+    data: Probabilities,
+    guide: ImageLike | None,
+    boundary: Boundary,
+    spacing: Sequence[float] | None,
+) -> _Domain:
+    """A pixel is missing if it is so in either the probabilities or the guide."""
+    like = data.values
+    valid = valid_of(data.batch)
+    if spacing is None:
+        spacing = data.batch.spacing
+    if guide is None:
+        return _Domain(Grid.of(like, boundary, spacing), valid, edges=None)
+
+    picture = as_scaled("guide", guide, volumes=True, within=valid)
+    grid = Grid.of(like, boundary, picture.spacing(spacing))
+    colors = alongside("guide", picture.bounded, like).to(like)
+    valid = nodata.both(valid, valid_alongside("guide", picture.batch, like))
+    return _Domain(grid, valid, edge_weights(colors, grid, SENSITIVITY, valid=valid))
 
 
-def _per_valid_pixel(advance: Advance[State], share: Tensor) -> Advance[State]:
-    """Or a small region of interest would stop early, on residuals averaged over the whole."""
-    gain = share.clamp(min=1e-2).rsqrt()
-
-    def following(state: State, running: Tensor | None) -> State:
-        state = advance(state, running)
-        return state._replace(error=state.error * gain)
-
-    return following
-
-
-def _resumed(last: State) -> State:
-    """The end of a like problem's solve, as a start. It is copied, since kernels work in place."""
-    start = State(*(part.clone() for part in last))
-    return start._replace(steps=torch.zeros_like(last.steps), error=torch.ones_like(last.error))
-
-
-def first_state(problem: Problem, stiffer: Tensor | float = 1.0) -> State:
-    """Blurred probabilities, and `stiffer` times the penalty that suits the weight."""
-    penalty = stiffer * (0.5 + 0.4 * problem.weight.flatten(1).mean(1))
-    return problem.start(filters.gaussian(problem.probabilities, 2), penalty)
-
-
-def edge_strength(guide: Tensor, grid: Grid) -> Tensor:
-    """The squared gradient of the slightly blurred `guide`, over all its channels."""
-    change = torch.zeros_like(guide[:, :1])
-    for channels in guide.split(16, 1):
-        edges = grid.gradient(filters.gaussian(channels, _GUIDE_BLUR))
-        change = change + edges.square().sum((1, 2))[:, None]
-    return change
-
-
-def edge_weights(
-    guide: Tensor,
-    grid: Grid,
-    sensitivity: float | Tensor,
-    usual: Tensor | None = None,
-    *,
-    valid: Tensor | None = None,
-) -> Tensor:
-    """1 where `guide` is flat, falling where its `edge_strength` is above the `usual`, or its mean."""
-    change = edge_strength(guide, grid)
-    usual = nodata.mean(change, valid) if usual is None else usual
-    relative = change / usual.clamp(min=1e-10)
-    return _LEAST_WEIGHT + (1 - _LEAST_WEIGHT) * torch.exp(-sensitivity * relative)
-
-
-def class_numbers(marks: Tensor, values: Tensor) -> Tensor:
-    """`(B, 1, *space)`: the place of each mark in the rising `values`, or −1 if unmarked."""
-    return torch.where(marks > 0, torch.bucketize(marks.contiguous(), values), -1)[:, None]
-
-
-def _as_probabilities(value: ImageLike) -> tuple[Tensor, Raster, Layout]:
-    batch, layout = as_batch("probabilities", value, volumes=True)
-    raw = batch.values
-    data = as_float(raw).contiguous()
-    advice = "if these are logits or log-probabilities, apply softmax or sigmoid first"
-    checks.refuse("probabilities", layout.picture(data < -1e-6), "a negative value", advice)
-    if not layout.has_channels:
-        data = data if raw.is_floating_point() else data / white_level(data.amax())
-        checks.refuse("probabilities", layout.picture(data > 1 + 1e-6), "a value above 1", advice)
-        data = torch.cat([1 - data, data], 1)
-    elif data.shape[1] == 1:
-        raise InputError(
-            "probabilities has one channel, and so one class; for a sigmoid's output p, "
-            "pass 1 - p and p as two channels"
-        )
-    data = data.clamp(min=0)
-    peak = data.detach().amax(1, keepdim=True)
-    # A pixel where all are 0 says nothing, and takes after its neighbours.
-    data = torch.where(peak > 0, data / peak.where(peak > 0, 1), 1)
-    return data / data.sum(1, keepdim=True), batch, layout
+def _read_classes(data: Tensor, scribbles: ImageLike | None, valid: Tensor | None) -> _Classes:
+    channels = data.shape[1]
+    if scribbles is None:
+        return _Classes(torch.arange(channels, device=data.device), fixed=None)
+    marks = as_scribbles(scribbles, data, valid=valid)
+    values = channel_values(marks, "probabilities", channels)
+    return _Classes(values, class_numbers(marks, values))

@@ -1,7 +1,7 @@
 """The definition of SegSALSA: min Σ −log(pᵀz) + Σ weight·‖∇z‖ over z in the simplex, by ADMM.
 
 There are three splits where the paper has four, because the data term and the plane Σz = 1 have a
-closed-form proximal map together. The state keeps the paper's ν, the points that the maps are
+closed-form proximal map together. The state holds the paper's ν, the points that the maps are
 applied to. Each split u = prox(ν) and its scaled dual d = u − ν follow from that.
 """
 
@@ -13,19 +13,10 @@ from torch import Tensor
 
 from gpuseg.core.lazy import lazy
 from gpuseg.core.tensors import per_sample_view
+from gpuseg.methods.segsalsa import defaults
 from gpuseg.ops import prox
 from gpuseg.ops.grid import Grid
 from gpuseg.ops.spectrum import Spectrum
-
-# Over-relaxation (Eckstein and Bertsekas): anything below 2 converges.
-RELAXATION = 1.6
-# The penalty on the gradient's split, as a multiple of the penalty on the other two. Higher
-# spreads regions sooner, but is slower to honour a lone marked pixel.
-STIFFNESS = 4.0
-# The penalty is doubled or halved when one residual is this many times the other. That is
-# tried only now and then, and not for ever, because each change unsettles the iteration.
-IMBALANCE = 4.0
-BALANCE_EVERY, BALANCE_UNTIL = 10, 200
 
 
 class State(NamedTuple):
@@ -35,6 +26,15 @@ class State(NamedTuple):
     fit: Tensor
     positive: Tensor
     edges: Tensor
+    penalty: Tensor
+    rescale: Tensor
+    steps: Tensor
+    error: Tensor
+
+
+class Progress(NamedTuple):
+    """The fields of a `State` that have one value a sample."""
+
     penalty: Tensor
     rescale: Tensor
     steps: Tensor
@@ -62,7 +62,14 @@ class Problem:
         ones = torch.ones_like(penalty)
         edges = self.grid.gradient(field)
         return State(
-            field.clone(), field.clone(), field.clone(), edges, penalty, ones, 0 * ones, ones
+            field=field.clone(),
+            fit=field.clone(),
+            positive=field.clone(),
+            edges=edges,
+            penalty=penalty,
+            rescale=ones,
+            steps=torch.zeros_like(penalty),
+            error=ones,
         )
 
     @lazy
@@ -76,26 +83,32 @@ class Problem:
         return self._direction.square().sum(1, keepdim=True)
 
     def fit(self, values: Tensor, beta: Tensor) -> Tensor:
-        """The proximal map of −log(pᵀz) on the plane: equation 18, with its lost factor of 4."""
-        values = values + (1 - values.sum(1, keepdim=True)) / values.shape[1]
-        half = (self.probabilities * values).sum(1, keepdim=True) / 2
-        push = beta * self.spread
-        root = prox.safe_sqrt(half.square() + push)
+        """The proximal map of −log(pᵀz) on the plane.
+
+        This is equation 18, with the factor of 4 that the printed form lacks under its root.
+        """
+        on_plane = values + (1 - values.sum(1, keepdim=True)) / values.shape[1]
+        # The likelihood pᵀz is the positive root of t² − 2·half·t − offset.
+        half = (self.probabilities * on_plane).sum(1, keepdim=True) / 2
+        offset = beta * self.spread
+        root = prox.safe_sqrt(half.square() + offset)
         # The second form is the first without its cancellation.
-        likelihood = torch.where(half > 0, half + root, push / (root + half.abs()))
-        return torch.addcmul(values, beta / likelihood.clamp(min=1e-12), self._direction)
+        likelihood = torch.where(half > 0, half + root, offset / (root + half.abs()))
+        return torch.addcmul(on_plane, beta / likelihood.clamp(min=1e-12), self._direction)
 
     def positive(self, values: Tensor) -> Tensor:
         """The projection on z ≥ 0, and at a fixed pixel on its class."""
         if self.fixed is None:
             return values.clamp(min=0)
         classes = torch.arange(values.shape[1], device=values.device)
-        chosen = self.fixed == classes.view(-1, *[1] * len(self.grid.shape))
-        return torch.where(self.fixed < 0, values.clamp(min=0), chosen.to(values.dtype))
+        spatial_axes = [1] * len(self.grid.shape)
+        one_hot = self.fixed == classes.view(-1, *spatial_axes)
+        return torch.where(self.fixed < 0, values.clamp(min=0), one_hot.to(values.dtype))
 
     def shrink(self, edges: Tensor, beta: Tensor) -> Tensor:
         """The proximal map of vector TV, which couples all axes and classes (equation 20)."""
-        return prox.l2(edges, (self.weight * beta / STIFFNESS)[:, None], (1, 2))
+        threshold = self.weight * beta / defaults.STIFFNESS
+        return prox.l2(edges, threshold[:, None], (1, 2))
 
     def feasible(self, field: Tensor) -> Tensor:
         """An iterate, which is only near the simplex, moved onto it."""
@@ -105,41 +118,56 @@ class Problem:
 
 def step(state: State, problem: Problem) -> State:
     """One ADMM iteration (Bioucas-Dias et al., Figure 2), starting at its proximal maps."""
-    grid, spectrum = problem.grid, problem.spectrum
     beta = per_sample_view(1 / state.penalty, state.field)
 
+    # u = prox(ν), and d = u − ν. A scaled dual changes with the penalty.
     points = state.fit, state.positive, state.edges
-    splits = (
+    splits = [
         problem.fit(state.fit, beta),
         problem.positive(state.positive),
         problem.shrink(state.edges, beta),
-    )
+    ]
     duals = [
-        (u - nu) * per_sample_view(state.rescale, u) for u, nu in zip(splits, points, strict=True)
+        (split - point) * per_sample_view(state.rescale, split)
+        for split, point in zip(splits, points, strict=True)
     ]
 
-    fit, positive, edges = (u + d for u, d in zip(splits, duals, strict=True))
-    right = fit + positive + STIFFNESS * grid.adjoint(edges)
-    field = spectrum.divide(right, 2 + STIFFNESS * spectrum.laplacian)
+    # z is the least-squares fit of Gz = (z, z, ∇z) to u + d.
+    targets = [split + dual for split, dual in zip(splits, duals, strict=True)]
+    field = _least_squares(problem, *targets)
 
-    gaps = [seen - u for seen, u in zip((field, field, grid.gradient(field)), splits, strict=True)]
+    # ν = Gz − d, over-relaxed.
+    mapped = field, field, problem.grid.gradient(field)
+    residuals = [value - split for value, split in zip(mapped, splits, strict=True)]
     fit, positive, edges = (
-        torch.add(u - d, gap, alpha=RELAXATION)
-        for u, d, gap in zip(splits, duals, gaps, strict=True)
-    )
-    unmet = sum(map(prox.energy, gaps[1:]), prox.energy(gaps[0]))
-    return State(
-        field, fit, positive, edges, *_balance(state, unmet, prox.energy(field - state.field))
+        torch.add(split - dual, residual, alpha=defaults.RELAXATION)
+        for split, dual, residual in zip(splits, duals, residuals, strict=True)
     )
 
+    progress = _balance(state, _total_energy(*residuals), prox.energy(field - state.field))
+    return State(field, fit, positive, edges, *progress)
 
-def _balance(state: State, unmet: Tensor, change: Tensor) -> tuple[Tensor, ...]:
-    """The last four fields of the next state, by residual balancing (Boyd et al., eq. 3.13)."""
+
+def _least_squares(problem: Problem, fit: Tensor, positive: Tensor, edges: Tensor) -> Tensor:
+    """The z that minimises ‖z − fit‖² + ‖z − positive‖² + stiffness · ‖∇z − edges‖²."""
+    right = fit + positive + defaults.STIFFNESS * problem.grid.adjoint(edges)
+    return problem.spectrum.divide(right, 2 + defaults.STIFFNESS * problem.spectrum.laplacian)
+
+
+def _total_energy(fit: Tensor, positive: Tensor, edges: Tensor) -> Tensor:
+    return prox.energy(fit) + prox.energy(positive) + prox.energy(edges)
+
+
+def _balance(state: State, infeasibility: Tensor, change: Tensor) -> Progress:
+    """Residual balancing (Boyd et al., equation 3.13), from two squared norms."""
     pixels = state.field.shape[2:].numel()
     penalty = state.penalty / state.rescale
-    primal, dual = (unmet / pixels).sqrt(), penalty.detach() * (change / pixels).sqrt()
+    primal = (infeasibility / pixels).sqrt()
+    dual = penalty.detach() * (change / pixels).sqrt()
+
     steps = state.steps + 1
-    due = (steps % BALANCE_EVERY == 0) & (steps <= BALANCE_UNTIL)
-    double, halve = due & (primal > IMBALANCE * dual), due & (dual > IMBALANCE * primal)
+    is_due = (steps % defaults.BALANCE_EVERY == 0) & (steps <= defaults.BALANCE_UNTIL)
+    double = is_due & (primal > defaults.IMBALANCE * dual)
+    halve = is_due & (dual > defaults.IMBALANCE * primal)
     rescale = torch.ones_like(penalty).masked_fill(double, 0.5).masked_fill(halve, 2)
-    return penalty, rescale, steps, torch.maximum(primal, dual)
+    return Progress(penalty, rescale, steps, error=torch.maximum(primal, dual))
