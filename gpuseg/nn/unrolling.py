@@ -15,31 +15,40 @@ from gpuseg.runtime.precision import call_in_full_precision
 S = TypeVar("S", bound=tuple[Any, ...])
 Build: TypeAlias = Callable[..., Callable[[S, int], S]]
 
+# About how many states fit in the memory that one step saves for its backward pass.
+_STATES_PER_STEP = 3
+
 
 def unroll(
     build: Build[S], state: S, tensors: Sequence[Any], count: int, *, checkpointed: bool
 ) -> S:
-    """If `checkpointed`, only a state every few steps is kept, and the backward pass makes the rest again."""
-    kind, fields = type(state), len(state)
+    """Take `count` of the steps that `build(*tensors)` gives.
 
+    If `checkpointed`, only a state every few steps is saved, and the backward pass recomputes the rest.
+    """
+    state_type = type(state)
+    state_size = len(state)
+
+    # Autograd only sees tensors that are arguments, so the state and the `tensors` come flattened.
     def run(steps: range, *inputs: Any) -> tuple[Any, ...]:
-        step, current = build(*inputs[fields:]), kind(*inputs[:fields])
+        step = build(*inputs[state_size:])
+        current = state_type(*inputs[:state_size])
         for index in steps:
             current = step(current, index)
         return tuple(current)
 
     if not checkpointed:
-        return kind(*run(range(count), *state, *tensors))
-    # A state is about a third of what a step saves, so this length keeps the least.
-    length = max(1, round(math.sqrt(count / 3)))
+        return state_type(*run(range(count), *state, *tensors))
+    # This length minimises the memory of the checkpoints and of one recomputed segment together.
+    length = max(1, round(math.sqrt(count / _STATES_PER_STEP)))
     for first in range(0, count, length):
-        stretch = functools.partial(run, range(first, min(first + length, count)))
-        state = kind(*recomputed(stretch, *state, *tensors))
+        segment = functools.partial(run, range(first, min(first + length, count)))
+        state = state_type(*recomputed(segment, *state, *tensors))
     return state
 
 
 def recomputed(run: Callable[..., tuple[Any, ...]], *inputs: Any) -> tuple[Any, ...]:
-    """`run(*inputs)`, which keeps only its inputs, and runs again in the backward pass."""
+    """`run(*inputs)`, which saves only its inputs, and runs again in the backward pass."""
     if torch.compiler.is_compiling():
         return checkpoint(run, *inputs, use_reentrant=False)
     return _Recomputed.apply(run, *inputs)
@@ -62,15 +71,27 @@ class _Recomputed(torch.autograd.Function):
     @staticmethod
     @torch.autograd.function.once_differentiable
     def backward(ctx: Any, *gradients: Tensor | None) -> tuple[Tensor | None, ...]:
-        needed = ctx.needs_input_grad[1:]
-        saved = zip(ctx.saved_tensors, needed, strict=True)
-        inputs: list[Any] = [
-            x if x is None else x.detach().requires_grad_(need) for x, need in saved
-        ]
+        _, *needed = ctx.needs_input_grad
+        leaves = [_as_leaf(*pair) for pair in zip(ctx.saved_tensors, needed, strict=True)]
         with torch.enable_grad():
-            made = zip(call_in_full_precision(ctx.run, *inputs), gradients, strict=True)
-        pairs = [(x, gradient) for x, gradient in made if gradient is not None and x.requires_grad]
-        if pairs:
-            outputs, weights = zip(*pairs, strict=True)
-            torch.autograd.backward(outputs, weights)
-        return None, *(x.grad if need else None for x, need in zip(inputs, needed, strict=True))
+            outputs = call_in_full_precision(ctx.run, *leaves)
+        _backpropagate(outputs, gradients)
+        return None, *(None if leaf is None else leaf.grad for leaf in leaves)
+
+
+def _as_leaf(tensor: Tensor | None, requires_grad: bool) -> Tensor | None:
+    if tensor is None:
+        return None
+    return tensor.detach().requires_grad_(requires_grad)
+
+
+def _backpropagate(outputs: Sequence[Tensor], gradients: Sequence[Tensor | None]) -> None:
+    """From those outputs that were used later, and that depend on an input with a gradient."""
+    roots = []
+    root_gradients = []
+    for output, gradient in zip(outputs, gradients, strict=True):
+        if gradient is not None and output.requires_grad:
+            roots.append(output)
+            root_gradients.append(gradient)
+    if roots:
+        torch.autograd.backward(roots, root_gradients)

@@ -46,7 +46,7 @@ def test_names_survive_saving_and_chunks_change_nothing(tmp_path, monkeypatch, k
     model = gpuseg.Lorsal(kernel=kernel).fit(WINE, names)
     expected = model.predict_proba(WINE)
     model.save(tmp_path / "wine.safetensors")
-    monkeypatch.setattr("gpuseg.methods.lorsal.classifier._RUN", 100)
+    monkeypatch.setattr("gpuseg.methods.lorsal.model._BLOCK_VALUES", 100)
     loaded = gpuseg.Lorsal.load(tmp_path / "wine.safetensors")
     np.testing.assert_allclose(loaded.predict_proba(torch.tensor(WINE)), expected, atol=1e-9)
     assert loaded.score(WINE, names) > 0.99

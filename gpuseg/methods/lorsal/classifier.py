@@ -7,66 +7,25 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from gpuseg.core import checks, execution
+from gpuseg.core import checks
 from gpuseg.core.errors import InputError
 from gpuseg.core.random import Generator
 from gpuseg.core.tensors import as_float
 from gpuseg.image.arrays import as_tensor
 from gpuseg.methods.lorsal import step
+from gpuseg.methods.lorsal.basis import gaussian_basis, gaussians, linear_basis, shares_of
+from gpuseg.methods.lorsal.model import Fitted
 from gpuseg.runtime.precision import full_precision
 from gpuseg.storage import serialization
 from gpuseg.storage.files import PathLike, reading
 
-Values: TypeAlias = Tensor | np.ndarray[Any, Any]
+__all__ = ["Fitted", "Lorsal", "gaussians", "shares_of", "train"]
 
-_KIND, _VERSION = "a Lorsal model", 1
-# Prediction holds this many basis values at once.
-_RUN = 1 << 20
+Array: TypeAlias = np.ndarray[Any, Any]
+Values: TypeAlias = Tensor | Array
 
-
-class Fitted(NamedTuple):
-    """softmax(basis((x − mean) / scale) · weights + intercept). With no landmarks it is linear.
-
-    A batch of them has a leading axis on every part.
-    """
-
-    mean: Tensor
-    scale: Tensor
-    weights: Tensor
-    intercept: Tensor
-    landmarks: Tensor | None = None
-
-    def probabilities(self, features: Tensor) -> Tensor:
-        """`(..., N, K)` for `(..., N, F)`, a run of rows at a time."""
-        like = as_float(features[..., :0, :])
-        mean, scale, weights, intercept = (part.to(like) for part in self[:4])
-        landmarks = None if self.landmarks is None else self.landmarks.to(like)
-        most, found = _RUN * (16 if execution.is_queued(like) else 1), []
-        for run in features.split(max(1, most // max(*weights.shape[-2:], mean.shape[-1])), -2):
-            basis = gaussians((as_float(run) - mean[..., None, :]) / scale[..., None, :], landmarks)
-            # With the classes first, where a softmax over few is several times as fast.
-            found.append((weights.mT @ basis.mT).add_(intercept[..., None]).softmax(-2))
-        return torch.cat(found, -1).mT
-
-    def pruned(self) -> "Fitted":
-        """A batch without the landmarks that none of its samples uses."""
-        if self.landmarks is None:
-            return self
-        used = self.weights.any(2).any(0).nonzero()[:, 0]
-        return self._replace(weights=self.weights[:, used], landmarks=self.landmarks[:, used])
-
-    def sample(self, index: int) -> "Fitted":
-        """One of a batch."""
-        return Fitted(*(x if x is None else x[index] for x in self))  # type: ignore[arg-type]
-
-
-def gaussians(points: Tensor, landmarks: Tensor | None) -> Tensor:
-    """The basis `(N, landmarks)`, or a batch of them. With no landmarks it is the points themselves."""
-    if landmarks is None:
-        return points
-    sizes = points.square().sum(-1, keepdim=True) + landmarks.square().sum(-1)[..., None, :]
-    # The floor keeps the result clear of slow subnormal numbers.
-    return (points @ landmarks.mT).add_(sizes, alpha=-0.5).clamp_(-30, 0).exp_()
+_KIND = "a Lorsal model"
+_VERSION = 1
 
 
 @dataclass(kw_only=True, eq=False)
@@ -106,22 +65,17 @@ class Lorsal:
     def fit(self, features: Values, classes: Values) -> Self:
         """Learn from `features` `(N, F)` and their `classes` `(N,)`, which may be any values."""
         points = as_float(_as_features(features)).detach()
-        names = classes.numpy(force=True) if isinstance(classes, Tensor) else np.asarray(classes)
-        if names.shape != points.shape[:1] or len(names) == 0:
-            raise InputError(
-                f"classes needs one value for each of the {len(points)} rows of features, and at "
-                f"least one; got shape {names.shape}"
-            )
-        if names.dtype.kind == "f" and not (np.isfinite(names) & (names == names.round())).all():
-            raise InputError("classes has fractions or NaN; use whole numbers or names")
-        found, numbers = np.unique(names, return_inverse=True)
-        targets = torch.from_numpy(numbers[:, None] == np.arange(len(found))).to(points)
-        fitted, converged, iterations = train(self, points[None], targets[None], "Lorsal")
-        self._fitted = fitted.sample(0)
-        self.classes_: Values = found
+        names, numbers = np.unique(_as_classes(classes, len(points)), return_inverse=True)
+        one_hot = numbers[:, None] == np.arange(len(names))
+        targets = torch.from_numpy(one_hot).to(points)
+        training = train(self, points[None], targets[None], "Lorsal")
+
+        self._fitted = training.fitted.sample(0)
+        self.classes_: Values = names
         if isinstance(classes, Tensor):
-            self.classes_ = torch.from_numpy(found).to(points.device)
-        self.converged_, self.n_iter_ = bool(converged), int(iterations)
+            self.classes_ = torch.from_numpy(names).to(points.device)
+        self.converged_ = bool(training.converged)
+        self.n_iter_ = int(training.iterations)
         return self
 
     @full_precision
@@ -132,25 +86,22 @@ class Lorsal:
             raise InputError(
                 f"features has {points.shape[1]} columns; the model has {self.n_features_in_}"
             )
-        found = self._model.probabilities(points).contiguous()
-        return found if isinstance(features, Tensor) else found.numpy()
+        probabilities = self._model.probabilities(points).contiguous()
+        return probabilities if isinstance(features, Tensor) else probabilities.numpy()
 
     def predict(self, features: Values) -> Values:
         """The likeliest class of each row."""
         best = self.predict_proba(features).argmax(1)
-        if isinstance(best, Tensor) and (
-            isinstance(self.classes_, Tensor) or self._names.dtype.kind in "biuf"
-        ):
+        # A tensor cannot hold classes that are strings or objects.
+        is_numeric = isinstance(self.classes_, Tensor) or self.classes_.dtype.kind in "biuf"
+        if isinstance(best, Tensor) and is_numeric:
             return torch.as_tensor(self.classes_, device=best.device)[best]
-        return self._names[best.cpu().numpy() if isinstance(best, Tensor) else best]
+        return _as_array(self.classes_)[_as_array(best)]
 
     def score(self, features: Values, classes: Values) -> float:
         """The share of rows that are predicted rightly."""
-        first, second = (
-            v.numpy(force=True) if isinstance(v, Tensor) else np.asarray(v)
-            for v in (self.predict(features), classes)
-        )
-        return float((first == second).mean())
+        is_right = _as_array(self.predict(features)) == _as_array(classes)
+        return float(is_right.mean())
 
     @property
     def n_features_in_(self) -> int:
@@ -160,34 +111,38 @@ class Lorsal:
     def coef_(self) -> Tensor:
         """`(K, F)` in the features' own units, or for `"rbf"` one column a landmark in use."""
         model = self._model
-        return model.weights.T / (model.scale if model.landmarks is None else 1)
+        if model.landmarks is not None:
+            return model.weights.T.clone()
+        return model.weights.T / model.scale
 
     @property
     def intercept_(self) -> Tensor:
         model = self._model
-        return model.intercept - (self.coef_ @ model.mean if model.landmarks is None else 0)
+        if model.landmarks is not None:
+            return model.intercept.clone()
+        return model.intercept - self.coef_ @ model.mean
 
     def save(self, path: PathLike) -> None:
         """Write the fitted model as a safetensors file."""
         tensors = {name: part for name, part in self._model._asdict().items() if part is not None}
-        facts = {
-            "settings": {
-                k: v.item() if isinstance(v, np.generic) else v for k, v in asdict(self).items()
-            },
-            "classes": self._names.tolist(),
+        metadata = {
+            "settings": {name: _as_builtin(value) for name, value in asdict(self).items()},
+            "classes": _as_array(self.classes_).tolist(),
             "converged": self.converged_,
             "iterations": self.n_iter_,
         }
-        serialization.save(path, _KIND, _VERSION, tensors, facts)
+        serialization.save(path, _KIND, _VERSION, tensors, metadata)
 
     @classmethod
     def load(cls, path: PathLike) -> Self:
         """Read a model that `save` wrote."""
         with reading(path):
-            tensors, facts = serialization.load(path, _KIND, _VERSION)
-            model = cls(**facts["settings"])
-            model._fitted, model.classes_ = Fitted(**tensors), np.array(facts["classes"])
-            model.converged_, model.n_iter_ = facts["converged"], facts["iterations"]
+            tensors, metadata = serialization.load(path, _KIND, _VERSION)
+            model = cls(**metadata["settings"])
+            model._fitted = Fitted(**tensors)
+            model.classes_ = np.array(metadata["classes"])
+            model.converged_ = metadata["converged"]
+            model.n_iter_ = metadata["iterations"]
         return model
 
     def get_params(self, deep: bool = True) -> dict[str, Any]:
@@ -210,64 +165,80 @@ class Lorsal:
             raise _NotFittedError("this Lorsal has not been fitted; call fit or load first")
         return self._fitted
 
-    @property
-    def _names(self) -> np.ndarray[Any, Any]:
-        return (
-            self.classes_.numpy(force=True) if isinstance(self.classes_, Tensor) else self.classes_
-        )
-
 
 class _NotFittedError(InputError, AttributeError):
     """An `AttributeError` too, so that `hasattr(model, "coef_")` answers."""
 
 
-@full_precision
-def train(
-    settings: Lorsal, points: Tensor, targets: Tensor, name: str | None
-) -> tuple[Fitted, Tensor, Tensor]:
-    """Fit `points` `(B, N, F)` to `targets` `(B, N, K)`. Also returns `converged` and `iterations`.
+class Training(NamedTuple):
+    """A batch of models, and how each solve went."""
 
-    Rows whose targets are 0 only fill up the end of a sample, and have no effect.
+    fitted: Fitted
+    converged: Tensor
+    iterations: Tensor
+
+
+@full_precision
+def train(settings: Lorsal, points: Tensor, targets: Tensor, name: str | None) -> Training:
+    """Fit `points` `(B, N, F)` to `targets` `(B, N, K)`. A warning names the caller as `name`.
+
+    Rows whose targets are 0 only pad the end of a sample, and have no effect.
     """
     checks.choice("kernel", settings.kernel, ("rbf", "linear"))
     checks.stopping(settings.tol, settings.max_iter)
-    l1, width = checks.number("l1", settings.l1), checks.number("width", settings.width)
-    count, draws = checks.integer("landmarks", settings.landmarks), Generator(settings.seed, points)
+    l1 = checks.number("l1", settings.l1)
+    width = checks.number("width", settings.width)
+    count = checks.integer("landmarks", settings.landmarks)
+    generator = Generator(settings.seed, points)
 
     shares = shares_of(targets)
-    mean, scale, landmarks = shares @ points, torch.ones_like(points[:, :1]), None
-    if settings.standardize:
-        spread = (shares @ (points - mean).square()).sqrt()
-        scale = spread.where(spread > 1e-6 * mean.abs(), 1)
-    basis = points = (points - mean) / scale
+    basis = linear_basis(points, shares, standardize=settings.standardize)
     if settings.kernel == "rbf":
-        radius = (shares @ points.square().sum(2, keepdim=True)).sqrt()
-        radius = width * radius.where(radius > 1e-6, 1)
-        points, scale = points / radius, scale * radius
-        odds = (targets / targets.sum(1, keepdim=True)).sum(2) / draws.exponential(points.shape[1])
-        odds, chosen = odds.topk(min(count, points.shape[1]))
-        landmarks = points.take_along_dim(chosen[..., None], 1)
-        basis = gaussians(points, landmarks) * (odds > 0)[:, None]
+        basis = gaussian_basis(
+            basis, targets, shares, width=width, count=count, generator=generator
+        )
 
-    center = shares @ basis
-    found, converged, iterations = step.fit(
-        basis - center, targets, l1, tol=settings.tol, max_iter=settings.max_iter, name=name
+    # The solver takes centred features. Their mean then moves into the intercept.
+    center = shares @ basis.values
+    solution = step.fit(
+        basis.values - center, targets, l1, tol=settings.tol, max_iter=settings.max_iter, name=name
     )
-    weights, intercept = found[:, :-1], found[:, -1:] - center @ found[:, :-1]
-    fitted = Fitted(mean[:, 0], scale[:, 0], weights, intercept[:, 0], landmarks)
-    return fitted.pruned(), converged, iterations
-
-
-def shares_of(targets: Tensor) -> Tensor:
-    """`(B, 1, N)`: what takes the mean over the rows that have a target."""
-    exists = targets.any(2)[:, None].to(targets)
-    return exists / exists.sum(2, keepdim=True)
+    weights = solution.weights[:, :-1]
+    intercept = solution.weights[:, -1:] - center @ weights
+    fitted = Fitted(basis.mean[:, 0], basis.scale[:, 0], weights, intercept[:, 0], basis.landmarks)
+    return Training(fitted.pruned(), solution.converged, solution.iterations)
 
 
 def _as_features(value: object) -> Tensor:
-    is_listed = not isinstance(value, Tensor | np.ndarray)
-    points = as_tensor("features", np.asarray(value) if is_listed else value)
+    if not isinstance(value, Tensor | np.ndarray):
+        value = np.asarray(value)
+    points = as_tensor("features", value)
     if points.ndim != 2 or points.shape[1] == 0:
         raise InputError(f"features must be (N, F), one row a sample; got {tuple(points.shape)}")
     checks.finite("features", points)
     return points
+
+
+def _as_classes(value: Values, rows: int) -> Array:
+    classes = _as_array(value)
+    if classes.shape != (rows,) or rows == 0:
+        raise InputError(
+            f"classes needs one value for each of the {rows} rows of features, and at "
+            f"least one; got shape {classes.shape}"
+        )
+    if classes.dtype.kind == "f":
+        is_whole = np.isfinite(classes) & (classes == classes.round())
+        if not is_whole.all():
+            raise InputError("classes has fractions or NaN; use whole numbers or names")
+    return classes
+
+
+def _as_array(values: Values) -> Array:
+    if isinstance(values, Tensor):
+        return values.numpy(force=True)
+    return np.asarray(values)
+
+
+def _as_builtin(value: object) -> object:
+    """A parameter search gives NumPy scalars, which JSON cannot hold."""
+    return value.item() if isinstance(value, np.generic) else value

@@ -15,20 +15,18 @@ from torch.nn import functional
 
 from gpuseg.core.loop import freezing, iterate, warn_if_short
 from gpuseg.core.random import Generator
+from gpuseg.methods.lorsal import defaults
 from gpuseg.ops import prox
 from gpuseg.runtime import backend
 from gpuseg_kernels.lorsal import LORSAL, LorsalKernels
 
-# Split-and-threshold passes on each bound. They do not touch the samples, so they are cheap.
-_PASSES = 3
-# The split's penalty, as a multiple of l1.
-_BETA = 10.0
-# Up to this many products a step, one kernel does the whole fit. Past it, a matrix library is faster.
-_FEW_PRODUCTS = 1 << 20
-
 
 class State(NamedTuple):
-    """Weights are `(B, F + 1, K)`, with the intercept last. `split` is their sparse twin."""
+    """Weights are `(B, F + 1, K)`, with the intercept last. `split` is their sparse copy.
+
+    `scale` multiplies the bound, and `streak` counts the steps since the objective last rose.
+    `error` is a running mean of the objective's relative change a step.
+    """
 
     weights: Tensor
     velocity: Tensor
@@ -41,94 +39,172 @@ class State(NamedTuple):
 
 
 class Problem(NamedTuple):
-    """`design` is `(B, N, F + 1)`. The bound has the eigenvectors `basis` and the values `curvature`."""
+    """One weighted regression for each sample of a batch.
+
+    Attributes:
+        design: `(B, N, F + 1)`, the features and a column of ones.
+        targets: `(B, N, K)`.
+        mass: `(B, N, 1)`, the weight of each row.
+        eigenvectors: `(B, F + 1, F + 1)`, those of the bound.
+        eigenvalues: `(B, F + 1, 1)`, those of the bound.
+        penalties: `(F + 1, 1)`, l1 for each feature and 0 for the intercept.
+        beta: The split's penalty.
+    """
 
     design: Tensor
     targets: Tensor
     mass: Tensor
-    basis: Tensor
-    curvature: Tensor
+    eigenvectors: Tensor
+    eigenvalues: Tensor
     penalties: Tensor
     beta: float
 
+    @classmethod
+    def of(cls, features: Tensor, targets: Tensor, l1: float) -> "Problem":
+        design = functional.pad(features, (0, 1), value=1)
+        mass = targets.sum(2, keepdim=True)
+        eigenvalues, eigenvectors = torch.linalg.eigh(design.mT @ (mass / 2 * design))
+        # Rounding must not take the bound below the Hessian.
+        rounding = 2 * torch.finfo(design.dtype).eps * eigenvalues[:, -1:]
+        eigenvalues = eigenvalues.clamp(min=0) + rounding
+        penalties = functional.pad(torch.full_like(features[0, 0], l1), (0, 1))
+        return cls(
+            design=design,
+            targets=targets,
+            mass=mass,
+            eigenvectors=eigenvectors,
+            eigenvalues=eigenvalues[..., None],
+            penalties=penalties[:, None],
+            beta=defaults.SPLIT_PENALTY * l1,
+        )
+
+    def start(self) -> State:
+        """All weights at zero, with the full bound."""
+        batch, _, columns = self.design.shape
+        zeros = self.design.new_zeros(batch, columns, self.targets.shape[2])
+        ones = self.design.new_ones(batch)
+        return State(
+            weights=zeros,
+            velocity=zeros,
+            split=zeros,
+            dual=zeros,
+            scale=ones,
+            streak=torch.zeros_like(ones),
+            objective=torch.full_like(ones, torch.inf),
+            error=ones,
+        )
+
+    def gradient(self, weights: Tensor) -> Tensor:
+        """That of the negative log-likelihood."""
+        probabilities = (self.design @ weights).softmax(2)
+        return self.design.mT @ (self.mass * probabilities - self.targets)
+
+    def objective(self, weights: Tensor) -> Tensor:
+        log_likelihoods = self.targets * (self.design @ weights).log_softmax(2)
+        return (self.penalties * weights.abs()).sum((1, 2)) - log_likelihoods.sum((1, 2))
+
+
+class Solution(NamedTuple):
+    """The sparse weights `(B, F + 1, K)`, with the intercept last, and how the solve went."""
+
+    weights: Tensor
+    converged: Tensor
+    iterations: Tensor
+
 
 def step(state: State, problem: Problem) -> State:
-    """The error is a running mean of the objective's relative change a step."""
-    design, targets, mass, basis, curvature, penalties, beta = problem
-    ahead = state.weights + (state.streak / (state.streak + 3))[:, None, None] * state.velocity
-    slope = design.mT @ (mass * (design @ ahead).softmax(2) - targets)
+    """Minimise the quadratic bound about an extrapolated point, and adapt the bound's scale."""
+    momentum = state.streak / (state.streak + defaults.MOMENTUM_DELAY)
+    extrapolated = state.weights + momentum[:, None, None] * state.velocity
+    weights, split, dual = _minimize_bound(state, problem, extrapolated)
 
-    split, dual, stiffness = state.split, state.dual, state.scale[:, None, None] * curvature + beta
-    for _ in range(_PASSES):
-        right = beta * (split - ahead) - dual - slope
+    objective = problem.objective(weights)
+    fell = objective <= state.objective
+    scale = torch.where(
+        fell, defaults.BOUND_SHRINK * state.scale, defaults.BOUND_GROWTH * state.scale
+    )
+    change = (state.objective - objective).abs() / (objective + 1e-9)
+    return State(
+        weights=weights,
+        velocity=weights - state.weights,
+        split=split,
+        dual=dual,
+        scale=scale.clamp(defaults.MIN_BOUND_SCALE, 1),
+        # The mask resets the count where the objective rose.
+        streak=(state.streak + 1) * fell,
+        objective=objective,
+        error=state.error.lerp(change.clamp(max=1), defaults.ERROR_UPDATE_RATE),
+    )
+
+
+def _minimize_bound(state: State, problem: Problem, point: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The weights, their split and its dual, after a few ADMM passes on the bound about `point`."""
+    beta = problem.beta
+    eigenvectors = problem.eigenvectors
+    gradient = problem.gradient(point)
+    stiffness = state.scale[:, None, None] * problem.eigenvalues + beta
+    split = state.split
+    dual = state.dual
+    for _ in range(defaults.PASSES):
+        right = beta * (split - point) - dual - gradient
         # Over the classes, the bound's eigenvalues are 0 for their mean and otherwise ½.
         mean = right.mean(2, keepdim=True)
-        weights = ahead + basis @ (basis.mT @ (right - mean) / stiffness) + mean / beta
-        split = prox.soft_threshold(weights + dual / beta, penalties / beta)
+        coefficients = eigenvectors.mT @ (right - mean) / stiffness
+        weights = point + eigenvectors @ coefficients + mean / beta
+        split = prox.soft_threshold(weights + dual / beta, problem.penalties / beta)
         dual = dual + beta * (weights - split)
-
-    losses = targets * (design @ weights).log_softmax(2)
-    objective = (penalties * weights.abs()).sum((1, 2)) - losses.sum((1, 2))
-    fell = objective <= state.objective
-    progress = ((state.objective - objective).abs() / (objective + 1e-9)).clamp(max=1)
-    return State(
-        weights,
-        weights - state.weights,
-        split,
-        dual,
-        torch.where(fell, 0.9 * state.scale, 2 * state.scale).clamp(1e-4, 1),
-        (state.streak + 1) * fell,
-        objective,
-        state.error.lerp(progress, 0.1),
-    )
+    return weights, split, dual
 
 
 def fit(
     features: Tensor, targets: Tensor, l1: float, *, tol: float, max_iter: int, name: str | None
-) -> tuple[Tensor, Tensor, Tensor]:
+) -> Solution:
     """Fit centred `features` `(B, N, F)` to `targets` `(B, N, K)`, whose row's sum is its weight.
 
-    Gives the sparse weights, `converged` and `iterations`.
+    With the `name` of a caller, stopping short of `tol` warns.
     """
-    design, mass = functional.pad(features, (0, 1), value=1), targets.sum(2, keepdim=True)
-    curvature, basis = torch.linalg.eigh(design.mT @ (mass / 2 * design))
-    # Rounding must not take the bound below the Hessian.
-    curvature = curvature.clamp(min=0) + 2 * torch.finfo(design.dtype).eps * curvature[:, -1:]
-    penalties = functional.pad(torch.full_like(features[0, 0], l1), (0, 1))[:, None]
-    problem = Problem(design, targets, mass, basis, curvature[..., None], penalties, _BETA * l1)
-    (batch, count, size), classes = design.shape, targets.shape[2]
-
-    is_small = (count + 2 * size) * size * classes <= _FEW_PRODUCTS
-    if is_small and (kernels := backend.kernels(LORSAL, design, targets)):
-        split, converged, iterations = _fused(problem, l1, tol, max_iter, kernels)
+    problem = Problem.of(features, targets, l1)
+    if kernels := _kernels_for(problem):
+        solution = _fit_fused(problem, l1, tol, max_iter, kernels)
     else:
-        zero, one = design.new_zeros(batch, size, classes), design.new_ones(batch)
-        start = State(zero, zero, zero, zero, one, 0 * one, torch.inf * one, one)
         advance = freezing(functools.partial(step, problem=problem))
-        state, converged, iterations = iterate(advance, start, tol=tol, max_iter=max_iter)
-        split = state.split
+        outcome = iterate(advance, problem.start(), tol=tol, max_iter=max_iter)
+        solution = Solution(outcome.state.split, outcome.converged, outcome.iterations)
     if name:
-        warn_if_short(name, converged, tol, max_iter)
-    return split, converged, iterations
+        warn_if_short(name, solution.converged, tol, max_iter)
+    return solution
 
 
-def _fused(
+def _kernels_for(problem: Problem) -> LorsalKernels | None:
+    _, rows, columns = problem.design.shape
+    classes = problem.targets.shape[2]
+    if (rows + 2 * columns) * columns * classes > defaults.MAX_FUSED_PRODUCTS:
+        return None
+    return backend.kernels(LORSAL, problem.design, problem.targets)
+
+
+def _fit_fused(
     problem: Problem, l1: float, tol: float, max_iter: int, kernels: LorsalKernels
-) -> tuple[Tensor, Tensor, Tensor]:
+) -> Solution:
     """The kernel has the classes first, so that its loops run along the long axes."""
-    design, targets = problem.design.mT.contiguous(), problem.targets.mT.contiguous()
-    work = design.new_zeros(len(design), kernels.TABLES, targets.shape[1], design.shape[1])
-    last = design.new_empty(len(design), 2)
+    design = problem.design.mT.contiguous()
+    targets = problem.targets.mT.contiguous()
+    batch, columns, _ = design.shape
+    tables = design.new_zeros(batch, kernels.TABLES, targets.shape[1], columns)
+    scalars = design.new_empty(batch, 2)
     kernels.fit(
         design, problem.design.contiguous(), targets, problem.mass.contiguous().flatten(1),
-        problem.basis.contiguous(), problem.basis.mT.contiguous(),
-        problem.curvature.contiguous().flatten(1), float(l1), float(problem.beta), _PASSES,
-        float(tol), max_iter, torch.empty_like(targets), work, last,
+        problem.eigenvectors.contiguous(), problem.eigenvectors.mT.contiguous(),
+        problem.eigenvalues.contiguous().flatten(1), float(l1), float(problem.beta),
+        defaults.PASSES, float(tol), max_iter, torch.empty_like(targets), tables, scalars,
     )  # fmt: skip
-    return work[:, 0].mT, last[:, 0] < tol, last[:, 1].long()
+    split = tables[:, 0]
+    error, steps = scalars.unbind(1)
+    return Solution(split.mT, error < tol, steps.long())
 
 
 @backend.probe(LORSAL)
-def _probe(draws: Generator) -> tuple[Tensor, ...]:
-    features, targets = draws.normal(2, 9, 3), draws.uniform(2, 9, 3).round()
+def _probe(generator: Generator) -> tuple[Tensor, ...]:
+    features = generator.normal(2, 9, 3)
+    targets = generator.uniform(2, 9, 3).round()
     return fit(features, targets, 0.1, tol=0, max_iter=3, name=None)
