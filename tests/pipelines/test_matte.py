@@ -42,7 +42,7 @@ def test_a_known_blend_is_undone(given, backend):
     ].abs().mean()
 
 
-def test_a_batch_of_large_pictures_with_a_gap(backend):
+def test_a_batch_of_large_pictures_with_missing_data(backend):
     image, trimap, alpha = (
         x.repeat_interleave(4, -1).repeat_interleave(4, -2) for x in (IMAGE, TRIMAP, ALPHA)
     )
