@@ -67,7 +67,7 @@ def others(data: Path) -> Table:
 
     def covering(one: gpuseg.Backbone | None) -> float:
         trees = ((gpuseg.hierarchy(x, backbone=one), y) for x, y in datasets.bsds(data, "val"))
-        return fmean(metrics.covering(tree.cut(), truths) for tree, truths in trees)
+        return fmean(metrics.covering(tree.cut(), ground_truth) for tree, ground_truth in trees)
 
     table.add(
         "`hierarchy`, BSDS500 val, covering at the default cut", covering(None), covering(backbone)

@@ -54,16 +54,19 @@ def walker(image: np.ndarray, marks: np.ndarray, _: None) -> np.ndarray:
 
 def graph_cut(image: np.ndarray, marks: np.ndarray, _: None) -> np.ndarray:
     """Two rounds of mixtures and an eight-neighbour cut, with our rule for loose pieces."""
-    lab, sides, random = rgb2lab(image) / 100, marks, np.random.default_rng(0)
+    lab = rgb2lab(image) / 100
+    random = np.random.default_rng(0)
+    hard_constraints = np.array([0, 1e6, -1e6])[marks]
+    labels = marks
     for _round in range(2):
         models = (
             GaussianMixture(5, reg_covar=3e-4, max_iter=6, random_state=0).fit(
-                random.choice(lab[sides == side], 2000)
+                random.choice(lab[labels == label], 2000)
             )
-            for side in (1, 2)
+            for label in (1, 2)
         )
         inside, outside = (model.score_samples(lab.reshape(-1, 3)) for model in models)
-        lean = (inside - outside).clip(-9, 9).reshape(marks.shape) + np.array([0, 1e6, -1e6])[marks]
+        unary = (inside - outside).clip(-9, 9).reshape(marks.shape) + hard_constraints
         graph = maxflow.Graph[float]()
         nodes = graph.add_grid_nodes(marks.shape)
         for dy, dx in ((0, 1), (1, 0), (1, 1), (1, -1)):
@@ -72,12 +75,12 @@ def graph_cut(image: np.ndarray, marks: np.ndarray, _: None) -> np.ndarray:
             structure[1 + dy, 1 + dx] = 1
             weights = 100 * np.exp(-2 * squares / squares.mean()) / np.hypot(dy, dx)
             graph.add_grid_edges(nodes, weights, structure, symmetric=True)
-        graph.add_grid_tedges(nodes, (-lean).clip(0), lean.clip(0))
+        graph.add_grid_tedges(nodes, (-unary).clip(0), unary.clip(0))
         graph.maxflow()
         mask = ndimage.binary_propagation(
             marks == 1, np.ones((3, 3)), graph.get_grid_segments(nodes)
         )
-        sides = 2 - mask
+        labels = 2 - mask
     return mask
 
 
@@ -121,7 +124,7 @@ def worst_residual(matrix: object, vectors: np.ndarray) -> float:
 
 
 def our_vectors(graph: gpuseg.graph.Graph, tol: float) -> np.ndarray:
-    fresh = graph.reweighted(graph.weights)  # With no multigrid levels kept from last time.
+    fresh = graph.reweighted(graph.weights)  # With no multigrid levels cached from last time.
     return gpuseg.graph.eigenvectors(fresh, 4, tol=tol).vectors.flatten(1).T.numpy()
 
 

@@ -1,9 +1,13 @@
 """Fit `OBJECTS` and `SALIENCY` on the even-numbered GrabCut photographs, and ECSSD's."""
 
 import sys
+from functools import partial
 from pathlib import Path
 from statistics import fmean
+from typing import NamedTuple
 from unittest.mock import patch
+
+import numpy as np
 
 import gpuseg
 from benchmarks.datasets import ecssd, grabcut, object_iou
@@ -11,26 +15,42 @@ from benchmarks.fit.search import climb
 from gpuseg.pipelines.priors import defaults
 
 
+class Example(NamedTuple):
+    """A photograph with its own backbone, which caches its tokens, and each set of strokes to try."""
+
+    backbone: gpuseg.Backbone
+    image: np.ndarray
+    strokes: tuple[np.ndarray | None, ...]
+    ground_truth: np.ndarray
+
+
+def score(name: str, numbers: tuple, examples: list[Example]) -> float:
+    """The mean IoU of `cutout`, with `numbers` in place of the record of that name."""
+    scores = []
+    with patch.object(defaults, name, numbers):
+        for example in examples:
+            for marks in example.strokes:
+                mask = gpuseg.cutout(example.image, marks, backbone=example.backbone).mask
+                scores.append(object_iou(mask, example.ground_truth))
+    return fmean(scores)
+
+
 def main(data: Path) -> None:
     network = gpuseg.Backbone()._network
-    # One each, so that each remembers its picture.
     sparse, fuller = (list(grabcut(data, strokes))[::2] for strokes in (1, 2))
     marked = [
-        (gpuseg.Backbone(network), x, (a, b), z)
-        for (x, a, z), (_, b, _) in zip(sparse, fuller, strict=True)
+        Example(gpuseg.Backbone(network), image, (few, many), ground_truth)
+        for (image, few, ground_truth), (_, many, _) in zip(sparse, fuller, strict=True)
     ]
-    bare = [(gpuseg.Backbone(network), x, (None,), z) for x, z in ecssd(data)[::2]]
+    unmarked = [
+        Example(gpuseg.Backbone(network), image, (None,), ground_truth)
+        for image, ground_truth in ecssd(data)[::2]
+    ]
 
-    def score(name: str, numbers: tuple, scenes: list) -> float:
-        with patch.object(defaults, name, numbers):
-            found = (
-                object_iou(gpuseg.cutout(image, marks, backbone=backbone).mask, truth)
-                for backbone, image, strokes, truth in scenes for marks in strokes
-            )  # fmt: skip
-            return fmean(found)
-
-    defaults.OBJECTS = climb(lambda x: score("OBJECTS", x, marked), defaults.OBJECTS, (1.6,), 1e-3)
-    climb(lambda x: score("SALIENCY", x, bare), defaults.SALIENCY, (1.5, 1.15), 3e-3)
+    defaults.OBJECTS = climb(
+        partial(score, "OBJECTS", examples=marked), defaults.OBJECTS, (1.6,), 1e-3
+    )
+    climb(partial(score, "SALIENCY", examples=unmarked), defaults.SALIENCY, (1.5, 1.15), 3e-3)
 
 
 if __name__ == "__main__":

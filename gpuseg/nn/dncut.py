@@ -9,21 +9,18 @@ from gpuseg.core import checks
 from gpuseg.graph.affinity import likeness
 from gpuseg.graph.base import Graph
 from gpuseg.methods.dncut.qp import Program
-from gpuseg.methods.dncut.step import Problem, State, step
+from gpuseg.methods.dncut.step import Problem, State, TerminalWeights, step
 from gpuseg.nn.layer import Layer, Positive, beside, unit_range
 from gpuseg.nn.solve import solve
-from gpuseg.pipelines.constrained_cut.terminals import terminal_weights, unary_of
-
-_CG_STEPS = 16
-# Even an undecided pixel is tied a little to both sides, so that no system is singular.
-_LEAST_TIE = 1e-3
-# The log-odds of the mask where the field is at 1.
-_CONFIDENCE = 4.0
+from gpuseg.pipelines.constrained_cut import defaults
+from gpuseg.pipelines.constrained_cut.terminals import class_seeds, terminal_weights, unary_of
 
 
-class _Program(Program):
+class _TraceableProgram(Program):
+    """A program whose linear solves `torch.compile` sees as single operators."""
+
     def solve(self, graph: Graph, leak: Tensor, right: Tensor, start: Tensor | None) -> Tensor:
-        return solve(graph, leak, right, _CG_STEPS)
+        return solve(graph, leak, right, defaults.LAYER_CG_STEPS)
 
 
 class DNCut(Layer):
@@ -35,8 +32,8 @@ class DNCut(Layer):
     Args:
         steps: Dinkelbach steps. The first is the convex one at λ = 0, which `cutout` uses too.
         radius: How far apart joined pixels may be.
-        sharpness: The start. Higher makes weaker edges count as borders.
-        prior_weight: The start. Higher follows the prior more, and the features less.
+        sharpness: Its initial value. Higher makes weaker edges count as borders.
+        prior_weight: Its initial value. Higher follows the prior more, and the features less.
         checkpoint: Keep few steps for the backward pass, and compute the others again.
 
     Examples:
@@ -60,7 +57,7 @@ class DNCut(Layer):
         self.radius = checks.number("radius", radius, least=1, most=10)
         self.sharpness = Positive(checks.number("sharpness", sharpness))
         self.prior_weight = Positive(checks.number("prior_weight", prior_weight))
-        self.confidence = Positive(_CONFIDENCE)
+        self.confidence = Positive(defaults.LAYER_CONFIDENCE)
 
     def forward(
         self,
@@ -85,36 +82,46 @@ class DNCut(Layer):
         self, features: Tensor, prior: Tensor, scribbles: Tensor | None, weight: Tensor | None
     ) -> Tensor:
         prior = beside("prior", prior, features).clamp(0, 1)
-        marks = torch.zeros_like(prior[:, :1])
-        if scribbles is not None:
+        if scribbles is None:
+            marks = torch.zeros_like(prior[:, :1])
+        else:
             marks = beside("scribbles", scribbles, features, 1)
-        graph = likeness(unit_range(features)[0], self.radius, self.sharpness(features), 2e-4)
+        scaled, _, _ = unit_range(features)
+        graph = likeness(scaled, self.radius, self.sharpness(features), defaults.GRAPH_FLOOR)
         strength = self.prior_weight(features) * (graph.degree.mean((2, 3), keepdim=True) + 1e-6)
         trust = 1 if weight is None else beside("weight", weight, features, 1).clamp(min=0)
 
         fields = []
         for channel in range(prior.shape[1]):
-            seeds = (2 * (marks == channel + 1).to(marks) - 1) * (marks > 0)
-            ties = (
-                strength * (trust * tie + _LEAST_TIE)
-                for tie in terminal_weights(unary_of(prior, channel), 0.1)
-            )
-            fields.append(self._cut(graph, seeds, *ties))
-        scores = self.confidence(features) * torch.cat(fields, 1)
-        return scores.sigmoid() if prior.shape[1] == 1 else (scores / 2).softmax(1)
+            seeds = class_seeds(marks, channel + 1, marks)
+            unit = terminal_weights(unary_of(prior, channel), defaults.LAYER_SOFTNESS)
+            positive = strength * (trust * unit.positive + defaults.LAYER_LEAST_WEIGHT)
+            negative = strength * (trust * unit.negative + defaults.LAYER_LEAST_WEIGHT)
+            fields.append(self._cut(graph, seeds, TerminalWeights(positive, negative)))
 
-    def _cut(self, graph: Graph, seeds: Tensor, *ties: Tensor) -> Tensor:
-        def posed(weights: Tensor, positive: Tensor, negative: Tensor) -> Problem:
-            edges = graph.reweighted(weights)
-            return Problem(edges, _Program(edges, seeds, (), 0), positive, negative)
+        log_odds = self.confidence(features) * torch.cat(fields, 1)
+        if prior.shape[1] == 1:
+            return log_odds.sigmoid()
+        # Halved, so that two classes with opposite fields get what the sigmoid would give.
+        return (log_odds / 2).softmax(1)
 
-        def build(*tensors: Tensor) -> Callable[[State, int], State]:
-            problem = posed(*tensors)
+    def _cut(self, graph: Graph, seeds: Tensor, terminals: TerminalWeights) -> Tensor:
+        """The field of one class against the rest."""
+
+        # Unrolled steps may depend only on the tensors that are passed to them.
+        def problem_of(weights: Tensor, positive: Tensor, negative: Tensor) -> Problem:
+            reweighted = graph.reweighted(weights)
+            program = _TraceableProgram(reweighted, seeds, rules=(), tol=0)
+            return Problem(reweighted, program, TerminalWeights(positive, negative))
+
+        def build_step(*tensors: Tensor) -> Callable[[State, int], State]:
+            problem = problem_of(*tensors)
             return lambda state, _: step(state, problem)
 
-        problem = posed(graph.weights, *ties)
-        field = problem.program.minimum(problem.leak, problem.pull)
+        inputs = (graph.weights, terminals.positive, terminals.negative)
+        problem = problem_of(*inputs)
+        field = problem.least_cut()
         if self.steps == 1:
             return field
-        start = problem.start(field)
-        return self._unroll(build, start, graph.weights, *ties, count=self.steps - 1).field
+        start = problem.state_at(field)
+        return self._unroll(build_step, start, *inputs, count=self.steps - 1).field

@@ -11,20 +11,20 @@ from tests.scenes import agreement, disc, photo, rand, randn
 
 N = 14
 WEIGHTS = (rand(N, N) * (rand(N, N, seed=1) < 0.4)).triu(1).double().numpy()
-SIDES = np.arange(N) % 2
-WEIGHTS = (WEIGHTS + WEIGHTS.T) * np.where(SIDES[:, None] == SIDES, 1, 0.4)
-PRIOR = abs(SIDES - 0.75 - 0.25 * rand(N, seed=2).double().numpy())
+PARITY = np.arange(N) % 2
+WEIGHTS = (WEIGHTS + WEIGHTS.T) * np.where(PARITY[:, None] == PARITY, 1, 0.4)
+PRIOR = abs(PARITY - 0.75 - 0.25 * rand(N, seed=2).double().numpy())
 MARKS = np.array([1, 2] + [0] * (N - 2))
 ROWS, GROUPS = randn(3, N).double().numpy(), np.array([0, 0, 4, 4, 4, 9, 9] + [0] * 7)
 # Strong enough that each minimum below is attained, not merely approached as the field grows.
-LEAN = 3 * WEIGHTS.sum(1).mean() * (2 * PRIOR - 1)
-MASS = WEIGHTS.sum(1) + abs(LEAN)
+UNARY = 3 * WEIGHTS.sum(1).mean() * (2 * PRIOR - 1)
+MASS = WEIGHTS.sum(1) + abs(UNARY)
 
 
 def ratio(y):
     """Equation 1 on the augmented graph, written out as a matrix."""
     whole = np.pad(WEIGHTS, (0, 2))
-    whole[N:, :N] = LEAN.clip(0), (-LEAN).clip(0)
+    whole[N:, :N] = UNARY.clip(0), (-UNARY).clip(0)
     whole[:N, N:] = whole[N:, :N].T
     y, degree = np.append(y, [1, -1]), np.diag(whole.sum(1))
     return y @ (degree - whole) @ y / (y @ degree @ y)
@@ -59,7 +59,7 @@ def test_the_ratio_is_a_dense_solvers_and_never_rises(kind):
     # The ratio is not convex, so the dense solver gets several starts.
     tries = (
         minimize(ratio, start, constraints=rules, tol=1e-13, options={"maxiter": 500})
-        for start in (LEAN, np.ones(N), -np.ones(N))
+        for start in (UNARY, np.ones(N), -np.ones(N))
     )
     least = min(tries, key=lambda found: found.fun)
     result = gpuseg.dncut(
@@ -133,7 +133,7 @@ def test_bounds_on_area_hold_for_the_labels_of_each_sample():
     assert result.violations.max() < 1e-4
 
 
-def test_the_papers_start_runs_and_blows_the_field_up_as_the_docs_say():
+def test_the_papers_initialisation_runs_and_blows_the_field_up_as_the_docs_say():
     result = gpuseg.dncut(photo(), strokes(photo()), init="paper")
     assert result.cost.isfinite().all()
     assert result.field.abs().max() > 1e3

@@ -4,7 +4,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -14,41 +14,10 @@ from gpuseg.core.errors import InputError
 from gpuseg.graph.sparse import is_sparse, sparse_entries
 from gpuseg.image.arrays import as_tensor
 from gpuseg.image.raster import ImageLike
+from gpuseg.methods.dncut.rules import Rule, rows_between
 from gpuseg.ops import prox
 from gpuseg.ops.assignment import region_means
-from gpuseg.ops.cg import Operator
 from gpuseg.scribbles.maps import as_map, as_scribbles
-
-
-def _same(signal: Tensor) -> Tensor:
-    return signal
-
-
-class Rule(NamedTuple):
-    """`apply(y)` lies in the set that `project` projects on. `apply` has a norm of at most 1.
-
-    y is `(B, 1, *shape)`. `diagonal` is the part of adjoint ∘ apply that a preconditioner needs.
-    """
-
-    project: Operator
-    apply: Operator = _same
-    adjoint: Operator = _same
-    diagonal: Tensor | float = 1.0
-    # Whether `apply` gives one number, which needs no iteration.
-    is_one_row: bool = False
-
-    def pull(self, signal: Tensor) -> Tensor:
-        """The gradient of half the squared distance from the set."""
-        seen = self.apply(signal)
-        return self.adjoint(seen - self.project(seen))
-
-    def violation(self, signal: Tensor) -> Tensor:
-        """For each sample, how far some value must move, at the least, for the rule to hold."""
-        seen = self.apply(signal)
-        gap = seen - self.project(seen)
-        pull, length = self.adjoint(gap).flatten(1).abs(), gap.flatten(1).norm(dim=1)
-        # Rows that contradict each other leave a gap but no pull.
-        return pull.amax(1).maximum(length.square() / (pull.sum(1) + 0.01 * length + 1e-30))
 
 
 class Constraint(ABC):
@@ -57,6 +26,10 @@ class Constraint(ABC):
     @abstractmethod
     def _rule(self, mass: Tensor) -> Rule:
         """For nodes with the degrees `mass`, `(B, 1, *shape)`."""
+
+    def _among(self, valid: Tensor) -> "Constraint":
+        """The same constraint for a picture of which only the `valid` pixels have data."""
+        return self
 
 
 @dataclass(frozen=True)
@@ -94,11 +67,10 @@ class ConvexSet(Constraint):
 
     def _rule(self, mass: Tensor) -> Rule:
         def project(signal: Tensor) -> Tensor:
+            shape = tuple(signal.shape[2:])
             points = [self.project(sample[0].clone()) for sample in signal]
-            if any(not isinstance(p, Tensor) or p.shape != signal.shape[2:] for p in points):
-                raise InputError(
-                    f"ConvexSet's project must return a tensor {tuple(signal.shape[2:])}"
-                )
+            if not all(isinstance(point, Tensor) and point.shape == shape for point in points):
+                raise InputError(f"ConvexSet's project must return a tensor {shape}")
             return torch.stack(points)[:, None].to(signal)
 
         return Rule(project)
@@ -112,14 +84,21 @@ class Grouping(Constraint):
 
     def _rule(self, mass: Tensor) -> Rule:
         groups = as_scribbles(self.groups, mass, "groups")
-        values, numbers = groups.flatten(1).unique(return_inverse=True)
-        grouped = groups[:, None] > 0
+        values, indices = groups.flatten(1).unique(return_inverse=True)
+        is_grouped = groups[:, None] > 0
 
         def deviation(signal: Tensor) -> Tensor:
-            means = region_means(signal.flatten(2), numbers, len(values))[0]
-            return (signal - means[..., 0].gather(1, numbers).view(signal.shape)) * grouped
+            """From the mean of each node's group. This is a projection, so it is its own adjoint."""
+            means, _ = region_means(signal.flatten(2), indices, len(values))
+            own_mean = means[..., 0].gather(1, indices).view(signal.shape)
+            return (signal - own_mean) * is_grouped
 
-        return Rule(torch.zeros_like, deviation, deviation, grouped.to(mass))
+        return Rule(
+            project=torch.zeros_like,
+            apply=deviation,
+            adjoint=deviation,
+            diagonal=is_grouped.to(mass),
+        )
 
 
 @dataclass(frozen=True)
@@ -129,10 +108,9 @@ class Balance(Constraint):
     mean: float = 0.0
 
     def _rule(self, mass: Tensor) -> Rule:
-        level = checks.number("the mean of Balance", self.mean, least=-1, most=1) * mass.flatten(
-            1
-        ).sum(1)
-        return rows_between(mass.flatten(2), level[:, None], level[:, None], mass)
+        mean = checks.number("the mean of Balance", self.mean, least=-1, most=1)
+        total = mean * mass.flatten(1).sum(1)[:, None]
+        return rows_between(mass.flatten(2), total, total, mass)
 
 
 @dataclass(frozen=True, eq=False)
@@ -147,11 +125,10 @@ class Area(Constraint):
     most: float = 1.0
     within: ImageLike | None = field(default=None, kw_only=True, repr=False)
 
-    def _among(self, valid: Tensor | None) -> "Area":
-        """With its shares taken of the valid nodes."""
-        if valid is None:
-            return self
-        within = True if self.within is None else as_map("within", self.within, valid) != 0
+    def _among(self, valid: Tensor) -> "Area":
+        if self.within is None:
+            return replace(self, within=valid[:, 0])
+        within = as_map("within", self.within, valid) != 0
         return replace(self, within=valid[:, 0] & within)
 
     def _rule(self, mass: Tensor) -> Rule:
@@ -159,14 +136,15 @@ class Area(Constraint):
             checks.number("each share of Area", share, least=0, most=1)
         if self.least > self.most:
             raise InputError(f"{self} is infeasible: least must not be above most")
-        counted = (
-            torch.ones_like(mass)
-            if self.within is None
-            else as_map("within", self.within, mass) != 0
-        )
-        row = counted.to(mass).flatten(1)[:, None]
+        row = self._counted(mass).flatten(1)[:, None]
         size = row.sum(2)
         return rows_between(row, (2 * self.least - 1) * size, (2 * self.most - 1) * size, mass)
+
+    def _counted(self, like: Tensor) -> Tensor:
+        """1 at the nodes that the shares are taken of, and else 0."""
+        if self.within is None:
+            return torch.ones_like(like)
+        return (as_map("within", self.within, like) != 0).to(like)
 
 
 @dataclass(frozen=True, eq=False)
@@ -195,48 +173,30 @@ class LinearInequality(Constraint):
 
 def _linear(matrix: Any, values: Any, like: Tensor) -> tuple[Tensor, Tensor]:
     """Rows, dense `(1, M, N)` or sparse `(M, N)`, and values `(1, M)`."""
-    shape, count = tuple(like.shape[2:]), like.shape[2:].numel()
+    count = like.shape[2:].numel()
     if is_sparse(matrix):
         indices, entries = sparse_entries("matrix", matrix)
-        rows = (
-            torch.sparse_coo_tensor(indices, entries, matrix.shape, check_invariants=True)
-            .to(like)
-            .coalesce()
-        )
+        rows = torch.sparse_coo_tensor(indices, entries, matrix.shape, check_invariants=True)
+        rows = rows.to(like).coalesce()
     else:
-        entries = rows = as_tensor("matrix", matrix).to(like)
-        if rows.shape[-len(shape) :] == shape or rows.shape[-1:] == (count,):
-            rows = rows.reshape(1, -1, count)
-    values = torch.as_tensor(values).to(like).reshape(1, -1)
-    if rows.ndim < 2 or rows.shape[-1] != count or values.shape[1] not in (1, rows.shape[-2]):
+        entries = as_tensor("matrix", matrix).to(like)
+        rows = _flattened_rows(entries, like.shape[2:])
+    right = torch.as_tensor(values).to(like).reshape(1, -1)
+
+    has_all_columns = rows.ndim >= 2 and rows.shape[-1] == count
+    if not has_all_columns or right.shape[1] not in (1, rows.shape[-2]):
         raise InputError(
             f"matrix needs one column for each of the {count} nodes and one row for each value; "
-            f"got shape {tuple(matrix.shape)} and {values.shape[1]} values"
+            f"got shape {tuple(matrix.shape)} and {right.shape[1]} values"
         )
     checks.finite("matrix", entries)
-    checks.finite("the right side of a linear constraint", values)
-    return rows, values
+    checks.finite("the right side of a linear constraint", right)
+    return rows, right
 
 
-def rows_between(rows: Tensor, low: Tensor, high: Tensor, like: Tensor) -> Rule:
-    """low ≤ rows · y ≤ high, for rows that are dense `(B or 1, M, N)` or sparse `(M, N)`."""
-
-    def times(matrix: Tensor, vectors: Tensor) -> Tensor:
-        return (matrix @ vectors.T).T if matrix.is_sparse else (matrix @ vectors[..., None])[..., 0]
-
-    columns = rows.t().coalesce() if rows.is_sparse else rows.mT
-    ones = torch.ones_like(like).flatten(1)
-    lengths = times(rows * rows, ones).sqrt()
-    if checks.readable(lengths) and ((lengths == 0) & ((low > 0) | (high < 0))).any():
-        raise InputError("the constraints are infeasible: a row of zeros cannot reach its bound")
-    scale = 1 / lengths.where(lengths > 0, 1)
-    # Gershgorin's bound on the norm, once each row has length 1.
-    overlap = scale * times(rows.abs(), times(columns.abs(), scale))
-    scale = scale / overlap.amax(1, keepdim=True).clamp(min=1).sqrt()
-    return Rule(
-        lambda seen: seen.clamp(low * scale, high * scale),
-        lambda y: scale * times(rows, y.flatten(1)),
-        lambda seen: times(columns, scale * seen).reshape(like.shape),
-        0.0,
-        rows.shape[-2] == 1,
-    )
+def _flattened_rows(matrix: Tensor, shape: torch.Size) -> Tensor:
+    """`(1, M, N)` if each row is a picture of that shape or a list of its nodes; else as it is."""
+    count = shape.numel()
+    if matrix.shape[-len(shape) :] == shape or matrix.shape[-1:] == (count,):
+        return matrix.reshape(1, -1, count)
+    return matrix

@@ -1,92 +1,69 @@
-"""From the relaxed field to labels: two sides, or more regions."""
-
-from collections.abc import Sequence
+"""The paper's ways from a relaxed field to labels: two clusters, or many that are then merged."""
 
 import torch
 from torch import Tensor
 
-from gpuseg.core.tensors import per_sample_view
-from gpuseg.graph import eigen
 from gpuseg.graph.base import Graph
-from gpuseg.graph.inputs import Scene, blank
-from gpuseg.methods.dncut.constraints import Area, Constraint
-from gpuseg.methods.dncut.qp import Program
+from gpuseg.methods.dncut import defaults
 from gpuseg.ops import nodata
 from gpuseg.ops.assignment import by_first_node, one_hot, region_means
 from gpuseg.ops.kmeans import kmeans
-from gpuseg.ops.noise import contrast
+
+# So many clusters' indicators are multiplied by the graph at once, to bound memory.
+_CLUSTERS_PER_BLOCK = 8
 
 
-def positive_side(
-    field: Tensor,
-    first_size: Tensor,
-    constraints: Sequence[Constraint],
-    init: str,
-    seed: int,
-    valid: Tensor | None,
-) -> Tensor:
-    """Under a weak prior the ratio falls by sliding the whole field to one side of 0.
-
-    So the order of the values comes from the last field, and the size of the side from the first.
-    """
+def higher_cluster(field: Tensor, seed: int, valid: Tensor | None) -> Tensor:
+    """True at the nodes in the higher of two clusters of the field's values."""
     values = field.flatten(1)
-    if init == "paper":
-        scaled = values / values.abs().amax(1, keepdim=True).clamp(min=1e-30)
-        labels, centers = kmeans(scaled[:, None], 2, seed=seed, valid=valid)
-        return (labels == centers.argmax(1)).view(field.shape)
-    nodes = (
-        torch.full_like(first_size, values.shape[1]) if valid is None else valid.flatten(1).sum(1)
-    )
-    values = values if valid is None else values.where(valid.flatten(1), -torch.inf)
-    count, (ordered, order) = first_size[:, None], values.sort(descending=True, stable=True)
-    areas = [one for one in constraints if isinstance(one, Area) and one.within is None]
-    if areas:
-        # In whole millionths, so that a share such as 0.3 of 100 nodes is 30.
-        least = -(-round(1e6 * max(one.least for one in areas)) * nodes[:, None] // 10**6)
-        most = round(1e6 * min(one.most for one in areas)) * nodes[:, None] // 10**6
-        return (order.argsort(1) < count.clamp(least, most)).view(field.shape)
-    # The margin keeps together the nodes of a group, whose values differ by rounding.
-    level = ordered.gather(1, (count - 1).clamp(min=0)) - 1e-4 * bool(constraints)
-    return ((values >= level) & (count > 0)).view(field.shape)
+    scaled = values / values.abs().amax(1, keepdim=True).clamp(min=1e-30)
+    labels, centers = kmeans(scaled[:, None], 2, seed=seed, valid=valid)
+    return (labels == centers.argmax(1)).view(field.shape)
 
 
-def many_regions(scene: Scene, field: Tensor, k: int, seed: int, tol: float) -> Tensor:
-    """One field cannot tell all regions apart, so the look or the spectrum is clustered with it."""
-    graph, look, _, valid, _ = scene
-    if look is None:
-        look = eigen.weighted(
-            eigen.smallest(graph, k, seed=seed, tol=1e-3, max_iter=300, name=None)
-        )
-    else:
-        # Spread along the graph, or texture would make clusters of specks.
-        leak = 0.02 * graph.degree
-        look = Program(graph, blank(graph), (), tol and 1e-2).inverse(leak, leak * look, look)
-    look = look / per_sample_view(contrast(look, valid) * look.shape[1] ** 0.5 + 1e-6, look)
-    labels = _merged_clusters(graph, torch.cat([field.clamp(-1, 1) / 2, look], 1), k, seed, valid)
-    return labels.unflatten(1, graph.shape)
-
-
-def _merged_clusters(
+def merged_clusters(
     graph: Graph, points: Tensor, k: int, seed: int, valid: Tensor | None
 ) -> Tensor:
-    """Over-clustering and greedy merging (section 4.3). Labels are `(B, N)`."""
-    count = 4 * k + 4
-    labels = kmeans(points.flatten(2), count, seed=seed, restarts=2, valid=valid)[0]
-    labels = nodata.marked(labels, valid)
-    ties = []
-    for members in one_hot(labels.unflatten(1, graph.shape), count).split(8, 1):
-        means, sizes = region_means(graph.product(members.to(points)).flatten(2), labels, count)
-        ties.append(means * sizes[..., None])
-    weights, alive = torch.cat(ties, 2).clamp(min=0), sizes > 0
+    """`k` regions by over-clustering and greedy merging (section 4.3). Labels are `(B, N)`."""
+    count = defaults.CLUSTERS_PER_REGION * (k + 1)
+    restarts = defaults.KMEANS_RESTARTS
+    clusters, _ = kmeans(points.flatten(2), count, seed=seed, restarts=restarts, valid=valid)
+    clusters = nodata.marked(clusters, valid)
+    weights, sizes = _cluster_graph(graph, clusters, count, points)
+    regions = _merge_greedily(weights, sizes > 0, k)
+    return by_first_node(regions.gather(1, clusters.clamp(min=0)), count, valid)
 
-    numbers = torch.arange(count, device=labels.device)
-    owner = numbers.expand(len(labels), -1)
+
+def _cluster_graph(
+    graph: Graph, clusters: Tensor, count: int, like: Tensor
+) -> tuple[Tensor, Tensor]:
+    """The summed weight of the edges between each two clusters, and each cluster's size."""
+    indicators = one_hot(clusters.unflatten(1, graph.shape), count)
+    columns = []
+    for block in indicators.split(_CLUSTERS_PER_BLOCK, 1):
+        to_block = graph.product(block.to(like)).flatten(2)
+        means, sizes = region_means(to_block, clusters, count)
+        columns.append(means * sizes[..., None])
+    return torch.cat(columns, 2).clamp(min=0), sizes
+
+
+def _merge_greedily(weights: Tensor, exists: Tensor, k: int) -> Tensor:
+    """Each cluster's region, after joining the most strongly linked pair until `k` are left."""
+    count = exists.shape[1]
+    indices = torch.arange(count, device=weights.device)
+    is_pair = indices[:, None] < indices
+    regions = indices.expand(len(weights), -1)
     for _ in range(count - k):
         shares = weights / weights.sum(2, keepdim=True).clamp(min=1e-30)
-        allowed = alive[:, :, None] & alive[:, None] & (numbers[:, None] < numbers)
-        pair = (shares + shares.mT).masked_fill(~allowed, -1).flatten(1).argmax(1, keepdim=True)
-        gone = (numbers == pair % count) & (alive.sum(1, keepdim=True) > k)
-        target = torch.where(gone, pair // count, numbers)
-        fold = one_hot(target, count).to(weights)
-        weights, alive, owner = fold @ weights @ fold.mT, alive & ~gone, target.gather(1, owner)
-    return by_first_node(owner.gather(1, labels.clamp(min=0)), count, valid)
+        can_merge = exists[:, :, None] & exists[:, None] & is_pair
+        links = (shares + shares.mT).masked_fill(~can_merge, -1)
+        best = links.flatten(1).argmax(1, keepdim=True)
+
+        # A sample with empty clusters reaches k sooner, and then merges no more.
+        is_absorbed = (indices == best % count) & (exists.sum(1, keepdim=True) > k)
+        targets = torch.where(is_absorbed, best // count, indices)
+        merge = one_hot(targets, count).to(weights)
+        weights = merge @ weights @ merge.mT
+        exists = exists & ~is_absorbed
+        regions = targets.gather(1, regions)
+    return regions

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from dataclasses import field as dataclass_field
-from typing import Literal, NamedTuple
+from typing import Literal
 
 import torch
 from torch import Tensor
@@ -13,29 +13,33 @@ from gpuseg.backbones.backbone import Source
 from gpuseg.core import checks
 from gpuseg.core.errors import InputError
 from gpuseg.core.results import HISTORY, Result
-from gpuseg.core.tensors import per_sample_view
-from gpuseg.graph.affinity import likeness
-from gpuseg.graph.base import Graph
-from gpuseg.graph.inputs import ImageOrGraph, Scene, as_scene, blank
+from gpuseg.graph.inputs import ImageOrGraph, as_scene
 from gpuseg.image.raster import ImageLike
 from gpuseg.image.splitting import PerSample
-from gpuseg.methods.dncut.constraints import Area, Constraint
-from gpuseg.methods.dncut.paper_start import paper_start
-from gpuseg.methods.dncut.qp import Program
-from gpuseg.methods.dncut.rounding import many_regions, positive_side
-from gpuseg.methods.dncut.step import Problem, descend
-from gpuseg.ops import nodata
-from gpuseg.pipelines.constrained_cut.terminals import (
+from gpuseg.methods.dncut.constraints import Constraint
+from gpuseg.methods.dncut.solve import Cut, solve
+from gpuseg.pipelines.constrained_cut.graphs import cut_graph
+from gpuseg.pipelines.constrained_cut.guidance import (
+    MAX_CLASSES,
     Prior,
-    as_prior,
-    class_values,
-    modelled,
-    terminal_weights,
-    unary_of,
+    as_constraints,
+    check_class_count,
+    read_guidance,
+)
+from gpuseg.pipelines.constrained_cut.labels import (
+    many_regions,
+    strongest_class,
+    two_classes,
+    with_known_labels,
+)
+from gpuseg.pipelines.constrained_cut.terminals import (
+    class_prior,
+    class_seeds,
+    prior_strength,
+    weighted,
 )
 from gpuseg.runtime.memory import retry_on_oom
 from gpuseg.runtime.precision import full_precision
-from gpuseg.scribbles.maps import as_scribbles
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -47,7 +51,7 @@ class DncutResult(Result):
             scribbles, that is the lower class value. It is −1 where data is missing.
         field: The relaxed cut, near +1 and −1. With more than two classes in the scribbles or the
             prior, it has a channel for each, cut against the rest.
-        cost: The ratio at the start and after each step, summed over those channels. It never rises.
+        cost: The first ratio and that after each step, summed over those channels. It never rises.
         violations: For each constraint, the largest change to one value of `field` that it asks for.
     """
 
@@ -95,11 +99,11 @@ def dncut(
         image_or_graph: A picture, a batch, a graph from `gpuseg.graph`, or a sparse `(N, N)` matrix.
         scribbles: 0 where unmarked, else a class value. Marked nodes keep their class.
         k: The number of regions, where neither scribbles nor a prior give the classes.
-        prior: What each node leans to. `"gmm"` and `"nearest"` model the marked colours, and
+        prior: Each node's likely class. `"gmm"` and `"nearest"` model the marked colours, and
             `"none"` leaves all to the graph. A map gives the probability of label 1, or with a
             channel for each class, of each. None is `"gmm"` for a marked picture and `"none"` for a
             marked graph; with no marks it is two clusters of colour, or the Fiedler vector.
-        prior_weight: The tie of a sure node to its side, as a share of the mean degree. Higher
+        prior_weight: The terminal weight of a sure node, as a share of the mean degree. Higher
             follows the prior more and the graph less. None is 0.001, or 0.02 for your own prior.
         constraints: Objects from `gpuseg.constraints`. If they cannot all hold, that is an error.
         features: Your own features for each pixel, to use in place of colour. They may be coarser.
@@ -121,113 +125,66 @@ def dncut(
     """
     checks.stopping(tol, max_iter)
     checks.choice("init", init, ("zero", "paper"))
-    k = checks.integer("k", k, least=2, most=64)
-    constraints = [constraints] if isinstance(constraints, Constraint) else list(constraints)
-    if not all(isinstance(one, Constraint) for one in constraints):
-        raise InputError(f"constraints must come from gpuseg.constraints; got {constraints}")
+    k = checks.integer("k", k, least=2, most=MAX_CLASSES)
+    constraints = as_constraints(constraints)
     if backbone is not None and (prior is not None or init == "paper"):
         raise InputError(
             "a backbone makes the prior, so it goes with no other, nor with init='paper'"
         )
+
     scene = as_scene(
-        image_or_graph, marked_graph, features=features, boundaries=boundaries, backbone=backbone
+        image_or_graph, cut_graph, features=features, boundaries=boundaries, backbone=backbone
     )
-    graph, _, layout, valid, _ = scene
-    given = None if prior is None or isinstance(prior, str) else as_prior(prior, scene)
-    marks = (
-        None if scribbles is None else as_scribbles(scribbles, graph.degree, valid=valid)[:, None]
-    )
-    if marks is not None and checks.readable(marks) and not marks.any():
-        marks = None
-    classes = class_values(marks, given)
-    if (
-        k > 2
-        and (marks is not None or (given is not None and given.shape[1] > 1))
-        and k != len(classes)
-    ):
-        raise InputError(f"k is {k}, but the scribbles or the prior have {len(classes)} classes")
-    if constraints and len(classes) > 2:
-        raise InputError(f"constraints bind one field, so they need two classes; got {classes}")
+    graph, valid = scene.graph, scene.valid
+    guidance = read_guidance(scene, scribbles, prior)
+    check_class_count(guidance, k, constraints)
+    strength = prior_strength(scene, guidance, prior_weight)
 
-    if prior_weight is None:
-        prior_weight = 1e-3 if given is None else 0.02
-    strength = checks.per_sample("prior_weight", prior_weight, graph.degree, least=0)
-    strength = per_sample_view(
-        strength * nodata.mean(graph.degree, valid).flatten().clamp(min=1e-6), graph.degree
-    )
-    cuts = []
-    for value in classes if len(classes) > 2 else classes[:1]:
-        seeds = (
-            blank(graph) if marks is None else (2 * (marks == value).to(strength) - 1) * (marks > 0)
+    def cut_against_rest(value: int) -> Cut:
+        seeds = class_seeds(guidance.marks, value, graph.degree)
+        unit_weights = class_prior(scene, guidance, value, seeds, init, seed)
+        terminals = weighted(unit_weights, strength, valid, init)
+        return solve(
+            graph, seeds, terminals, constraints, valid=valid, init=init, tol=tol, max_iter=max_iter
         )
-        if given is None:
-            sides = modelled(scene, prior, None if marks is None else seeds, init, seed)
-        else:
-            sides = terminal_weights(unary_of(given, sorted(classes).index(value)))
-        scale = 1 if init == "paper" else strength
-        positive, negative = (nodata.zeroed(side * scale, valid) for side in sides)
-        cuts.append(_cut(scene, seeds, positive, negative, constraints, init, tol, max_iter))
 
-    field, values = (
-        torch.cat([cut.field for cut in cuts], 1),
-        torch.tensor(classes, device=strength.device),
-    )
+    cut = _combined([cut_against_rest(value) for value in guidance.classes_to_cut])
+
     with torch.no_grad():
-        if len(classes) > 2:
-            labels = values[field.max(1).indices]
+        if guidance.is_multiclass:
+            labels = strongest_class(cut.field, guidance.classes)
         elif k > 2:
-            labels = many_regions(scene, field, k, seed, tol)
+            labels = many_regions(scene, cut.field, k, seed, tol)
         else:
-            labels = torch.where(
-                positive_side(field, cuts[0].first_size, constraints, init, seed, valid)[:, 0],
-                classes[0],
-                classes[1],
-            )
-        if marks is not None:
-            labels = marks[:, 0].where(marks[:, 0] > 0, labels)
-    steps = max(cut.cost.shape[1] for cut in cuts)
-    costs = [
-        torch.cat([c.cost, c.cost[:, -1:].expand(-1, steps - c.cost.shape[1])], 1) for c in cuts
-    ]
+            labels = two_classes(cut, guidance.classes, constraints, valid, init, seed)
+        labels = with_known_labels(labels, guidance.marks, valid)
+
+    samples = scene.layout.samples
     return DncutResult(
-        labels=layout.samples(nodata.marked(labels, valid)),
-        field=layout.samples(field if len(classes) > 2 else field[:, 0]),
-        cost=layout.samples(torch.stack(costs).sum(0)),
-        violations=layout.samples(cuts[0].violations),
-        converged=layout.samples(torch.stack([cut.converged for cut in cuts]).all(0)),
-        iterations=layout.samples(torch.stack([cut.iterations for cut in cuts]).amax(0)),
+        labels=samples(labels),
+        field=samples(cut.field if guidance.is_multiclass else cut.field[:, 0]),
+        cost=samples(cut.cost),
+        violations=samples(cut.violations),
+        converged=samples(cut.converged),
+        iterations=samples(cut.iterations),
     )
 
 
-def marked_graph(look: Tensor, pieces: Tensor | None = None) -> Graph:
-    """The graph for cuts that have a prior: eight neighbours, and sharp, as specks are no danger."""
-    return likeness(look, 1.5, 8, 2e-4, pieces=pieces)
+def _combined(cuts: list[Cut]) -> Cut:
+    """The cuts of all classes as one, whose field has a channel for each.
+
+    Violations and the first size matter only with two classes, which have a single cut.
+    """
+    steps = max(cut.cost.shape[1] for cut in cuts)
+    return cuts[0]._replace(
+        field=torch.cat([cut.field for cut in cuts], 1),
+        cost=torch.stack([_extended(cut.cost, steps) for cut in cuts]).sum(0),
+        converged=torch.stack([cut.converged for cut in cuts]).all(0),
+        iterations=torch.stack([cut.iterations for cut in cuts]).amax(0),
+    )
 
 
-class _Cut(NamedTuple):
-    field: Tensor
-    first_size: Tensor
-    cost: Tensor
-    violations: Tensor
-    converged: Tensor
-    iterations: Tensor
-
-
-def _cut(
-    scene: Scene, seeds: Tensor, positive: Tensor, negative: Tensor,
-    constraints: Sequence[Constraint], init: str, tol: float, max_iter: int,
-) -> _Cut:  # fmt: skip
-    """One class against the rest."""
-    graph = scene.graph
-    constraints = [x._among(scene.valid) if isinstance(x, Area) else x for x in constraints]
-    rules = [one._rule((graph.degree + positive + negative).detach()) for one in constraints]
-    # An error in the field costs the ratio only its square, unless a constraint presses on it.
-    inner = tol and min(max(tol / 10 if rules else 3 * tol, 1e-6), 1e-3)
-    if init == "paper":
-        problem, start = paper_start(graph, seeds, positive, negative, rules, inner)
-    else:
-        problem = Problem(graph, Program(graph, seeds, rules, inner), positive, negative)
-        start = problem.program.minimum(problem.leak, problem.pull)
-    (state, converged, iterations), cost = descend(problem, start, tol=tol, max_iter=max_iter)
-    violations = problem.program.violations(state.field)[:, : len(rules)]
-    return _Cut(state.field, (start > 0).flatten(1).sum(1), cost, violations, converged, iterations)
+def _extended(history: Tensor, steps: int) -> Tensor:
+    """With its last value repeated, up to that many steps."""
+    repeats = history[:, -1:].expand(-1, steps - history.shape[1])
+    return torch.cat([history, repeats], 1)

@@ -1,108 +1,131 @@
-"""From the `scribbles` and `prior` of `dncut` to its classes, and each node's ties to the two sides."""
+"""For the cut of one class against the rest: the fixed nodes, and the terminal weights.
 
-from typing import Literal
+A unary term runs from −1 at a node that is surely of another class to 1 at one surely of this.
+"""
 
 import torch
 from torch import Tensor
 
-from gpuseg.backbones.backbone import Tokens
 from gpuseg.core import checks
 from gpuseg.core.errors import InputError
-from gpuseg.core.tensors import as_float, per_sample_view
-from gpuseg.graph import eigen
+from gpuseg.core.tensors import per_sample_view
 from gpuseg.graph.inputs import Scene, blank
-from gpuseg.image.inputs import alongside, as_batch
-from gpuseg.image.raster import ImageLike
-from gpuseg.pipelines.priors import color, defaults
-from gpuseg.pipelines.priors.objects import Objects
-from gpuseg.scribbles.maps import as_map, channel_values, classes_in, numbers_in
-
-Prior = Literal["gmm", "nearest", "none"] | ImageLike | None
-
-
-def as_prior(value: ImageLike, scene: Scene) -> Tensor:
-    """`(B, 1 or K, *shape)`."""
-    like, (tensor, _) = scene.graph.degree, numbers_in("prior", value)
-    has_channels = tensor.ndim > like.ndim - 2 + (scene.layout.batched and len(tensor) == len(like))
-    if not has_channels:
-        prior = as_map("prior", value, like, missing=0.5, valid=scene.valid)[:, None]
-    elif like.ndim == 3:
-        checks.finite("prior", tensor)
-        prior = alongside("prior", (tensor if isinstance(value, Tensor) else tensor.T)[None], like)
-    else:
-        prior = alongside("prior", as_batch("prior", value, within=scene.valid)[0].values, like)
-    prior = as_float(prior).to(like)
-    advice = "if these are logits, apply softmax or sigmoid first"
-    checks.refuse("prior", (prior < -1e-6) | (prior > 1 + 1e-6), "a value outside 0 to 1", advice)
-    return prior
+from gpuseg.methods.dncut.solve import Init
+from gpuseg.methods.dncut.step import TerminalWeights
+from gpuseg.ops import nodata
+from gpuseg.pipelines.constrained_cut import defaults
+from gpuseg.pipelines.constrained_cut.graphs import rough_eigenpairs
+from gpuseg.pipelines.constrained_cut.guidance import Guidance
+from gpuseg.pipelines.priors import color, objects
 
 
-def class_values(marks: Tensor | None, given: Tensor | None) -> list[int]:
-    """The labels. Of two, the first is the positive side; more are in rising order."""
-    count = 0 if given is None else max(given.shape[1], 2)
+def prior_strength(scene: Scene, guidance: Guidance, prior_weight: float | Tensor | None) -> Tensor:
+    """The terminal weight of a sure node in each sample, shaped to broadcast."""
+    if prior_weight is None:
+        is_given = guidance.probabilities is not None
+        prior_weight = defaults.GIVEN_PRIOR_WEIGHT if is_given else defaults.MODELLED_PRIOR_WEIGHT
+    degree = scene.graph.degree
+    share = checks.per_sample("prior_weight", prior_weight, degree, least=0)
+    mean_degree = nodata.mean(degree, scene.valid).flatten().clamp(min=1e-6)
+    return per_sample_view(share * mean_degree, degree)
+
+
+def class_seeds(marks: Tensor | None, value: int, like: Tensor) -> Tensor:
+    """1 at the marks of the class `value`, −1 at other marks, and 0 elsewhere."""
     if marks is None:
-        return list(range(count)) if count > 2 else [1, 0]
-    if not checks.readable(marks):
-        return list(range(1, (count or 2) + 1))
-    if count:
-        return channel_values(marks, "the prior", count).tolist()
-    found = classes_in(marks).tolist()
-    if not 2 <= len(found) <= 64:
-        raise InputError(
-            f"scribbles needs from 2 to 64 classes, or one class and a prior; got {len(found)}"
-        )
-    return found
+        return torch.zeros_like(like)
+    signs = 2 * (marks == value).to(like) - 1
+    return signs * (marks > 0)
 
 
-def unary_of(given: Tensor, channel: int) -> Tensor:
-    """From −1 to 1: how far one class of a prior is ahead of its best rival."""
-    if given.shape[1] == 1:
-        return 2 * given - 1
-    rival = torch.cat([given[:, :channel], given[:, channel + 1 :]], 1).amax(1, keepdim=True)
-    return (given[:, channel : channel + 1] - rival) / given.sum(1, keepdim=True).clamp(min=1e-12)
+def class_prior(
+    scene: Scene, guidance: Guidance, value: int, seeds: Tensor, init: Init, seed: int
+) -> TerminalWeights:
+    """p⁺ and p⁻ of the class `value`, from 0 to 1."""
+    if guidance.probabilities is not None:
+        channel = sorted(guidance.classes).index(value)
+        return terminal_weights(unary_of(guidance.probabilities, channel))
+    _check_model(scene, guidance)
+    marked = None if guidance.marks is None else seeds
+    if scene.tokens is not None and scene.look is not None:
+        return terminal_weights(objects.by_tokens(scene.tokens, scene.look, marked, seed))
+    if marked is None:
+        return _unmarked_prior(scene, init, seed)
+    return _marked_prior(scene, guidance.model, marked, init, seed)
 
 
-def terminal_weights(lean: Tensor, softness: float = 0) -> tuple[Tensor, Tensor]:
-    """p⁺ and p⁻. `softness` rounds off their corner at 0, where a network's output starts."""
-    size = (lean.square() + softness**2).sqrt() if softness else lean.abs()
-    return (size + lean) / 2, (size - lean) / 2
+def weighted(
+    prior: TerminalWeights, strength: Tensor, valid: Tensor | None, init: Init
+) -> TerminalWeights:
+    """The prior at its strength, and 0 where data is missing."""
+    positive, negative = prior
+    # The paper's initialisation scales the prior itself, by the numbers of seeds.
+    if init != "paper":
+        positive = positive * strength
+        negative = negative * strength
+    return TerminalWeights(nodata.zeroed(positive, valid), nodata.zeroed(negative, valid))
 
 
-def _by_objects(tokens: Tokens, look: Tensor, seeds: Tensor | None, seed: int) -> Tensor:
-    """Towards the marked object, or with no marks the main one."""
-    objects, colors = Objects(tokens), color.few_channels(look)
-    known = objects.at(
-        objects.salient() if seeds is None else objects.marked(seeds), colors.detach()
-    )
-    lean = color.by_mixtures(colors, known > 0.5, known < 0, seed)
-    return torch.tanh(defaults.OBJECTS.say * known + 6 * defaults.OBJECTS.colors * lean)
+def unary_of(probabilities: Tensor, channel: int) -> Tensor:
+    """By how much one class is more probable than its best rival."""
+    if probabilities.shape[1] == 1:
+        return 2 * probabilities - 1
+    others = torch.cat([probabilities[:, :channel], probabilities[:, channel + 1 :]], 1)
+    rival = others.amax(1, keepdim=True)
+    margin = probabilities[:, channel : channel + 1] - rival
+    return margin / probabilities.sum(1, keepdim=True).clamp(min=1e-12)
 
 
-def modelled(
-    scene: Scene, prior: Prior, seeds: Tensor | None, init: str, seed: int
-) -> tuple[Tensor, Tensor]:
-    """p⁺ and p⁻, from 0 to 1, for a prior that is named or left to us."""
-    graph, look, _, valid, _ = scene
-    checks.choice("prior", prior, (None, "gmm", "nearest", "none"))
-    if prior is not None and (seeds is None or (look is None and prior != "none")):
-        raise InputError(f"prior={prior!r} needs scribbles, and but for 'none' a picture")
-    if scene.tokens is not None and look is not None:
-        return terminal_weights(_by_objects(scene.tokens, look, seeds, seed))
-    if seeds is None:
-        if init == "paper":
-            return blank(graph) + 0.5, blank(graph) + 0.5
-        if look is not None:
-            return terminal_weights(color.by_two_colors(look, seed, valid))
-        return terminal_weights(
-            eigen.smallest(graph, 1, seed=seed, tol=1e-3, max_iter=300, name=None).vectors.tanh()
-        )
-    if look is None or prior == "none":
-        return blank(graph), blank(graph)
-    if prior == "nearest" or (prior is None and init == "paper"):
-        near = color.likeness_to_seeds(look, seeds > 0), color.likeness_to_seeds(look, seeds < 0)
-        return near if init == "paper" else terminal_weights(near[0] - near[1])
+def terminal_weights(unary: Tensor, softness: float = 0) -> TerminalWeights:
+    """Its positive and negative parts.
+
+    `softness` rounds off their corner at 0, where an untrained network's output lies.
+    """
+    size = (unary.square() + softness**2).sqrt() if softness else unary.abs()
+    return TerminalWeights((size + unary) / 2, (size - unary) / 2)
+
+
+def _check_model(scene: Scene, guidance: Guidance) -> None:
+    model = guidance.model
+    checks.choice("prior", model, (None, "gmm", "nearest", "none"))
+    if model is None:
+        return
+    lacks_picture = scene.look is None and model != "none"
+    if guidance.marks is None or lacks_picture:
+        raise InputError(f"prior={model!r} needs scribbles, and but for 'none' a picture")
+
+
+def _unmarked_prior(scene: Scene, init: Init, seed: int) -> TerminalWeights:
+    if init == "paper":
+        undecided = blank(scene.graph) + 0.5
+        return TerminalWeights(undecided, undecided)
+    if scene.look is not None:
+        return terminal_weights(color.by_two_colors(scene.look, seed, scene.valid))
+    fiedler_vector = rough_eigenpairs(scene.graph, 1, seed).vectors
+    return terminal_weights(fiedler_vector.tanh())
+
+
+def _marked_prior(
+    scene: Scene, model: str | None, seeds: Tensor, init: Init, seed: int
+) -> TerminalWeights:
+    features = scene.look
+    if features is None or model == "none":
+        return TerminalWeights(blank(scene.graph), blank(scene.graph))
+    if model is None:
+        model = "nearest" if init == "paper" else "gmm"
+    if model == "gmm":
+        return terminal_weights(_by_marked_colors(features, seeds, seed))
+    positive = color.affinity_to_seeds(features, seeds > 0)
+    negative = color.affinity_to_seeds(features, seeds < 0)
+    if init == "paper":
+        return TerminalWeights(positive, negative)
+    return terminal_weights(positive - negative)
+
+
+def _by_marked_colors(features: Tensor, seeds: Tensor, seed: int) -> Tensor:
+    inside, outside = seeds > 0, seeds < 0
+    unary = color.by_mixtures(features, inside, outside, seed)
     # In a batch, a sample may lack a class that another has.
-    present = per_sample_view((seeds > 0).flatten(1).any(1), seeds)
-    contested = per_sample_view((seeds < 0).flatten(1).any(1), seeds)
-    lean = color.by_mixtures(look, seeds > 0, seeds < 0, seed)
-    return terminal_weights(lean.where(contested, 1).where(present, -1))
+    has_class = per_sample_view(inside.flatten(1).any(1), seeds)
+    has_rival = per_sample_view(outside.flatten(1).any(1), seeds)
+    return unary.where(has_rival, 1).where(has_class, -1)

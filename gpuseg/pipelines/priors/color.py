@@ -1,4 +1,6 @@
-"""Which side each node leans to, from −1 to 1, before any cut is made."""
+"""Unary terms from colours: −1 for a pixel that is surely outside, to 1 for one surely inside."""
+
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -8,52 +10,72 @@ from gpuseg.ops import mixture, nodata
 from gpuseg.ops.assignment import nearest
 from gpuseg.ops.color import brightness, leading_components
 from gpuseg.ops.kmeans import kmeans
+from gpuseg.pipelines.priors import defaults
 
-_SAMPLES, _PARTS, _FEATURES = 2000, 5, 4
-_NEIGHBOURS = 256
-
-
-def from_log_ratio(ratio: Tensor) -> Tensor:
-    """Bounded, because colour models are far surer than they should be."""
-    return torch.tanh(ratio.clamp(-9, 9) / 6)
+# Exponents stop here, since subnormal numbers are slow.
+_LEAST_EXPONENT = -30
 
 
-def color_models(
-    look: Tensor, first: Tensor, second: Tensor, seed: int
-) -> tuple[mixture.Mixture, mixture.Mixture]:
-    """A Gaussian mixture for each of two masks over `look`, which has few channels."""
-    points, sides = look.flatten(2), torch.cat([first, second], 1).flatten(2)
-    samples = (
-        mixture.sample(points, sides, _SAMPLES).unflatten(2, (2, -1)).movedim(2, 0).flatten(0, 1)
+class ColorModels(NamedTuple):
+    """A Gaussian mixture for each side of a cut."""
+
+    inside: mixture.Mixture
+    outside: mixture.Mixture
+
+    def log_ratio(self, colors: Tensor) -> Tensor:
+        """The log-likelihood ratio of inside to outside, clipped, as `(B, 1, H, W)`."""
+        ratio = mixture.log_ratio(self.inside, self.outside, colors.flatten(2))
+        limit = defaults.LOG_RATIO_LIMIT
+        return ratio.view(colors[:, :1].shape).clamp(-limit, limit)
+
+    def unary(self, colors: Tensor) -> Tensor:
+        """It is bounded, because colour models are far surer than they should be."""
+        return torch.tanh(self.log_ratio(colors) / defaults.LOG_RATIO_SCALE)
+
+
+def few_channels(features: Tensor) -> Tensor:
+    """As many principal components as a mixture can be fitted to quickly."""
+    return leading_components(features, defaults.MAX_CHANNELS)
+
+
+def fit_models(colors: Tensor, inside: Tensor, outside: Tensor, seed: int) -> ColorModels:
+    """To the pixels of two masks. `colors` has `few_channels`."""
+    masks = torch.cat([inside, outside], 1).flatten(2)
+    samples = mixture.sample(colors.flatten(2), masks, defaults.MIXTURE_SAMPLES)
+    # Both are fitted at once, as a batch of twice the size.
+    samples = samples.unflatten(2, (2, -1)).movedim(2, 0).flatten(0, 1)
+    fitted = mixture.fit(samples, defaults.MIXTURE_COMPONENTS, Generator(seed, colors))
+    count = len(colors)
+    return ColorModels(
+        inside=mixture.Mixture(fitted.coefficients[:count]),
+        outside=mixture.Mixture(fitted.coefficients[count:]),
     )
-    both = mixture.fit(samples, _PARTS, Generator(seed, look)).coefficients
-    return mixture.Mixture(both[: len(look)]), mixture.Mixture(both[len(look) :])
 
 
-def few_channels(look: Tensor) -> Tensor:
-    return leading_components(look, _FEATURES)
-
-
-def by_mixtures(look: Tensor, first: Tensor, second: Tensor, seed: int) -> Tensor:
+def by_mixtures(features: Tensor, inside: Tensor, outside: Tensor, seed: int) -> Tensor:
     """Towards the mask whose colours explain a pixel better."""
-    look = few_channels(look)
-    ratio = mixture.log_ratio(*color_models(look, first, second, seed), look.flatten(2))
-    return from_log_ratio(ratio).view(first.shape)
+    colors = few_channels(features)
+    return fit_models(colors, inside, outside, seed).unary(colors)
 
 
-def likeness_to_seeds(look: Tensor, seeds: Tensor) -> Tensor:
-    """The paper's prior: each pixel's affinity, from 0 to 1, to the seed that looks most like it."""
-    points = look.detach().flatten(2)
-    distances = nearest(points, mixture.sample(points, seeds.flatten(1), _NEIGHBOURS).mT)[1]
-    spread = points.var(2, correction=0).sum(1, keepdim=True).clamp(min=1e-12)
-    return (-20 * distances / spread).clamp(min=-30).exp().view(seeds.shape)
-
-
-def by_two_colors(look: Tensor, seed: int, valid: Tensor | None) -> Tensor:
+def by_two_colors(features: Tensor, seed: int, valid: Tensor | None) -> Tensor:
     """With no marks: towards the brighter of two clusters of colour."""
-    points = look.flatten(2)
-    labels, centers = kmeans(points, 2, seed=seed, valid=valid)
-    tones = centers[..., 0] if look.shape[1] == 3 else brightness(centers, 2)
-    bright = (labels == tones.argmax(1, keepdim=True)).view(look[:, :1].shape)
-    bright, dark = (nodata.zeroed(side, valid) for side in (bright, ~bright))
-    return by_mixtures(look, bright, dark, seed) * dark.flatten(1).any(1).view(-1, 1, 1, 1)
+    labels, centers = kmeans(features.flatten(2), 2, seed=seed, valid=valid)
+    is_lab = features.shape[1] == 3
+    lightness = centers[..., 0] if is_lab else brightness(centers, 2)
+    is_bright = (labels == lightness.argmax(1, keepdim=True)).view(features[:, :1].shape)
+    bright = nodata.zeroed(is_bright, valid)
+    dark = nodata.zeroed(~is_bright, valid)
+    # A constant picture has only one cluster, and gets no prior.
+    has_two = dark.flatten(1).any(1).view(-1, 1, 1, 1)
+    return by_mixtures(features, bright, dark, seed) * has_two
+
+
+def affinity_to_seeds(features: Tensor, seeds: Tensor) -> Tensor:
+    """The prior of Ghanem and Ahuja: each pixel's affinity, 0 to 1, to the most similar seed."""
+    points = features.detach().flatten(2)
+    examples = mixture.sample(points, seeds.flatten(1), defaults.NEAREST_SAMPLES)
+    _, distances = nearest(points, examples.mT)
+    variance = points.var(2, correction=0).sum(1, keepdim=True).clamp(min=1e-12)
+    exponents = -defaults.NEAREST_SHARPNESS * distances / variance
+    return exponents.clamp(min=_LEAST_EXPONENT).exp().view(seeds.shape)
