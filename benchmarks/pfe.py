@@ -19,8 +19,10 @@ from gpuseg import io, metrics
 from gpuseg.graph import eigen
 from gpuseg.graph.inputs import as_features
 from gpuseg.io.ground_truth import read_prediction
+from gpuseg.methods.pfe.affinity import affinity_graph
+from gpuseg.methods.pfe.defaults import RADIUS
 from gpuseg.ops.kmeans import kmeans
-from gpuseg.pipelines.embedding.pfe import WORKING_PIXELS, working_graph
+from gpuseg.pipelines.embedding.defaults import PFE_WORKING_PIXELS
 
 
 def measures(data: Path) -> Table:
@@ -47,22 +49,23 @@ def measures(data: Path) -> Table:
 
 def spectral(image: np.ndarray) -> torch.Tensor:
     """Weighted eigenvectors of the graph that `pfe` uses, enlarged the same way."""
-    look = as_features(image, None, None)
-    small = look.reduced(WORKING_PIXELS)
-    pairs = gpuseg.graph.eigenvectors(working_graph(small, 3), 4, tol=1e-3)
-    return look.enlarged(eigen.weighted(pairs), small)[0]
+    picture = as_features(image, None, None)
+    small = picture.reduced(PFE_WORKING_PIXELS)
+    pairs = gpuseg.graph.eigenvectors(affinity_graph(small, RADIUS), 4, tol=1e-3)
+    return picture.enlarged(eigen.weighted(pairs), small)[0]
 
 
 def fixed_k(embed: Callable, scenes: list) -> float:
     """The paper's protocol: one run for each person's number of segments, scored against all."""
     scores = []
-    for image, truths in scenes:
-        points, counts = embed(image).flatten(1)[None], [len(truth.unique()) for truth in truths]
-        found = {
-            k: metrics.covering(kmeans(points, k)[0].view(truths[0].shape), truths)
-            for k in set(counts)
-        }
-        scores.append(fmean(found[k] for k in counts))
+    for image, ground_truth in scenes:
+        points = embed(image).flatten(1)[None]
+        counts = [len(truth.unique()) for truth in ground_truth]
+        coverings = {}
+        for k in set(counts):
+            labels, _ = kmeans(points, k)
+            coverings[k] = metrics.covering(labels.view(ground_truth[0].shape), ground_truth)
+        scores.append(fmean(coverings[k] for k in counts))
     return fmean(scores)
 
 
@@ -104,7 +107,7 @@ def hierarchy(data: Path) -> Table:
         felzenszwalb(image, scale, sigma=0.8, min_size=scale) for scale in (250, 500, 1000)
     ]
     for name, method in methods.items():
-        pictures = ((method(image), truths) for image, truths in bsds(data, "val"))
+        pictures = ((method(image), truth) for image, truth in bsds(data, "val"))
         table.add(
             name, *(score.ods for score in metrics.evaluate(pictures, boundaries=False).values())
         )

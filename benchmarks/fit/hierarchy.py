@@ -1,7 +1,8 @@
-"""Fit the mixing weights of `hierarchy` on BSDS500 train, and print them for `pfe/defaults.py`."""
+"""Fit the weights of `hierarchy` on BSDS500 train, and print them for its `defaults.py`."""
 
 import argparse
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -10,33 +11,62 @@ from scipy.special import expit
 
 from benchmarks.datasets import bsds
 from gpuseg import metrics
-from gpuseg.backbones.backbone import tokens_of
+from gpuseg.backbones.backbone import Tokens, tokens_of
 from gpuseg.graph.inputs import PictureFeatures, as_features
-from gpuseg.image.inputs import Layout, as_scaled
+from gpuseg.image.inputs import as_scaled
+from gpuseg.methods.pfe import defaults as pfe_defaults
+from gpuseg.ops import resize
 from gpuseg.ops.ucm import regions_of
-from gpuseg.pipelines.hierarchy import cues, defaults, pipeline
-from gpuseg.pipelines.hierarchy.contours import Arcs
-from gpuseg.pipelines.hierarchy.merging import Judge, Regions, by_border, logistic_judge
+from gpuseg.pipelines.hierarchy import contours, cues, defaults, evidence, pipeline
+from gpuseg.pipelines.hierarchy.merging import (
+    BorderModel,
+    CoarseRegions,
+    border_only_weights,
+    logistic_model,
+)
+from gpuseg.pipelines.hierarchy.watershed import Arcs
+
+LEVELS = np.arange(0.3, 0.7, 0.02)
 
 
-def votes_of(labels: np.ndarray, truth: torch.Tensor) -> np.ndarray:
+class Scene(NamedTuple):
+    """A training picture, and each person's segmentation of it."""
+
+    picture: PictureFeatures
+    ground_truth: list[torch.Tensor]
+
+
+class Examples(NamedTuple):
+    """Rows of features, the probability that each should get, and how much each counts."""
+
+    features: np.ndarray
+    targets: np.ndarray
+    mass: np.ndarray
+
+
+def concatenated(parts: list[Examples]) -> Examples:
+    return Examples(*(np.concatenate(field) for field in zip(*parts, strict=True)))
+
+
+def overlaps(labels: np.ndarray, truth: torch.Tensor) -> np.ndarray:
     """How many pixels each region has in each of a person's segments."""
-    votes = np.zeros((labels.max() + 1, int(truth.max()) + 1))
-    np.add.at(votes, (labels, truth.numpy()), 1)
-    return votes
+    table = np.zeros((labels.max() + 1, int(truth.max()) + 1))
+    np.add.at(table, (labels, truth.numpy()), 1)
+    return table
 
 
-def border_shares(arcs: Arcs, truths: list[torch.Tensor]) -> np.ndarray:
+def border_shares(arcs: Arcs, ground_truth: list[torch.Tensor]) -> np.ndarray:
     """For each arc, the share of people who put most of its two regions in different segments."""
-    sides = (votes_of(arcs.regions, truth).argmax(1)[arcs.ends] for truth in truths)
-    return np.mean([first != second for first, second in sides], 0)
+    segments = (overlaps(arcs.regions, truth).argmax(1)[arcs.ends] for truth in ground_truth)
+    return np.mean([first != second for first, second in segments], 0)
 
 
-def logistic(rows: list[tuple[np.ndarray, ...]], *, signed: bool = False) -> tuple[float, ...]:
-    """Weights, at least 0 unless `signed`, then the bias; from features, targets and their mass."""
-    features, targets, mass = (np.concatenate(part) for part in zip(*rows, strict=True))
+def logistic(parts: list[Examples], *, signed: bool = False) -> tuple[float, ...]:
+    """Weights, at least 0 unless `signed`, and then the bias."""
+    features, targets, mass = concatenated(parts)
     scale = np.append(np.where(features.std(0) > 0, features.std(0), 1), 1)
-    design, mass = np.column_stack([features, np.ones(len(features))]) / scale, mass / mass.sum()
+    design = np.column_stack([features, np.ones(len(features))]) / scale
+    mass = mass / mass.sum()
 
     def loss(weights: np.ndarray) -> tuple[float, np.ndarray]:
         odds = design @ weights
@@ -44,81 +74,104 @@ def logistic(rows: list[tuple[np.ndarray, ...]], *, signed: bool = False) -> tup
         return mass @ (np.logaddexp(0, odds) - targets * odds), slope
 
     bounds = [(None if signed else 0, None)] * features.shape[1] + [(None, None)]
-    found = minimize(loss, np.zeros(len(scale)), jac=True, bounds=bounds).x
-    return tuple((found / scale).round(3).tolist())
+    weights = minimize(loss, np.zeros(len(scale)), jac=True, bounds=bounds).x
+    return tuple((weights / scale).round(3).tolist())
 
 
-def fit_cues(scenes: list) -> None:
-    rows = []
-    for look, truths in scenes:
-        tensors = cues.local_cues(look, cues.textons(look))
-        arcs = Arcs.of(pipeline.relief(look, torch.zeros_like(look))[0].numpy())
-        planes = (
-            torch.nn.functional.interpolate(cues.across(t), look.shape[2:], mode="bilinear")
-            for t in tensors
-        )
+def fit_cues(scenes: list[Scene]) -> None:
+    """Set and print the weights of the local cues."""
+    examples = []
+    for scene in scenes:
+        colors = scene.picture.features
+        tensors = cues.local_cues(colors, cues.texton_map(colors))
+        arcs = Arcs.of(pipeline.relief(colors, torch.zeros_like(colors))[0].numpy())
+        planes = (resize.linear(cues.oriented_rates(cue), colors.shape[2:]) for cue in tensors)
         features = np.column_stack([arcs.means(plane[0].numpy()) for plane in planes])
-        rows.append((features, border_shares(arcs, truths), arcs.lengths))
-    *weights, defaults.CUE_BIAS = logistic(rows)
+        examples.append(Examples(features, border_shares(arcs, scene.ground_truth), arcs.lengths))
+    *weights, defaults.CUE_BIAS = logistic(examples)
     defaults.CUE_WEIGHTS = tuple(weights)
     print(f"CUE_WEIGHTS = {defaults.CUE_WEIGHTS}\nCUE_BIAS = {defaults.CUE_BIAS}", flush=True)
 
 
-def examples(picture: Regions, truths: list[torch.Tensor], judge: Judge) -> tuple[np.ndarray, ...]:
-    """Each pair that `judge` meets: its features, how far people kept it apart, and its weight."""
-    rows, votes = [], [votes_of(picture.labels, truth) for truth in truths]
-
-    def watching(features: np.ndarray, first: np.ndarray, second: np.ndarray) -> np.ndarray:
-        units = [table / np.linalg.norm(table, axis=1, keepdims=True) for table in votes]
-        apart = 1 - np.mean([(unit[first] * unit[second]).sum(1) for unit in units], 0)
-        rows.append(
-            (features, apart, np.sqrt(np.minimum(*(votes[0][x].sum(1) for x in (first, second)))))
-        )
-        return judge(features, first, second)
-
-    def merged(kept: int, gone: int) -> None:
-        for table in votes:
-            table[kept] += table[gone]
-
-    picture.levels(watching, merged)
-    return tuple(np.concatenate(part) for part in zip(*rows, strict=True))
+def gather_evidence(
+    picture: PictureFeatures, embedding: evidence.Embedding, tokens: Tokens | None
+) -> evidence.Evidence:
+    """What `hierarchy` knows of a picture before its watershed."""
+    settings = evidence.embedding_settings(0, pfe_defaults.TOL, pfe_defaults.MAX_ITER)
+    textons = cues.texton_map(picture.features)
+    local = evidence.local_evidence(picture, textons)
+    rates = evidence.global_evidence(picture, local.boundaries, embedding, settings).rates
+    return evidence.Evidence(picture.features, textons, local.odds, rates, None, tokens)
 
 
-def fit_mixes(scenes: list, tokens: list) -> None:
-    levels = np.arange(0.3, 0.7, 0.02)
-    odds = [pipeline.local_odds(look, cues.textons(look)) for look, _ in scenes]
-    for name in defaults.MIXES:
-        rows, rates = [], []
-        for (look, truths), local, known in zip(scenes, odds, tokens, strict=True):
-            seen = PictureFeatures(look, cues.thinned(local.sigmoid()), Layout(True), None, None)
-            rates.append(pipeline.global_rates(seen, name, pipeline.QUICK)[0])
-            arcs = Arcs.of(pipeline.relief(look, local)[0].numpy())
-            features = pipeline.evidence_of(arcs, local, rates[-1], known).T
-            rows.append((features, border_shares(arcs, truths), arcs.lengths))
-        mix = logistic(rows)
-        pictures = [
-            (
-                *pipeline.first_regions(look, cues.textons(look), local, rate, mix, None, known),
-                truths,
-            )
-            for (look, truths), local, rate, known in zip(scenes, odds, rates, tokens, strict=True)
-        ]
-        # Each round adds the pairs that the last round's weights lead to.
-        weights, rows = by_border(mix), []
-        for _ in range(2):
-            rows += [examples(one, truths, logistic_judge(weights)) for _, one, truths in pictures]
-            weights = logistic(rows, signed=True)
-        maps = (
-            torch.from_numpy(
-                arcs.contour_map(one.levels(logistic_judge(weights)), arcs.regions.shape)
-            )
-            for arcs, one, _ in pictures
-        )
-        cuts = ([regions_of(ucm, level)[::3, ::3] for level in levels] for ucm in maps)
-        truths = ([truth[::3, ::3] for truth in people] for _, people in scenes)
-        score = metrics.evaluate(zip(cuts, truths, strict=True), boundaries=False)["covering"]
-        print(f"MIXES[{name!r}] = {mix}\nMERGES[{name!r}] = {weights}")
-        print(f"# It covers {score.ods:.3f} at {levels[score.scale]:.2f}", flush=True)
+def merge_examples(
+    regions: CoarseRegions, ground_truth: list[torch.Tensor], model: BorderModel
+) -> Examples:
+    """Each pair that `model` meets: its features, how far people separated it, and its weight."""
+    examples = []
+    tables = [overlaps(regions.labels, truth) for truth in ground_truth]
+
+    def recording_model(features: np.ndarray, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+        units = [table / np.linalg.norm(table, axis=1, keepdims=True) for table in tables]
+        separation = 1 - np.mean([(unit[first] * unit[second]).sum(1) for unit in units], 0)
+        areas = tables[0].sum(1)
+        mass = np.sqrt(np.minimum(areas[first], areas[second]))
+        examples.append(Examples(features, separation, mass))
+        return model(features, first, second)
+
+    def on_merge(survivor: int, absorbed: int) -> None:
+        for table in tables:
+            table[survivor] += table[absorbed]
+
+    regions.levels(recording_model, on_merge)
+    return concatenated(examples)
+
+
+def fit_merges(
+    scenes: list[Scene], regions: list[CoarseRegions], mix: tuple[float, ...]
+) -> tuple[float, ...]:
+    """Each round adds the pairs that the last round's weights lead to."""
+    weights = border_only_weights(mix)
+    examples = []
+    for _ in range(2):
+        for scene, coarse in zip(scenes, regions, strict=True):
+            examples.append(merge_examples(coarse, scene.ground_truth, logistic_model(weights)))
+        weights = logistic(examples, signed=True)
+    return weights
+
+
+def subsampled_cuts(
+    arcs: Arcs, regions: CoarseRegions, weights: tuple[float, ...]
+) -> list[torch.Tensor]:
+    """Every third pixel of the labels at each of `LEVELS`."""
+    arc_levels = regions.levels(logistic_model(weights))
+    ucm = torch.from_numpy(contours.contour_map(arcs, arc_levels, arcs.regions.shape))
+    return [regions_of(ucm, level)[::3, ::3] for level in LEVELS]
+
+
+def fit_embedding(
+    embedding: evidence.Embedding, scenes: list[Scene], tokens: list[Tokens | None]
+) -> None:
+    """Print the weights of the mix and of the merges that go with one embedding."""
+    watersheds = []
+    examples = []
+    for scene, scene_tokens in zip(scenes, tokens, strict=True):
+        sample = gather_evidence(scene.picture, embedding, scene_tokens)
+        arcs = pipeline.oversegment(sample)
+        watersheds.append((arcs, sample))
+        features = pipeline.arc_evidence(arcs, sample).T
+        examples.append(Examples(features, border_shares(arcs, scene.ground_truth), arcs.lengths))
+    mix = logistic(examples)
+    regions = [pipeline.merge_by_borders(arcs, sample, mix) for arcs, sample in watersheds]
+    weights = fit_merges(scenes, regions, mix)
+
+    pairs = (
+        (subsampled_cuts(arcs, coarse, weights), [truth[::3, ::3] for truth in scene.ground_truth])
+        for (arcs, _), coarse, scene in zip(watersheds, regions, scenes, strict=True)
+    )
+    score = metrics.evaluate(pairs, boundaries=False)["covering"]
+    print(f"MIXES[{embedding!r}] = {mix}\nMERGES[{embedding!r}] = {weights}")
+    print(f"# It covers {score.ods:.3f} at {LEVELS[score.scale]:.2f}", flush=True)
 
 
 def main() -> None:
@@ -126,18 +179,18 @@ def main() -> None:
     parser.add_argument("--data", type=Path, required=True)
     parser.add_argument("--every", type=int, default=2, help="use every n-th picture for the mixes")
     parser.add_argument("--mixes-only", action="store_true", help="keep the cues' weights")
-    parser.add_argument("--backbone", help="fit the KNOWING weights, for this one")
+    parser.add_argument("--backbone", help="fit the BACKBONE weights, for this one")
     arguments = parser.parse_args()
-    scenes = [
-        (as_features(image, None, None)[0], truths)
-        for image, truths in bsds(arguments.data, "train")
-    ]
+    training = list(bsds(arguments.data, "train"))
+    scenes = [Scene(as_features(image, None, None), truth) for image, truth in training]
 
     if not arguments.mixes_only:
         fit_cues(scenes)
     every = slice(None, None, arguments.every)
-    images = [image for image, _ in bsds(arguments.data, "train")][every]
-    fit_mixes(scenes[every], [tokens_of(arguments.backbone, as_scaled("image", x)) for x in images])
+    images = [image for image, _ in training[every]]
+    tokens = [tokens_of(arguments.backbone, as_scaled("image", image)) for image in images]
+    for embedding in defaults.MIXES:
+        fit_embedding(embedding, scenes[every], tokens)
 
 
 if __name__ == "__main__":

@@ -47,7 +47,9 @@ class Graph(ABC):
     def laplacian(self, signal: Tensor, leak: Tensor | None = None) -> Tensor:
         """(D − W + diag(leak)) x. It sums differences, so a smooth x loses no precision."""
         product = self.collect(self.weights[:, None] * self.differences(signal), -1)
-        return product if leak is None else product.addcmul(leak, signal)
+        if leak is None:
+            return product
+        return product.addcmul(leak, signal)
 
     def product(self, signal: Tensor) -> Tensor:
         """W x."""
@@ -79,8 +81,8 @@ class Graph(ABC):
         count = math.prod(self.shape)
         nodes = torch.arange(count, device=self.weights.device).view(1, 1, *self.shape)
         weights = self.weights[sample].detach()
-        rows, columns = (end[0, 0][weights > 0].int().cpu().numpy() for end in self.ends(nodes))
-        upper = sparse.csr_array(
-            (weights[weights > 0].cpu().numpy(), (rows, columns)), (count, count)
-        )
+        exists = weights > 0
+        rows, columns = (end[0, 0][exists].int().cpu().numpy() for end in self.ends(nodes))
+        values = weights[exists].cpu().numpy()
+        upper = sparse.csr_array((values, (rows, columns)), (count, count))
         return upper + upper.T

@@ -5,10 +5,10 @@ from typing import Any, NamedTuple, TypeAlias
 
 import torch
 from torch import Tensor
-from torch.nn import functional
 
 from gpuseg.backbones.backbone import Source, Tokens, tokens_of
 from gpuseg.core.errors import InputError
+from gpuseg.graph import defaults
 from gpuseg.graph.affinity import as_boundaries, intervening_contours
 from gpuseg.graph.base import Graph
 from gpuseg.graph.sparse import SparseGraph, is_sparse
@@ -21,12 +21,12 @@ from gpuseg.ops.components import pieces_of
 # Any stands for SciPy's sparse matrices, which have no types.
 ImageOrGraph: TypeAlias = ImageLike | Graph | Any
 
-# Coarse features are cut to this many components.
-_COMPONENTS = 8
+# Features that span no more than this differ by rounding alone.
+_ROUNDING = 1e-6
 
 
 class Scene(NamedTuple):
-    """A graph, and for a picture what its pixels look like: Lab, its channels, or `features`."""
+    """A graph, and for a picture its pixels' features: Lab, its channels, or the caller's own."""
 
     graph: Graph
     look: Tensor | None
@@ -36,10 +36,18 @@ class Scene(NamedTuple):
 
 
 class PictureFeatures(NamedTuple):
-    """A picture's features, its boundary map if one is given, and the `pieces_of` its valid pixels."""
+    """What a graph is built from.
+
+    Attributes:
+        features: `(B, F, H, W)`: Lab, the picture's channels, or the caller's own.
+        boundaries: The boundary map, if there is one. It may be larger than `features`.
+        layout: How results go back to the caller.
+        valid: Where there is data, or None for everywhere.
+        pieces: The connected components of the valid pixels, numbered from 1, and 0 elsewhere.
+    """
 
     features: Tensor
-    strength: Tensor | None
+    boundaries: Tensor | None
     layout: Layout
     valid: Tensor | None
     pieces: Tensor | None
@@ -50,26 +58,31 @@ class PictureFeatures(NamedTuple):
         small = self._replace(features=resize.area_mean(self.features, shape))
         if self.pieces is None:
             return small
-        pieces = functional.adaptive_max_pool2d(self.pieces.float(), shape).int()
+        pieces = resize.area_max(self.pieces.float(), shape).int()
         return small._replace(valid=pieces > 0, pieces=pieces)
 
     def enlarged(self, signal: Tensor, small: "PictureFeatures") -> Tensor:
-        """A signal on the `reduced` picture `small`, at this size. Specks take after what is near."""
+        """A signal on the `reduced` picture `small`, at this size.
+
+        Small components that were left out of the graph take the values near them.
+        """
         if small.pieces is None or self.pieces is None:
             return joint_bilateral.upsample(signal, small.features, self.features)
-        signal, pieces = nodata.filled(signal, small.pieces > 0), (small.pieces, self.pieces)
-        return joint_bilateral.upsample(signal, small.features, self.features, pieces)
+        filled = nodata.filled(signal, small.pieces > 0)
+        pieces = small.pieces, self.pieces
+        return joint_bilateral.upsample(filled, small.features, self.features, pieces)
 
 
-def as_graph(value: ImageOrGraph, *extras: object) -> Graph | None:
+def as_graph(value: ImageOrGraph, *picture_options: object) -> Graph | None:
     """The graph that `value` is, with a mean degree of 1, or None if it is a picture."""
     if not isinstance(value, Graph) and not is_sparse(value):
         return None
-    if any(x is not None for x in extras):
+    if any(option is not None for option in picture_options):
         raise InputError(
             "features, boundaries and a backbone go with a picture; a graph has its weights"
         )
-    return (value if isinstance(value, Graph) else SparseGraph(value)).normalized()
+    graph = value if isinstance(value, Graph) else SparseGraph(value)
+    return graph.normalized()
 
 
 def as_features(
@@ -77,32 +90,56 @@ def as_features(
     features: ImageLike | None,
     boundaries: ImageLike | None,
     *,
-    specks: bool = False,
+    keep_small_components: bool = False,
 ) -> PictureFeatures:
-    """Without `specks`, tiny islands are left out: each would take an eigenvector for itself."""
+    """Read a picture, with the caller's features and boundary map if there are any.
+
+    Tiny components of valid pixels are left out of `pieces` unless asked for, since each would
+    take an eigenvector for itself.
+    """
     picture = as_scaled("image", image, guess="all" if features is None else "nothing")
-    like, valid, strength = picture.bounded, picture.valid, None
+    pixels = picture.bounded
+    valid = picture.valid
     if features is None:
-        look = perceptual(like)
+        values = perceptual(pixels)
     else:
-        own = as_scaled("features", features, within=valid, guess="nothing")
-        if is_coarser(own.raw, like):
-            few = leading_components(own.data.to(like), _COMPONENTS)
-            look = _along_edges(few.expand(len(like), -1, -1, -1), perceptual(like))
-        else:
-            look = alongside("features", own.data, like).to(like)
-            valid = nodata.both(valid, valid_alongside("features", own.batch, like))
+        values, valid = _given_features(features, pixels, valid)
+    strength = None
     if boundaries is not None:
-        strength, known, _ = as_boundaries(boundaries, valid)
-        strength = alongside("boundaries", strength, like).to(like)
-        valid = valid if known is None else nodata.both(valid, alongside("boundaries", known, like))
-    return PictureFeatures(look, strength, picture.layout, valid, pieces_of(valid, specks=specks))
+        strength, valid = _given_boundaries(boundaries, pixels, valid)
+    pieces = pieces_of(valid, specks=keep_small_components)
+    return PictureFeatures(values, strength, picture.layout, valid, pieces)
 
 
-def _along_edges(coarse: Tensor, colors: Tensor) -> Tensor:
-    return joint_bilateral.upsample(
-        coarse, resize.area_mean(colors, (coarse.shape[2], coarse.shape[3])), colors
-    )
+def _given_features(
+    features: ImageLike, pixels: Tensor, valid: Tensor | None
+) -> tuple[Tensor, Tensor | None]:
+    """The caller's features at the picture's size, and where both have data."""
+    given = as_scaled("features", features, within=valid, guess="nothing")
+    if is_coarser(given.raw, pixels):
+        return _upsample_features(given.data.to(pixels), pixels), valid
+    values = alongside("features", given.data, pixels).to(pixels)
+    return values, nodata.both(valid, valid_alongside("features", given.batch, pixels))
+
+
+def _upsample_features(coarse: Tensor, pixels: Tensor) -> Tensor:
+    """The leading components of coarse features, enlarged along the picture's edges."""
+    components = leading_components(coarse, defaults.COARSE_FEATURE_COMPONENTS)
+    components = components.expand(len(pixels), -1, -1, -1)
+    colors = perceptual(pixels)
+    coarse_colors = resize.area_mean(colors, components.shape[2:])
+    return joint_bilateral.upsample(components, coarse_colors, colors)
+
+
+def _given_boundaries(
+    boundaries: ImageLike, pixels: Tensor, valid: Tensor | None
+) -> tuple[Tensor, Tensor | None]:
+    """The caller's boundary map beside the picture, and where both have data."""
+    given = as_boundaries(boundaries, valid)
+    strength = alongside("boundaries", given.strength, pixels).to(pixels)
+    if given.valid is None:
+        return strength, valid
+    return strength, nodata.both(valid, alongside("boundaries", given.valid, pixels))
 
 
 def as_scene(
@@ -113,26 +150,34 @@ def as_scene(
     boundaries: ImageLike | None,
     backbone: Source | None,
 ) -> Scene:
-    """A given graph, or a picture's: by its boundaries, or as `connect` makes it of its features."""
+    """A given graph, or a picture's: by its boundaries, or as `connect` builds it from its features."""
     if (graph := as_graph(value, features, boundaries, backbone)) is not None:
         return Scene(graph, None, Layout(graph.batched), graph.valid)
-    look = as_features(value, features, boundaries, specks=True)
-    graph = connect(look.features, look.pieces) if look.strength is None else contours_of(look)
-    tokens = None if backbone is None else tokens_of(backbone, as_scaled("image", value))
-    return Scene(graph, look.features, look.layout, look.valid, tokens)
+    picture = as_features(value, features, boundaries, keep_small_components=True)
+    has_boundaries = picture.boundaries is not None
+    graph = contours_of(picture) if has_boundaries else connect(picture.features, picture.pieces)
+    tokens = None
+    if backbone is not None:
+        tokens = tokens_of(backbone, as_scaled("image", value))
+    return Scene(graph, picture.features, picture.layout, picture.valid, tokens)
 
 
-def contours_of(look: PictureFeatures, radius: float = 3, scale: float = 0.12) -> Graph:
+def contours_of(
+    picture: PictureFeatures,
+    radius: float = defaults.METHOD_CONTOUR_RADIUS,
+    scale: float = defaults.CONTOUR_SCALE,
+) -> Graph:
     """The graph of the boundary map, at the size of the features. Thin boundaries survive."""
-    assert look.strength is not None
-    strength = resize.area_max(look.strength, look.features.shape[2:])
-    return intervening_contours(strength, radius, scale, 1e-4, pieces=look.pieces)
+    assert picture.boundaries is not None
+    strength = resize.area_max(picture.boundaries, picture.features.shape[2:])
+    return intervening_contours(strength, radius, scale, defaults.FLOOR, pieces=picture.pieces)
 
 
-def varies(look: Tensor) -> Tensor:
+def varies(features: Tensor) -> Tensor:
     """Bool `(B, 1)`. A constant picture's graph can be cut like any other, but holds one region."""
-    values = look.detach().flatten(2)
-    return (values.amax(2) - values.amin(2) > 1e-6).any(1, keepdim=True)
+    values = features.detach().flatten(2)
+    spans = values.amax(2) - values.amin(2)
+    return (spans > _ROUNDING).any(1, keepdim=True)
 
 
 def blank(graph: Graph) -> Tensor:

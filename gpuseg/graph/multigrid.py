@@ -1,23 +1,24 @@
 """A V-cycle for L + diag(leak) on a pixel graph: 2×2 aggregation, with one Jacobi sweep each way."""
 
+import functools
+
 import torch
 from torch import Tensor
 from torch.nn import functional
 
 from gpuseg.core import execution
 from gpuseg.core.random import Generator
-from gpuseg.graph.pixel import PixelGraph, offsets_within, tiny_graph
+from gpuseg.graph import defaults
+from gpuseg.graph.cg import cg_solution
+from gpuseg.graph.offsets import offsets_within
+from gpuseg.graph.pixel import PixelGraph, tiny_graph
 from gpuseg.graph.pyramid import pyramid_of
-from gpuseg.ops.cg import conjugate_gradients
 from gpuseg.ops.matrices import identity
 from gpuseg.runtime import backend
-from gpuseg_kernels.graph import GRAPH
+from gpuseg_kernels.graph import GRAPH, GraphKernels
 
-_DAMPING = 0.8
-# Aggregation makes the coarse graph too stiff, so its correction is too small.
-_BOOST = 1.5
-# Up to this many edges, starting kernels takes longer than running them, and one does a whole solve.
-FEW_EDGES = 1 << 18
+# Keeps a singular matrix with a unit diagonal invertible in float32.
+_RIDGE = 2e-6
 
 
 def reciprocal(diagonal: Tensor) -> Tensor:
@@ -34,6 +35,16 @@ def _block_sums(signal: Tensor) -> Tensor:
     return rows[..., ::2] + rows[..., 1::2]
 
 
+def _dense_inverse(laplacian: Tensor, leak: Tensor, inverse_diagonal: Tensor) -> Tensor:
+    """(L + diag(leak))⁻¹ for `(B, N, N)` and two of `(B, 1, N)`, inverted with a unit diagonal."""
+    roots = inverse_diagonal.sqrt()
+    scale = roots * roots.mT
+    units = identity(laplacian.shape[-1], leak)
+    matrix = laplacian.addcmul(units, leak)
+    inverse = torch.linalg.inv_ex((matrix * scale).add_(units, alpha=_RIDGE)).inverse
+    return (inverse * scale).contiguous()
+
+
 class Multigrid:
     """A symmetric, positive approximation of the inverse. It leaves unattached nodes at 0."""
 
@@ -42,76 +53,124 @@ class Multigrid:
         self._leaks = [leak.detach()]
         for _ in pyramid.levels[1:]:
             self._leaks.append(_block_sums(self._leaks[-1]))
-        self._leak = torch.cat([x.flatten(1) for x in self._leaks], 1)
-        inverses, count = reciprocal(pyramid.degrees + self._leak), pyramid.counts[-1]
-        self._relax = _DAMPING * inverses
-
-        roots, units = inverses[:, None, -count:].sqrt(), identity(count, leak)
-        scale, matrix = roots * roots.mT, pyramid.dense.addcmul(units, self._leak[:, None, -count:])
-        # The ridge keeps a singular matrix invertible in float32.
-        inverse = torch.linalg.inv_ex((matrix * scale).add_(units, alpha=2e-6)).inverse
-        self._inverse = (inverse * scale).contiguous()
+        # The flat tensors hold all levels end to end, with the coarsest last.
+        self._flat_leak = torch.cat([level.flatten(1) for level in self._leaks], 1)
+        inverse_diagonal = reciprocal(pyramid.degrees + self._flat_leak)
+        self._flat_relaxation = defaults.JACOBI_DAMPING * inverse_diagonal
+        coarsest = slice(-pyramid.counts[-1], None)
+        self._coarsest_inverse = _dense_inverse(
+            pyramid.dense, self._flat_leak[:, None, coarsest], inverse_diagonal[:, None, coarsest]
+        )
 
     def __call__(self, right: Tensor, *, large: int | None = None) -> Tensor:
         """On a GPU the first `large` levels get launches of their own, and the rest share one."""
-        if not (kernels := backend.kernels(GRAPH, right)):
-            return self._cycle(right, 0)
-        shape, count = (*right.shape[:2], self._leak.shape[1]), self._pyramid.counts[0]
-        (wanted, guess), result = right.new_empty(2, *shape), right.new_empty(shape)
-        wanted[..., :count] = right.flatten(2)
-        torch.mul(self._relax[:, None, :count], right.flatten(2), out=guess[..., :count])
-        if large is None:
-            large = sum(4 * x.weights[0].numel() > FEW_EDGES for x in self._pyramid.levels[:-1])
-        kernels.cycle(*self._packed, self._pyramid.counts[: large + 1], wanted, guess, result)
-        return result[..., :count].unflatten(2, right.shape[2:])
-
-    def _cycle(self, right: Tensor, depth: int) -> Tensor:
-        if depth == len(self._leaks) - 1:
-            return (right.flatten(2) @ self._inverse).view(right.shape)
-        graph, leak = self._pyramid.levels[depth], self._leaks[depth]
-        relax = self._relax.split(self._pyramid.counts, 1)[depth].reshape(leak.shape)
-        guess = relax * right
-        coarse = self._cycle(_block_sums(right - graph.laplacian(guess, leak)), depth + 1)
-        spread = coarse.repeat_interleave(2, 2).repeat_interleave(2, 3)
-        guess = guess.add(spread[..., : graph.shape[0], : graph.shape[1]], alpha=_BOOST)
-        return guess.addcmul(relax, right - graph.laplacian(guess, leak)) * (relax > 0)
-
-    @property
-    def _packed(self) -> tuple[Tensor, Tensor, Tensor, Tensor, Tensor, Tensor, float]:
-        return *self._pyramid.packed, self._leak, self._relax, self._inverse, _BOOST
+        if kernels := backend.kernels(GRAPH, right):
+            return self._fused_cycle(kernels, right, large)
+        return self._cycle(right, 0)
 
     def solve(
         self, leak: Tensor, right: Tensor, start: Tensor | None, tol: float, max_iter: int
     ) -> Tensor:
-        """(L + `leak`)⁻¹ right by CG with this cycle, which may have been made for a like leak."""
+        """(L + `leak`)⁻¹ right by CG with this cycle, which may have been built for a similar leak."""
         graph = self._pyramid.levels[0]
+        is_small = graph.weights.shape[1:].numel() <= defaults.SINGLE_KERNEL_EDGES
         # The kernel stops each channel by itself, where the loop waits for all.
-        is_small = graph.weights.shape[1:].numel() <= FEW_EDGES and (right.shape[1] == 1 or not tol)
-        if not (is_small and (kernels := backend.kernels(GRAPH, right, leak, start))):
-            return conjugate_gradients(
-                lambda x: graph.laplacian(x, leak), right, precondition=self, start=start, tol=tol,
-                max_iter=max_iter,
-            ).state.solution  # fmt: skip
-        given, solution = right.flatten(2).contiguous(), right.new_empty(right.shape)
-        residual, product, smoothed = right.new_empty(3, *right.shape[:2], self._leak.shape[1])
+        stops_alike = right.shape[1] == 1 or not tol
+        if is_small and stops_alike and (kernels := backend.kernels(GRAPH, right, leak, start)):
+            return self._fused_solve(kernels, leak, right, start, tol, max_iter)
+        apply = functools.partial(graph.laplacian, leak=leak)
+        return cg_solution(apply, self, right, start, tol, max_iter)
+
+    def _cycle(self, right: Tensor, depth: int) -> Tensor:
+        """Smooth, correct from the next coarser level, and smooth again."""
+        if depth == len(self._leaks) - 1:
+            return (right.flatten(2) @ self._coarsest_inverse).view(right.shape)
+        graph = self._pyramid.levels[depth]
+        height, width = graph.shape
+        leak = self._leaks[depth]
+        relaxation = self._flat_relaxation.split(self._pyramid.counts, 1)[depth].reshape(leak.shape)
+
+        guess = relaxation * right
+        coarse = self._cycle(_block_sums(right - graph.laplacian(guess, leak)), depth + 1)
+        correction = coarse.repeat_interleave(2, 2).repeat_interleave(2, 3)[..., :height, :width]
+        guess = guess.add(correction, alpha=defaults.COARSE_OVERCORRECTION)
+        guess = guess.addcmul(relaxation, right - graph.laplacian(guess, leak))
+        is_attached = relaxation > 0
+        return guess * is_attached
+
+    @property
+    def _kernel_arguments(self) -> tuple[Tensor, Tensor, Tensor, Tensor, Tensor, Tensor, float]:
+        """The leading arguments of both kernels."""
+        return (
+            *self._pyramid.packed,
+            self._flat_leak,
+            self._flat_relaxation,
+            self._coarsest_inverse,
+            defaults.COARSE_OVERCORRECTION,
+        )
+
+    def _large_levels(self) -> int:
+        """How many levels have enough edges to be worth launches of their own."""
+        edges = [level.weights.shape[1:].numel() for level in self._pyramid.levels[:-1]]
+        return sum(4 * count > defaults.SINGLE_KERNEL_EDGES for count in edges)
+
+    def _fused_cycle(self, kernels: GraphKernels, right: Tensor, large: int | None) -> Tensor:
+        counts = self._pyramid.counts
+        finest = slice(counts[0])
+        shape = (*right.shape[:2], sum(counts))
+        rights, guesses = right.new_empty(2, *shape)
+        results = right.new_empty(shape)
+        rights[..., finest] = right.flatten(2)
+        relaxation = self._flat_relaxation[:, None, finest]
+        torch.mul(relaxation, right.flatten(2), out=guesses[..., finest])
+        if large is None:
+            large = self._large_levels()
+        kernels.cycle(*self._kernel_arguments, counts[: large + 1], rights, guesses, results)
+        return results[..., finest].unflatten(2, right.shape[2:])
+
+    def _fused_solve(
+        self,
+        kernels: GraphKernels,
+        leak: Tensor,
+        right: Tensor,
+        start: Tensor | None,
+        tol: float,
+        max_iter: int,
+    ) -> Tensor:
+        flat_right = right.flatten(2).contiguous()
+        # With no start, the kernel still takes a tensor in its place.
+        flat_start = flat_right if start is None else start.flatten(2).contiguous()
+        solution = right.new_empty(right.shape)
+        direction = torch.empty_like(flat_right)
+        all_levels = (*right.shape[:2], sum(self._pyramid.counts))
+        residual, product, smoothed = right.new_empty(3, *all_levels)
         kernels.solve(
-            *self._packed, leak.flatten(1).contiguous(), given,
-            given if start is None else start.flatten(2).contiguous(), start is not None,
-            float(tol), max_iter, residual, product, smoothed,
-            torch.empty_like(given), solution.flatten(2),
-        )  # fmt: skip
+            *self._kernel_arguments,
+            leak.flatten(1).contiguous(),
+            flat_right,
+            flat_start,
+            start is not None,
+            float(tol),
+            max_iter,
+            residual,
+            product,
+            smoothed,
+            direction,
+            solution.flatten(2),
+        )
         return solution
 
 
 @backend.probe(GRAPH)
-def _probe(draws: Generator) -> list[Tensor]:
+def _probe(generator: Generator) -> list[Tensor]:
     shape = 11, 13
-    graph = PixelGraph(draws.uniform(2, 4, *shape), offsets_within(1.5))
-    leak, right = 0.1 + draws.uniform(2, 1, *shape), draws.normal(2, 1, *shape)
+    graph = PixelGraph(generator.uniform(2, 4, *shape), offsets_within(1.5))
+    leak = 0.1 + generator.uniform(2, 1, *shape)
+    right = generator.normal(2, 1, *shape)
     cycle = Multigrid(graph, leak)
-    product = tiny_graph(draws).laplacian(draws.normal(2, 2, 5, 7), draws.uniform(2, 1, 5, 7))
+    tiny = tiny_graph(generator)
     return [
-        product,
+        tiny.laplacian(generator.normal(2, 2, 5, 7), generator.uniform(2, 1, 5, 7)),
         cycle(right),
         cycle(right, large=1),
         cycle.solve(leak, right, right / 2, 1e-9, 2),

@@ -1,12 +1,14 @@
 """Graphs on any nodes, from a sparse matrix."""
 
 import copy
+import re
 import warnings
 from typing import Any, Self
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn import functional
 
 from gpuseg.core import checks
 from gpuseg.core.errors import InputError
@@ -15,10 +17,15 @@ from gpuseg.core.tensors import as_float
 from gpuseg.graph.base import Graph
 from gpuseg.image.arrays import as_tensor
 
+# What PyTorch warns of at the first CSR tensor. A caller of ours can do nothing about either.
+_CSR_NOTICES = "Sparse (CSR tensor support is in beta|invariant checks are implicitly disabled)"
+
 
 def is_sparse(value: object) -> bool:
     """Whether this is a sparse matrix of PyTorch's or SciPy's."""
-    return value.layout != torch.strided if isinstance(value, Tensor) else hasattr(value, "tocoo")
+    if isinstance(value, Tensor):
+        return value.layout != torch.strided
+    return hasattr(value, "tocoo")
 
 
 class SparseGraph(Graph):
@@ -31,35 +38,36 @@ class SparseGraph(Graph):
     """
 
     def __init__(self, matrix: Any) -> None:
-        matrix = matrix if is_sparse(matrix) else as_tensor("the graph", matrix)
-        if len(matrix.shape) != 2 or matrix.shape[0] != matrix.shape[1] or matrix.shape[0] == 0:
-            raise InputError(f"the graph must be a square matrix (N, N); got {tuple(matrix.shape)}")
-        (rows, columns), values = sparse_entries("the graph", matrix)
+        if not is_sparse(matrix):
+            matrix = as_tensor("the graph", matrix)
+        (rows, columns), values = _checked_entries(matrix)
         count = matrix.shape[0]
-        checks.finite("the graph's list of weights", values)
-        advice = "pass the affinities W, not the Laplacian D - W"
-        checks.refuse("the graph's list of weights", values < 0, "a negative value", advice)
-        self.shape, self.batched = (count,), False
-        loop = rows == columns
-        self._loops = values.new_zeros(count).index_add(0, rows[loop], values[loop])
+        self.shape = (count,)
+        self.batched = False
 
-        keys = (rows.minimum(columns) * count + rows.maximum(columns))[~loop]
-        keys, edge = keys.unique(return_inverse=True)
-        self.weights = values.new_zeros(len(keys)).index_add(0, edge, values[~loop] / 2)[None]
-        self._first, self._second = keys // count, keys % count
+        is_loop = rows == columns
+        self._loops = values.new_zeros(count).index_add(0, rows[is_loop], values[is_loop])
+
+        # An entry and its transpose share a key, and each gives half of their edge's weight.
+        entry_keys = rows.minimum(columns) * count + rows.maximum(columns)
+        edge_keys, edge_of_entry = entry_keys[~is_loop].unique(return_inverse=True)
+        halves = values[~is_loop] / 2
+        self.weights = values.new_zeros(len(edge_keys)).index_add(0, edge_of_entry, halves)[None]
+        self._first, self._second = edge_keys // count, edge_keys % count
         self._incidence = {sign: self._incidence_matrix(sign) for sign in (1.0, -1.0)}
 
     def _incidence_matrix(self, sign: float) -> Tensor:
         """CSR `(N, E)`, with 1 at an edge's first end and `sign` at its second."""
-        edges, nodes = len(self._first), torch.cat([self._second, self._first])
+        (node_count,) = self.shape
+        edge_count = len(self._first)
+        nodes = torch.cat([self._second, self._first])
         order = nodes.argsort(stable=True)
-        starts = torch.nn.functional.pad(nodes.bincount(minlength=self.shape[0]).cumsum(0), (1, 0))
-        entries = torch.where(order < edges, sign, 1).to(self.weights.dtype)
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Sparse")
-            return torch.sparse_csr_tensor(
-                starts, order % max(edges, 1), entries, (self.shape[0], edges)
-            )
+        row_starts = functional.pad(nodes.bincount(minlength=node_count).cumsum(0), (1, 0))
+        columns = order % max(edge_count, 1)
+        entries = torch.where(order < edge_count, sign, 1).to(self.weights.dtype)
+        # Set here and not on import, since the caller may have reset the filters in between.
+        warnings.filterwarnings("ignore", _CSR_NOTICES, UserWarning, re.escape(__name__))
+        return torch.sparse_csr_tensor(row_starts, columns, entries, (node_count, edge_count))
 
     def reweighted(self, weights: Tensor) -> Self:
         graph = copy.copy(self)
@@ -88,6 +96,18 @@ class SparseGraph(Graph):
         return super().to_scipy(sample) + sparse.diags_array(self._loops.numpy(force=True))
 
 
+def _checked_entries(matrix: Any) -> tuple[Tensor, Tensor]:
+    """`sparse_entries`, refusing a matrix that cannot hold affinities."""
+    shape = tuple(matrix.shape)
+    if len(shape) != 2 or shape[0] != shape[1] or shape[0] == 0:
+        raise InputError(f"the graph must be a square matrix (N, N); got {shape}")
+    indices, values = sparse_entries("the graph", matrix)
+    checks.finite("the graph's list of weights", values)
+    advice = "pass the affinities W, not the Laplacian D - W"
+    checks.refuse("the graph's list of weights", values < 0, "a negative value", advice)
+    return indices, values
+
+
 def sparse_entries(name: str, matrix: Any) -> tuple[Tensor, Tensor]:
     """The indices `(2, entries)` and the values of a matrix. SciPy's may repeat an index."""
     if isinstance(matrix, Tensor):
@@ -95,5 +115,6 @@ def sparse_entries(name: str, matrix: Any) -> tuple[Tensor, Tensor]:
         indices, values = listed.indices(), listed.values()
     else:
         entries = matrix.tocoo()
-        indices, values = torch.from_numpy(np.stack([entries.row, entries.col])), entries.data
+        indices = torch.from_numpy(np.stack([entries.row, entries.col]))
+        values = entries.data
     return indices.long(), as_float(as_tensor(name, values))

@@ -2,20 +2,22 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeAlias
 
 import torch
 from torch import Tensor
 
 from gpuseg.core import checks
+from gpuseg.graph import defaults
 from gpuseg.graph.base import Graph
+from gpuseg.graph.cg import cg_solution
 from gpuseg.graph.multigrid import Multigrid, reciprocal
 from gpuseg.graph.pixel import PixelGraph
-from gpuseg.ops.cg import Operator, conjugate_gradients
+from gpuseg.ops.cg import Operator
 from gpuseg.runtime.precision import full_precision
 
-# The steps of an inner solve at most, and those that it takes when it may not read its residual.
-_MOST_STEPS, _BLIND_STEPS = 1000, 20
+# Takes a right-hand side, a first guess, `tol` and `max_iter`, and returns the solution.
+_Solver: TypeAlias = Callable[[Tensor, Tensor | None, float, int], Tensor]
 
 
 def preconditioner(graph: Graph, leak: Tensor) -> Operator:
@@ -29,8 +31,9 @@ class ScreenedPoisson:
     """L + diag(leak), for repeated solves. The leak may be below 0 where the sum stays positive."""
 
     def __init__(self, graph: Graph, leak: Tensor, precondition: Operator | None = None) -> None:
-        self._graph, self._leak = graph, leak
-        self.learns = graph.weights.requires_grad or leak.requires_grad
+        self._graph = graph
+        self._leak = leak
+        self.requires_grad = graph.weights.requires_grad or leak.requires_grad
         self.precondition = precondition or preconditioner(graph, leak.clamp(min=0))
 
     def __call__(self, signal: Tensor) -> Tensor:
@@ -38,23 +41,14 @@ class ScreenedPoisson:
 
     def steps(self, right: Tensor, start: Tensor | None, tol: float, max_iter: int) -> Tensor:
         """The solution by CG. Gradients pass through its steps."""
-        is_learning = self.learns and torch.is_grad_enabled()
-        if isinstance(self.precondition, Multigrid) and not is_learning:
+        needs_gradient = self.requires_grad and torch.is_grad_enabled()
+        if isinstance(self.precondition, Multigrid) and not needs_gradient:
             return self.precondition.solve(self._leak, right, start, tol, max_iter)
-        return _steps(self, self.precondition, right, start, tol, max_iter)
+        return cg_solution(self, self.precondition, right, start, tol, max_iter)
 
     def solve(self, right: Tensor, *, start: Tensor | None = None, tol: float) -> Tensor:
         """As the function `solve`."""
-        return _solved(self, self.steps, right, start, tol)
-
-
-def _steps(
-    apply: Operator, precondition: Operator, right: Tensor, start: Tensor | None, tol: float,
-    max_iter: int,
-) -> Tensor:  # fmt: skip
-    return conjugate_gradients(
-        apply, right, precondition=precondition, start=start, tol=tol, max_iter=max_iter
-    ).state.solution
+        return _solve_implicitly(self, self.steps, right, start, tol)
 
 
 def solve(
@@ -69,27 +63,32 @@ def solve(
 
     Gradients reach `right` and whatever `apply` depends on by one more solve, not through the steps.
     """
-    return _solved(apply, functools.partial(_steps, apply, precondition), right, start, tol)
+    return _solve_implicitly(
+        apply, functools.partial(cg_solution, apply, precondition), right, start, tol
+    )
 
 
-def _solved(
-    apply: Operator, steps: Callable[..., Tensor], right: Tensor, start: Tensor | None, tol: float
+def _solve_implicitly(
+    apply: Operator, solver: _Solver, right: Tensor, start: Tensor | None, tol: float
 ) -> Tensor:
-    def run(target: Tensor, guess: Tensor | None = None) -> Tensor:
-        most = _MOST_STEPS if tol and checks.readable(target) else _BLIND_STEPS
-        with torch.no_grad():
-            return steps(target, guess, tol, most)
+    """Run `solver` outside autograd, and attach the gradient of the implicit function theorem."""
 
-    solution = run(right, start)
+    def inverse(target: Tensor, guess: Tensor | None = None) -> Tensor:
+        tests_residual = tol != 0 and checks.readable(target)
+        max_iter = defaults.MAX_CG_STEPS if tests_residual else defaults.FIXED_CG_STEPS
+        with torch.no_grad():
+            return solver(target, guess, tol, max_iter)
+
+    solution = inverse(right, start)
     if torch.is_grad_enabled() and (right.requires_grad or _carries_gradient(apply, solution)):
-        return solution + implicitly(right - apply(solution), run)
+        return solution + implicitly(right - apply(solution), inverse)
     return solution
 
 
 def _carries_gradient(apply: Operator, like: Tensor) -> bool:
     if isinstance(apply, ScreenedPoisson):
-        return apply.learns
-    # Applied to nothing, the operator shows it at little cost.
+        return apply.requires_grad
+    # On a signal with no channels the operator costs little, and still joins the autograd graph.
     return apply(like[:, :0]).requires_grad
 
 

@@ -8,17 +8,21 @@ from torch import Tensor
 from gpuseg.core import checks
 from gpuseg.graph.affinity import likeness
 from gpuseg.graph.base import Graph
-from gpuseg.methods.pfe.step import Outer, Problem, first_stage
+from gpuseg.methods.pfe import defaults
+from gpuseg.methods.pfe.step import Problem, State, first_stage
 from gpuseg.nn.layer import Layer, Positive, unit_range
 from gpuseg.nn.solve import solve
 from gpuseg.ops.cg import Operator
 
-_INNER_STEPS, _CG_STEPS = 3, 6
+# Features in 0–1 that span less than this differ by rounding alone.
+_ROUNDING = 1e-5
 
 
-class _Problem(Problem):
+class _TraceableProblem(Problem):
+    """Solves its linear systems by an operator that `torch.compile` can trace."""
+
     def inverse(self, graph: Graph, leak: Tensor) -> Operator:
-        return lambda right: solve(graph, leak, right, _CG_STEPS)
+        return lambda right: solve(graph, leak, right, defaults.LAYER_CG_STEPS)
 
 
 class PFE(Layer):
@@ -31,7 +35,7 @@ class PFE(Layer):
         dims: The number of channels.
         steps: Outer iterations of the paper's first stage.
         radius: How far apart joined pixels may be.
-        sharpness: The start. Higher makes weaker edges count as borders.
+        sharpness: Its initial value. Higher makes weaker edges count as borders.
         checkpoint: Keep few steps for the backward pass, and compute the others again.
 
     Examples:
@@ -53,8 +57,8 @@ class PFE(Layer):
         self.dims = checks.integer("dims", dims, most=64)
         self.radius = checks.number("radius", radius, least=1, most=10)
         self.sharpness = Positive(checks.number("sharpness", sharpness))
-        self.threshold = Positive(0.02)
-        self.stiffness = Positive(0.005)
+        self.threshold = Positive(defaults.LAYER_THRESHOLD)
+        self.stiffness = Positive(defaults.LAYER_STIFFNESS)
 
     def extra_repr(self) -> str:
         return f"dims={self.dims}, {super().extra_repr()}"
@@ -64,33 +68,40 @@ class PFE(Layer):
         return self._run(self._embedding, "features", features)
 
     def _embedding(self, features: Tensor) -> Tensor:
-        data = unit_range(features)[0]
-        # A blank sample has no embedding, and normalising its rounding errors would blow them up.
-        is_blank = (
-            data.detach().amax((2, 3), keepdim=True) - data.detach().amin((2, 3), keepdim=True)
-        ).amax(1, keepdim=True) < 1e-5
-        data = data * ~is_blank
-        graph = likeness(data, self.radius, self.sharpness(data), 1e-4)
+        scaled, _, _ = unit_range(features)
+        data = _zero_if_constant(scaled)
+        graph = likeness(data, self.radius, self.sharpness(data), defaults.AFFINITY_FLOOR)
 
-        def build(weights: Tensor, penalty: Tensor, ratio: Tensor) -> Callable[[Outer, int], Outer]:
-            problem = _Problem(graph.reweighted(weights), penalty, penalty * ratio, 0)
-            return lambda state, _: first_stage(state, problem, _INNER_STEPS)
+        def build(weights: Tensor, penalty: Tensor, ratio: Tensor) -> Callable[[State, int], State]:
+            problem = _TraceableProblem(
+                graph.reweighted(weights), penalty, penalty * ratio, second_stiffness=0
+            )
+            return lambda state, _: first_stage(state, problem, defaults.LAYER_INNER_STEPS)
 
-        # The start and the volume do not depend on the penalties.
-        bare = Problem(graph, 1, 1, 1)
-        tensors = graph.weights, bare.root_volume / self.threshold(data), self.stiffness(data)
-        return self._unroll(build, bare.start(_waves(data, self.dims)), *tensors).embedding
+        # The initial state and the volume do not depend on the penalties.
+        unit_problem = Problem(graph, penalty=1, first_stiffness=1, second_stiffness=1)
+        penalty = unit_problem.root_volume / self.threshold(data)
+        ratio = self.stiffness(data)
+        start = unit_problem.start(_sinusoids(data, self.dims))
+        return self._unroll(build, start, graph.weights, penalty, ratio).embedding
 
 
-def _waves(data: Tensor, dims: int) -> Tensor:
-    """A start that is smooth in the features, as clusters are not: sines of fixed mixtures of them."""
-    rows, columns = (
-        torch.arange(1, count + 1, dtype=data.dtype, device=data.device)
-        for count in (dims, data.shape[1])
-    )
-    mix = (
-        torch.cos(2.4 * (rows[:, None] - 1) * columns) * (rows[:, None] + 1) / data.shape[1] ** 0.5
-    )
-    centred = (data - data.mean((2, 3), keepdim=True)).flatten(2)
-    phases = (rows[:, None] - 1) * 1.1
-    return (torch.sin(mix @ centred + phases) - phases.sin()).unflatten(2, data.shape[2:])
+def _zero_if_constant(data: Tensor) -> Tensor:
+    """A constant sample has no embedding, and normalising its rounding errors would blow them up."""
+    values = data.detach()
+    spans = values.amax((2, 3), keepdim=True) - values.amin((2, 3), keepdim=True)
+    is_constant = spans.amax(1, keepdim=True) < _ROUNDING
+    return data * ~is_constant
+
+
+def _sinusoids(data: Tensor, dims: int) -> Tensor:
+    """Sines of fixed mixtures of the features: unlike clusters, an initialisation smooth in them."""
+    feature_count = data.shape[1]
+    channel = torch.arange(dims, dtype=data.dtype, device=data.device)[:, None]
+    feature = torch.arange(1, feature_count + 1, dtype=data.dtype, device=data.device)
+    directions = torch.cos(defaults.LAYER_MIXTURE_TURN * channel * feature)
+    frequencies = channel + 2
+    mixtures = directions * frequencies / feature_count**0.5
+    phases = channel * defaults.LAYER_PHASE_STEP
+    centered = (data - data.mean((2, 3), keepdim=True)).flatten(2)
+    return (torch.sin(mixtures @ centered + phases) - phases.sin()).unflatten(2, data.shape[2:])

@@ -19,7 +19,7 @@ SHADED = torch.tensor([[0.7, 0.2, 0.2], [0.2, 0.6, 0.3], [0.3, 0.3, 0.8]])[BANDS
 def test_the_inner_loop_reaches_a_general_solvers_minimum(backend):
     graph, target = feature_graph(rand(5, 6), radius=2), randn(1, 1, 5, 6)
     problem = step.Problem(graph, 30.0, 40.0, 1.0)
-    found = step.split_bregman(problem.first_equations, step.Outer(target, target, None, None), 200)
+    found = step.split_bregman(problem.first_equations, step.State(target, target, None, None), 200)
 
     # In the paper's own units.
     upper, y, size = sp.triu(graph.to_scipy()), cp.Variable(30), float(problem.root_volume)
@@ -106,7 +106,7 @@ def test_a_given_boundary_map_decides(embedding):
 
 
 def test_a_large_picture_is_worked_small_and_labelled_at_full_size(monkeypatch):
-    monkeypatch.setattr("gpuseg.pipelines.hierarchy.pipeline._PIXELS", 700)
+    monkeypatch.setattr("gpuseg.pipelines.hierarchy.defaults.WORKING_PIXELS", 700)
     labels = gpuseg.hierarchy(SHADED).cut(regions=3)
     assert len(labels.unique()) == 3
     assert metrics.covering(labels, BANDS) > 0.9

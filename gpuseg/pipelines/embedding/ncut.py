@@ -10,28 +10,21 @@ from gpuseg import viz
 from gpuseg.backbones.backbone import Source
 from gpuseg.core import checks
 from gpuseg.core.results import Result
-from gpuseg.graph import eigen
 from gpuseg.graph.affinity import likeness
 from gpuseg.graph.base import Graph
-from gpuseg.graph.inputs import (
-    ImageOrGraph,
-    PictureFeatures,
-    as_features,
-    as_graph,
-    contours_of,
-    varies,
-)
-from gpuseg.image.inputs import Layout
+from gpuseg.graph.eigen import Eigenpairs
+from gpuseg.graph.inputs import ImageOrGraph, PictureFeatures, contours_of, varies
 from gpuseg.image.raster import ImageLike
 from gpuseg.image.splitting import PerSample
+from gpuseg.methods.ncut.recursive import recursive_cut
+from gpuseg.methods.ncut.spectral import Clusters, Settings, k_way_cut, relaxed_cut
 from gpuseg.ops import filters, nodata
 from gpuseg.ops.assignment import by_first_node, one_hot
-from gpuseg.ops.kmeans import kmeans
 from gpuseg.ops.small_objects import merge_small_objects
+from gpuseg.pipelines.embedding import defaults
+from gpuseg.pipelines.embedding.working_graph import WorkingGraph, build_graph
 from gpuseg.runtime.memory import retry_on_oom
 from gpuseg.runtime.precision import full_precision
-
-_THRESHOLDS = 32
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -64,12 +57,12 @@ def ncut(
     features: ImageLike | None = None,
     boundaries: ImageLike | None = None,
     backbone: Source | None = None,
-    working_pixels: int | None = 8000,
+    working_pixels: int | None = defaults.NCUT_WORKING_PIXELS,
     seed: int = 0,
     tol: float | None = None,
     max_iter: int = 300,
 ) -> NcutResult:
-    """Split a picture or a graph into `k` parts that are weakly tied to each other.
+    """Split a picture or a graph into `k` parts that are weakly connected to each other.
 
     Args:
         image_or_graph: A picture, a batch, a graph from `gpuseg.graph`, or a sparse `(N, N)` matrix.
@@ -94,83 +87,95 @@ def ncut(
     """
     k = checks.integer("k", k, most=256)
     checks.choice("method", method, ("weighted", "plain", "recursive"))
-    dims = max(k - (method == "plain"), 1) if dims is None else checks.integer("dims", dims)
-    look = None
-    if (graph := as_graph(image_or_graph, features, boundaries, backbone)) is not None:
-        layout, valid = Layout(graph.batched), graph.valid
-    else:
-        if backbone is not None:
-            from gpuseg.pipelines.hierarchy.pipeline import known_boundaries
+    dims = _eigenvector_count(dims, k, method)
+    working = build_graph(
+        image_or_graph,
+        picture_graph,
+        features=features,
+        boundaries=boundaries,
+        backbone=backbone,
+        working_pixels=working_pixels,
+    )
+    settings = _solver_settings(working, seed, tol, max_iter)
 
-            boundaries = known_boundaries(image_or_graph, boundaries, backbone)
-        look = as_features(image_or_graph, features, boundaries)
-        small, layout, valid = look.reduced(working_pixels), look.layout, look.valid
-        graph = picture_graph(small) if boundaries is None else contours_of(small)
-
-    tol = (1e-4 if look is None else 1e-2) if tol is None else tol
-    checks.stopping(tol, max_iter)
-
-    def enlarged(signal: Tensor) -> Tensor:
-        return signal if look is None else look.enlarged(signal, small)
-
-    pairs = eigen.smallest(graph, dims, seed=seed, tol=tol, max_iter=max_iter, name="ncut")
-    vectors = enlarged(pairs.vectors)
+    pairs = relaxed_cut(working.graph, dims, settings)
+    embedding = working.enlarged(pairs.vectors)
     with torch.no_grad():
         if method == "recursive":
-            labels = _recursive(graph, pairs.vectors[:, :1], k, seed, tol, max_iter)
-            members = one_hot(labels.unflatten(1, graph.shape), k).to(vectors)
-            labels = enlarged(members).max(1).indices.flatten(1)
+            labels = cut_recursively(working, pairs, k, settings)
         else:
-            full = replace(pairs, vectors=vectors)
-            points = eigen.weighted(full) if method == "weighted" else vectors
-            labels, centers = kmeans(points.flatten(2), k, seed=seed, valid=valid)
-            if vectors.shape[2:] != graph.shape:  # Enlarging leaves specks along the borders.
-                grid = nodata.marked(labels, valid).unflatten(1, vectors.shape[2:])
-                tidy = merge_small_objects(
-                    grid, centers, lambda at, x: points.flatten(2)[at, :, x], None
-                )
-                labels = tidy.flatten(1).clamp(min=0)
-        if look is not None and boundaries is None:
-            labels = labels * varies(look.features)
+            enlarged_pairs = replace(pairs, vectors=embedding)
+            clusters = k_way_cut(
+                enlarged_pairs, k, weighted=method == "weighted", seed=seed, valid=working.valid
+            )
+            labels = remove_small_objects(working, clusters)
+        labels = join_constant_pictures(working, labels)
+    labels = by_first_node(labels, k, working.valid).unflatten(1, working.shape)
+
+    layout = working.layout
     return NcutResult(
-        labels=layout.samples(by_first_node(labels, k, valid).unflatten(1, vectors.shape[2:])),
-        embedding=layout.samples(nodata.zeroed(vectors, valid)),
+        labels=layout.samples(labels),
+        embedding=layout.samples(nodata.zeroed(embedding, working.valid)),
         eigenvalues=layout.samples(pairs.values),
         converged=layout.samples(pairs.converged),
         iterations=layout.samples(pairs.iterations),
     )
 
 
-def picture_graph(look: PictureFeatures) -> Graph:
-    """The graph for cuts with no marks. The blur and the floor keep specks from becoming regions."""
-    return likeness(filters.gaussian(look.features, 1), 1.5, 2, 1e-3, pieces=look.pieces)
+def picture_graph(picture: PictureFeatures) -> Graph:
+    """The graph of the boundary map if there is one, and else of the features."""
+    if picture.boundaries is not None:
+        return contours_of(picture)
+    # The blur and the floor keep small objects from becoming regions.
+    return likeness(
+        filters.gaussian(picture.features, defaults.NCUT_BLUR),
+        defaults.NCUT_RADIUS,
+        defaults.NCUT_SHARPNESS,
+        defaults.NCUT_FLOOR,
+        pieces=picture.pieces,
+    )
 
 
-def _recursive(
-    graph: Graph, vector: Tensor, k: int, seed: int, tol: float, max_iter: int
-) -> Tensor:
-    """With the parts cut apart, the smallest eigenvector lies on the part that splits best."""
-    labels = torch.zeros_like(vector, dtype=torch.int64)
-    for count in range(1, k):
-        parts, pieces = one_hot(labels[:, 0], count), graph.within(labels)
-        if count > 1:
-            vector = eigen.smallest(
-                pieces, 1, parts=parts, seed=seed, tol=tol, max_iter=max_iter, name="ncut"
-            ).vectors
-        degree, values = pieces.degree.flatten(2), vector.flatten(2)
-        widest = (parts.flatten(2) * degree * values.square()).sum(2).argmax(1)
-        members = labels.flatten(2) == widest[:, None, None]
+def cut_recursively(working: WorkingGraph, pairs: Eigenpairs, k: int, settings: Settings) -> Tensor:
+    """Labels `(B, N)` at full size, by two-way cuts at the working size."""
+    labels = recursive_cut(working.graph, pairs.vectors[:, :1], k, settings)
+    memberships = working.enlarged(one_hot(labels, k).to(pairs.vectors))
+    return memberships.max(1).indices.flatten(1)
 
-        low, high = (values * members).aminmax(dim=2, keepdim=True)
-        volume = (degree * members).sum(2, keepdim=True)
-        best, chosen = torch.full_like(volume, torch.inf), torch.zeros_like(members)
-        for step in range(1, _THRESHOLDS):
-            side = members & (values > low.lerp(high, step / _THRESHOLDS))
-            cut = (pieces.laplacian(side.to(degree).view(vector.shape)).flatten(2) * side).sum(
-                2, keepdim=True
-            )
-            share = (degree * side).sum(2, keepdim=True)
-            cost = cut / share + cut / (volume - share)
-            best, chosen = best.fmin(cost), side.where(cost < best, chosen)
-        labels = labels.masked_fill(chosen.view(labels.shape), count)
-    return labels.flatten(1)
+
+def remove_small_objects(working: WorkingGraph, clusters: Clusters) -> Tensor:
+    """Labels `(B, N)` without the small objects that enlarging leaves along the borders."""
+    if working.shape == working.graph.shape:
+        return clusters.labels
+
+    def features_at(samples: Tensor, places: Tensor) -> Tensor:
+        return clusters.points[samples, :, places]
+
+    labels = nodata.marked(clusters.labels, working.valid).unflatten(1, working.shape)
+    merged = merge_small_objects(labels, clusters.centers, features_at, None)
+    return merged.flatten(1).clamp(min=0)
+
+
+def join_constant_pictures(working: WorkingGraph, labels: Tensor) -> Tensor:
+    """Give one region to each picture that has neither contrast nor a boundary map."""
+    picture = working.picture
+    if picture is None or picture.boundaries is not None:
+        return labels
+    return labels * varies(picture.features)
+
+
+def _eigenvector_count(dims: int | None, k: int, method: str) -> int:
+    if dims is not None:
+        return checks.integer("dims", dims)
+    if method == "plain":
+        return max(k - 1, 1)
+    return k
+
+
+def _solver_settings(
+    working: WorkingGraph, seed: int, tol: float | None, max_iter: int
+) -> Settings:
+    if tol is None:
+        tol = defaults.NCUT_GRAPH_TOL if working.picture is None else defaults.NCUT_PICTURE_TOL
+    checks.stopping(tol, max_iter)
+    return Settings(seed, tol, max_iter)

@@ -1,137 +1,82 @@
-"""From oriented boundary strength to an ultrametric contour map, through higra, on the CPU."""
-
-from typing import Any, NamedTuple, TypeAlias
+"""From the strengths of arcs to an ultrametric contour map, through higra, on the CPU."""
 
 import numpy as np
 
-Array: TypeAlias = np.ndarray[Any, Any]
+from gpuseg.pipelines.hierarchy import defaults
+from gpuseg.pipelines.hierarchy.watershed import Arcs, Array
 
-# Added for each step in rank, so that no two merges tie in float32.
-_TIE = 2e-7
-_SIZE_POWER = 0.15
+# Added for each step in rank, so that no two merges share a level in float32.
+_RANK_STEP = 2e-7
 # Stronger than any border, whatever its discount.
-_NEVER = 1e3
+_CLOSED_STRENGTH = 1e3
 
 
-def _basins(relief: Array) -> Array:
-    """The watershed cut: each pixel joins its lowest neighbour. Flat, numbered from 0."""
-    width, index = relief.shape[1], np.arange(relief.size)
-    padded = np.pad(relief, 1, constant_values=np.inf)
-    lowest, steps = np.full(relief.shape, np.inf, relief.dtype), np.zeros(relief.shape, np.int32)
-    beside = padded[:-2, 1:-1], padded[1:-1, :-2], padded[1:-1, 2:], padded[2:, 1:-1]
-    for values, step in zip(beside, (-width, -1, 1, width), strict=True):
-        steps += (values < lowest) * (step - steps)
-        np.minimum(lowest, values, out=lowest)
-    parents = index + steps.ravel()
-    # The two lowest pixels of a basin point at each other.
-    is_root = (parents[parents] == index) & (index <= parents)
-    parents[is_root] = index[is_root]
-    while not is_root[parents].all():
-        parents = parents[parents]
-    return (is_root.cumsum() - 1)[parents]
+def saliency(arcs: Arcs, strengths: Array) -> Array:
+    """The level at which each arc vanishes. No two merges share a level.
 
-
-class Arcs(NamedTuple):
-    """A watershed's regions and the arcs between them.
-
-    A crack lies between two adjacent pixels. `cracks` numbers those on arcs, among the cracks
-    to the right of each pixel followed by those below each. An arc is `closed` if it runs along a
-    gap in the data, across which nothing merges.
+    Regions merge in order of their common border's mean strength. That strength is then
+    discounted by the smaller region's share of the picture.
     """
+    import higra
 
-    regions: Array
-    ends: Array
-    cracks: Array
-    pixels: Array
-    arc: Array
-    lengths: Array
-    angles: Array
-    closed: Array
+    if len(strengths) == 0:
+        return strengths
+    strengths = np.where(arcs.closed, _CLOSED_STRENGTH, strengths)
+    areas = np.bincount(arcs.regions.ravel()).astype(float)
+    graph = higra.UndirectedGraph(len(areas))
+    graph.add_edges(*arcs.ends)
+    lengths = arcs.lengths.astype(float)
+    tree, linkages = higra.binary_partition_tree_average_linkage(graph, strengths, lengths)
 
-    @classmethod
-    def of(cls, relief: Array, pieces: Array | None = None) -> "Arcs":
-        """`pieces` numbers the parts that gaps leave. All gaps together become region 0."""
-        regions = _basins(relief)
-        if pieces is not None and pieces.min() < pieces.max():
-            from skimage.measure import label
+    sizes = higra.accumulate_sequential(tree, areas, higra.Accumulators.sum)
+    smaller_sizes = higra.accumulate_parallel(tree, sizes, higra.Accumulators.min)
+    large = defaults.LARGE_REGION_SHARE * areas.sum()
+    discounts = (np.minimum(smaller_sizes, large) / large) ** defaults.SIZE_DISCOUNT_POWER
+    # The root spreads the levels that matter over more of 0–1.
+    weights = np.sqrt((linkages * discounts)[tree.lowest_common_ancestor(*arcs.ends)])
 
-            codes = (regions.reshape(relief.shape) * pieces.max() + pieces) * (pieces > 0)
-            regions = label(codes, connectivity=1).ravel() - int(pieces.min() > 0)
+    # The discount breaks the order of the merges, so the tree is built again.
+    ranks = 1 + np.lexsort((strengths, weights)).argsort()
+    weights += _RANK_STEP * ranks
+    final_tree, levels = higra.bpt_canonical(graph, weights / (1 + _RANK_STEP * len(weights)))
+    return levels[final_tree.lowest_common_ancestor(*arcs.ends)]
 
-        grid, width = regions.reshape(relief.shape), relief.shape[1]
-        right, down = (
-            np.flatnonzero(grid[:, :-1] != grid[:, 1:]),
-            np.flatnonzero(grid[:-1] != grid[1:]),
-        )
-        cracks, left = (
-            np.concatenate([right, down + grid[:, 1:].size]),
-            right + right // max(width - 1, 1),
-        )
-        pairs = np.hstack([[left, left + 1], [down, down + width]])
-        first, second = regions[pairs]
-        keys = np.minimum(first, second) * relief.size + np.maximum(first, second)
-        keys, arc, lengths = np.unique(keys, return_inverse=True, return_counts=True)
-        # An arc's normal is the sum of its cracks' normals, each pointing into the same region.
-        sign, is_down = np.sign(second - first), cracks >= grid[:, 1:].size
-        angles = np.arctan2(np.bincount(arc, sign * is_down), np.bincount(arc, sign * ~is_down))
-        ends = np.stack(np.divmod(keys, relief.size))
-        closed = np.zeros(len(keys), bool)
-        if pieces is not None:
-            closed[arc] = np.not_equal(*pieces.ravel()[pairs])
-        return cls(regions.reshape(relief.shape), ends, cracks, pairs, arc, lengths, angles, closed)
 
-    def means(self, oriented: Array) -> Array:
-        """The oriented watershed transform: each arc's mean strength in its own direction."""
-        planes = oriented.reshape(len(oriented), -1)
-        direction = np.round(self.angles / np.pi * len(planes)).astype(int) % len(planes)
-        return (
-            np.bincount(self.arc, planes[direction[self.arc], self.pixels].mean(0)) / self.lengths
-        )
+def contour_map(arcs: Arcs, levels: Array, shape: tuple[int, ...]) -> Array:
+    """`(2H + 1, 2W + 1)` for a picture of `shape`, which may be larger than the watershed."""
+    height, width = shape
+    right, below = _crack_levels(arcs, levels)
+    y, x = source_indices(shape, arcs.regions.shape)
 
-    def saliency(self, strengths: Array) -> Array:
-        """The level at which each arc vanishes. No two merges share a level.
+    ucm = np.zeros((2 * height + 1, 2 * width + 1), np.float32)
+    # Two pixels have a crack between them only where they come from different watershed pixels.
+    ucm[1::2, 2:-1:2] = right[y][:, x[:-1]] * np.diff(x)
+    ucm[2:-1:2, 1::2] = below[y[:-1]][:, x] * np.diff(y)[:, None]
 
-        Regions merge in order of their common border's mean strength. That strength is then
-        discounted by the smaller region's share of the picture.
-        """
-        import higra
+    # A corner takes the highest of the four cracks that meet in it.
+    corners = ucm[::2, ::2]
+    vertical = ucm[1::2, ::2]
+    horizontal = ucm[::2, 1::2]
+    for end in (slice(None, -1), slice(1, None)):
+        np.maximum(corners[end], vertical, out=corners[end])
+        np.maximum(corners[:, end], horizontal, out=corners[:, end])
+    return ucm
 
-        if len(strengths) == 0:
-            return strengths
-        strengths = np.where(self.closed, _NEVER, strengths)
-        areas = np.bincount(self.regions.ravel()).astype(float)
-        graph = higra.UndirectedGraph(len(areas))
-        graph.add_edges(*self.ends)
-        tree, levels = higra.binary_partition_tree_average_linkage(
-            graph, strengths, self.lengths.astype(float)
-        )
-        sizes = higra.accumulate_sequential(tree, areas, higra.Accumulators.sum)
-        smaller = higra.accumulate_parallel(tree, sizes, higra.Accumulators.min)
-        large = 0.05 * areas.sum()
-        levels = levels * (np.minimum(smaller, large) / large) ** _SIZE_POWER
-        # The root spreads the levels that matter over more of 0–1.
-        weights = np.sqrt(levels[tree.lowest_common_ancestor(*self.ends)])
-        weights += _TIE * (1 + np.lexsort((strengths, weights)).argsort())
-        tree, levels = higra.bpt_canonical(graph, weights / (1 + _TIE * len(weights)))
-        return levels[tree.lowest_common_ancestor(*self.ends)]
 
-    def contour_map(self, levels: Array, shape: tuple[int, ...]) -> Array:
-        """`(2H + 1, 2W + 1)` for a picture of `shape`, which may be larger than the watershed."""
-        height, width = self.regions.shape
-        flat = np.zeros(2 * height * width - height - width, np.float32)
-        flat[self.cracks] = levels[self.arc]
-        right, down = np.split(flat, [height * (width - 1)])
-        right = np.pad(right.reshape(height, width - 1), ((0, 0), (0, 1)))
-        down = np.pad(down.reshape(height - 1, width), ((0, 1), (0, 0)))
-        y, x = (
-            np.arange(many) * few // many for many, few in zip(shape, (height, width), strict=True)
-        )
+def source_indices(fine: tuple[int, ...], coarse: tuple[int, ...]) -> tuple[Array, Array]:
+    """For each row and each column of a `fine` grid, the one of a `coarse` grid that it lies in."""
+    height, width = fine
+    coarse_height, coarse_width = coarse
+    return np.arange(height) * coarse_height // height, np.arange(width) * coarse_width // width
 
-        ucm = np.zeros((2 * shape[0] + 1, 2 * shape[1] + 1), np.float32)
-        ucm[1::2, 2:-1:2] = right[y][:, x[:-1]] * np.diff(x)
-        ucm[2:-1:2, 1::2] = down[y[:-1]][:, x] * np.diff(y)[:, None]
-        corners, upright, level = ucm[::2, ::2], ucm[1::2, ::2], ucm[::2, 1::2]
-        for end in (slice(None, -1), slice(1, None)):
-            np.maximum(corners[end], upright, out=corners[end])
-            np.maximum(corners[:, end], level, out=corners[:, end])
-        return ucm
+
+def _crack_levels(arcs: Arcs, levels: Array) -> tuple[Array, Array]:
+    """Two of `(H, W)`: the level of the crack to the right of each pixel, and of that below it."""
+    height, width = arcs.regions.shape
+    right_count = height * (width - 1)
+    below_count = (height - 1) * width
+    flat = np.zeros(right_count + below_count, np.float32)
+    flat[arcs.cracks] = levels[arcs.arc]
+    right = flat[:right_count].reshape(height, width - 1)
+    below = flat[right_count:].reshape(height - 1, width)
+    return np.pad(right, ((0, 0), (0, 1))), np.pad(below, ((0, 1), (0, 0)))

@@ -16,105 +16,138 @@ from gpuseg.ops import filters, prox, resize
 from gpuseg.ops.assignment import nearest, one_hot
 from gpuseg.ops.color import leading_components
 from gpuseg.ops.kmeans import plus_plus
+from gpuseg.pipelines.hierarchy import defaults
 
-DIRECTIONS = 8
-_LEVELS, TEXTONS = 4, 24
+# Steps (down, right) along the four lines through a pixel, turning from x towards y.
+_LINES = (0, 1), (1, 1), (1, 0), (1, -1)
 
 
-def tensor_of(channels: Tensor, sigma: float) -> Tensor:
+def log_odds(features: Tensor, textons: Tensor) -> Tensor:
+    """The log-odds of a border in each direction, `(B, DIRECTIONS, H, W)`."""
+    return _weighted_sum(local_cues(features, textons), defaults.CUE_WEIGHTS) + defaults.CUE_BIAS
+
+
+def local_cues(features: Tensor, textons: Tensor) -> list[Tensor]:
+    """Structure tensors at falling sizes.
+
+    The first two are of lightness and of chroma. Then each level of the pyramid has three, of the
+    histograms of lightness, chroma and textons.
+    """
+    lightness, chroma = lightness_and_chroma(leading_components(features, 3))
+    tensors = [
+        structure_tensor(lightness, defaults.GRADIENT_BLUR),
+        structure_tensor(chroma, defaults.GRADIENT_BLUR),
+    ]
+    histograms = [
+        _soft_histograms(resize.halve(lightness), defaults.LIGHTNESS_BINS),
+        _soft_histograms(stretch_chroma(resize.halve(chroma)), defaults.CHROMA_BINS),
+        one_hot(textons, defaults.TEXTONS).to(lightness),
+    ]
+    bin_counts = [histogram.shape[1] for histogram in histograms]
+    level = torch.cat(histograms, 1)
+    for _ in range(defaults.PYRAMID_LEVELS):
+        windowed = filters.gaussian(level, defaults.HISTOGRAM_WINDOW)
+        roots = (windowed + defaults.HISTOGRAM_PRIOR).sqrt()
+        tensors += [structure_tensor(root, 0) for root in roots.split(bin_counts, 1)]
+        level = resize.halve(level)
+    return tensors
+
+
+def structure_tensor(channels: Tensor, sigma: float) -> Tensor:
     """`(B, 3, H, W)`: the sums over the channels of dx², dx·dy and dy², after a blur."""
-    padded = functional.pad(
-        filters.gaussian(channels, sigma) if sigma else channels, (1, 1, 1, 1), mode="replicate"
-    )
-    dx, dy = (
-        padded[..., 1:-1, 2:] - padded[..., 1:-1, :-2],
-        padded[..., 2:, 1:-1] - padded[..., :-2, 1:-1],
-    )
+    if sigma > 0:
+        channels = filters.gaussian(channels, sigma)
+    padded = functional.pad(channels, (1, 1, 1, 1), mode="replicate")
+    dx = _neighbours(padded, 0, 1) - _neighbours(padded, 0, -1)
+    dy = _neighbours(padded, 1, 0) - _neighbours(padded, -1, 0)
     return torch.stack([dx.square().sum(1), (dx * dy).sum(1), dy.square().sum(1)], 1)
 
 
-def across(tensor: Tensor) -> Tensor:
-    """The rate of change in each of the `DIRECTIONS`, which start along x and turn towards y."""
-    angles = torch.arange(DIRECTIONS, dtype=tensor.dtype, device=tensor.device) * (
-        math.pi / DIRECTIONS
-    )
+def oriented_rates(tensor: Tensor) -> Tensor:
+    """A structure tensor's rate of change in each direction, starting along x and turning to y."""
+    steps = torch.arange(defaults.DIRECTIONS, dtype=tensor.dtype, device=tensor.device)
+    angles = steps * (math.pi / defaults.DIRECTIONS)
     forms = torch.stack([angles.cos() ** 2, (2 * angles).sin(), angles.sin() ** 2], 1)
     return prox.safe_sqrt(forms @ tensor.flatten(2)).unflatten(2, tensor.shape[2:])
 
 
-def light_and_chroma(look: Tensor) -> tuple[Tensor, Tensor]:
-    """One channel and two, of a `look` that has at most three."""
-    return look[:, :1], functional.pad(look[:, 1:], (0, 0, 0, 0, 0, 3 - look.shape[1]))
-
-
-def spread_chroma(chroma: Tensor) -> Tensor:
-    """In 0–1 by the picture's own range, as a muted photograph's borders are as real."""
-    chroma = chroma - chroma.mean((2, 3), keepdim=True)
-    usual = prox.safe_sqrt(chroma.square().mean((1, 2, 3), keepdim=True))
-    return 0.5 + 0.5 * torch.tanh(chroma / (2 * usual + 0.02))
-
-
-def local_cues(look: Tensor, patterns: Tensor) -> list[Tensor]:
-    """Structure tensors at falling sizes: of lightness and colour; then for each level, of their
-    histograms and of `patterns`, which are the `textons`."""
-    light, color = light_and_chroma(leading_components(look, 3))
-    cues = [tensor_of(light, 1), tensor_of(color, 1)]
-    patterns = one_hot(patterns, TEXTONS).to(light)
-    light, color = resize.halve(light), resize.halve(color)
-    layers = [_histograms(light, 10), _histograms(spread_chroma(color), 8), patterns]
-    sizes, stack = [layer.shape[1] for layer in layers], torch.cat(layers, 1)
-    for _ in range(_LEVELS):
-        roots = (filters.gaussian(stack, 1) + 0.01).sqrt()
-        cues += [tensor_of(layer, 0) for layer in roots.split(sizes, 1)]
-        stack = resize.halve(stack)
-    return cues
-
-
-def mixed(cues: list[Tensor], weights: tuple[float, ...]) -> Tensor:
-    """The weighted sum of the cues' rates, `(B, DIRECTIONS, H, W)`, summed from coarse to fine."""
-    total = torch.zeros_like(cues[-1][:, :1])
-    for cue, weight in reversed(list(zip(cues, weights, strict=True))):
-        if total.shape[2:] != cue.shape[2:]:
-            total = resize.linear(total, cue.shape[2:])
-        total = total + weight * across(cue) if weight else total
-    return total.expand(-1, DIRECTIONS, -1, -1)
-
-
-def thinned(oriented: Tensor) -> Tensor:
+def suppress_non_maxima(oriented: Tensor) -> Tensor:
     """The strongest direction's value where it peaks along that direction, and else 0."""
     strength, direction = oriented.max(1, keepdim=True)
-    padded, (height, width) = functional.pad(strength, (1, 1, 1, 1)), strength.shape[2:]
-    peaks = torch.zeros_like(strength, dtype=torch.bool)
-    for quarter, (dy, dx) in enumerate(((0, 1), (1, 1), (1, 0), (1, -1))):
-        ahead, behind = (
-            padded[..., 1 + s * dy :, 1 + s * dx :][..., :height, :width] for s in (1, -1)
-        )
-        peaks |= ((direction + 1) // 2 % 4 == quarter) & (strength >= ahead) & (strength >= behind)
-    return strength * peaks
+    per_line = defaults.DIRECTIONS // len(_LINES)
+    nearest_line = (direction + per_line // 2) // per_line % len(_LINES)
+    padded = functional.pad(strength, (1, 1, 1, 1))
+    is_peak = torch.zeros_like(strength, dtype=torch.bool)
+    for line, (dy, dx) in enumerate(_LINES):
+        after = _neighbours(padded, dy, dx)
+        before = _neighbours(padded, -dy, -dx)
+        is_peak |= (nearest_line == line) & (strength >= after) & (strength >= before)
+    return strength * is_peak
 
 
-def _histograms(image: Tensor, bins: int) -> Tensor:
+def lightness_and_chroma(colors: Tensor) -> tuple[Tensor, Tensor]:
+    """One channel and two, of `colors` that have at most three. Those that are lacking are 0."""
+    lacking = 3 - colors.shape[1]
+    return colors[:, :1], functional.pad(colors[:, 1:], (0, 0, 0, 0, 0, lacking))
+
+
+def stretch_chroma(chroma: Tensor) -> Tensor:
+    """In 0–1 by the picture's own range, since a muted photograph has borders too."""
+    centered = chroma - chroma.mean((2, 3), keepdim=True)
+    deviation = prox.safe_sqrt(centered.square().mean((1, 2, 3), keepdim=True))
+    scale = defaults.CHROMA_DEVIATIONS * deviation + defaults.LEAST_CHROMA_SCALE
+    return 0.5 + 0.5 * torch.tanh(centered / scale)
+
+
+def texton_map(features: Tensor) -> Tensor:
+    """Each pixel's nearest of some of the picture's own patterns of edges and bars, at half the size."""
+    lightness = leading_components(features, 3)[:, :1].detach()
+    responses = filters.gaussian(_filter_bank(lightness), defaults.TEXTON_BLUR)
+    points = responses.flatten(2).add_(defaults.TEXTON_NOISE_FLOOR).log_()
+
+    generator = Generator(0, points)
+    pixel_count = points.shape[2]
+    sample_size = min(defaults.TEXTON_SAMPLE_SIZE, pixel_count)
+    sample = points.index_select(2, generator.spread(sample_size, pixel_count))
+    centers = plus_plus(sample, sample.new_ones(sample_size), defaults.TEXTONS, 1, generator)[:, 0]
+    labels, _ = nearest(points, centers)
+    return labels.unflatten(1, responses.shape[2:])
+
+
+def _filter_bank(lightness: Tensor) -> Tensor:
+    """The sizes of first and second derivatives along four lines at each scale, at half the size."""
+    responses = []
+    for sigma in (defaults.TEXTON_FINE_SCALE, defaults.TEXTON_COARSE_SCALE):
+        padded = functional.pad(filters.gaussian(lightness, sigma), (1, 1, 1, 1), mode="replicate")
+        center = _neighbours(padded, 0, 0)
+        for dy, dx in ((0, 1), (1, 0), (1, 1), (1, -1)):
+            after = _neighbours(padded, dy, dx)
+            before = _neighbours(padded, -dy, -dx)
+            edge = (after - before).abs_()
+            bar = torch.sub(after + before, center, alpha=2).abs_()
+            responses += [sigma * resize.halve(edge), sigma**2 * resize.halve(bar)]
+    return torch.cat(responses, 1)
+
+
+def _weighted_sum(tensors: list[Tensor], weights: tuple[float, ...]) -> Tensor:
+    """The weighted sum of the tensors' rates, `(B, DIRECTIONS, H, W)`, from coarse to fine."""
+    total = torch.zeros_like(tensors[-1][:, :1])
+    for tensor, weight in zip(reversed(tensors), reversed(weights), strict=True):
+        if total.shape[2:] != tensor.shape[2:]:
+            total = resize.linear(total, tensor.shape[2:])
+        if weight != 0:
+            total = total + weight * oriented_rates(tensor)
+    return total.expand(-1, defaults.DIRECTIONS, -1, -1)
+
+
+def _soft_histograms(image: Tensor, bins: int) -> Tensor:
     """Each value in 0–1 shared between its two nearest bins."""
     centers = torch.arange(bins, device=image.device).view(-1, 1, 1)
-    return (1 - (image[:, :, None] * (bins - 1) - centers).abs()).clamp(min=0).flatten(1, 2)
+    distances = (image[:, :, None] * (bins - 1) - centers).abs()
+    return (1 - distances).clamp(min=0).flatten(1, 2)
 
 
-def textons(look: Tensor) -> Tensor:
-    """Each pixel's nearest of some of the picture's own patterns of edges and bars, at half the size."""
-    light, responses = leading_components(look, 3)[:, :1], []
-    for sigma in (0.7, 1.6):
-        smooth = functional.pad(
-            filters.gaussian(light.detach(), sigma), (1, 1, 1, 1), mode="replicate"
-        )
-        middle = smooth[..., 1:-1, 1:-1]
-        for before, after in (
-            (smooth[..., 1:-1, :-2], smooth[..., 1:-1, 2:]), (smooth[..., :-2, 1:-1], smooth[..., 2:, 1:-1]),
-            (smooth[..., :-2, :-2], smooth[..., 2:, 2:]), (smooth[..., :-2, 2:], smooth[..., 2:, :-2]),
-        ):  # fmt: skip
-            edge, bar = (after - before).abs_(), torch.sub(after + before, middle, alpha=2).abs_()
-            responses += [sigma * resize.halve(edge), sigma**2 * resize.halve(bar)]
-    points = filters.gaussian(torch.cat(responses, 1), 0.33).flatten(2).add_(0.004).log_()
-    draws = Generator(0, points)
-    sample = points.index_select(2, draws.spread(min(1000, points.shape[2]), points.shape[2]))
-    centers = plus_plus(sample, sample.new_ones(sample.shape[2]), TEXTONS, 1, draws)[:, 0]
-    return nearest(points, centers)[0].unflatten(1, responses[0].shape[2:])
+def _neighbours(padded: Tensor, dy: int, dx: int) -> Tensor:
+    """Each pixel's neighbour at (dy, dx), as a view of the picture padded by one pixel."""
+    height, width = padded.shape[-2:]
+    return padded[..., 1 + dy : height - 1 + dy, 1 + dx : width - 1 + dx]

@@ -1,0 +1,1 @@
+"""Normalised cuts (Shi and Malik)."""
