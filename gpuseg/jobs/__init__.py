@@ -1,7 +1,7 @@
 """Run a method over files, folders and patterns, on this machine or on a Dask cluster."""
 
-from gpuseg.jobs.running import Summary, run
-from gpuseg.jobs.task import Report
+from gpuseg.jobs.reports import Report, Summary
+from gpuseg.jobs.running import run
 from gpuseg.jobs.tasks.classify import Classify
 from gpuseg.jobs.tasks.segment import Segment
 from gpuseg.jobs.tasks.text import Text

@@ -1,5 +1,6 @@
 """What a task found in a picture, and the files that any task may write of it besides its labels."""
 
+import math
 from dataclasses import dataclass, field
 
 import torch
@@ -8,11 +9,16 @@ from torch import Tensor
 from gpuseg import io, viz
 from gpuseg.core.results import Result
 from gpuseg.image.raster import Raster
+from gpuseg.jobs.options import PREVIEW_ROLE, TABLE_ROLE
+from gpuseg.jobs.reports import Facts
 from gpuseg.jobs.tables import region_table, write_table
-from gpuseg.jobs.task import Facts, Target
+from gpuseg.jobs.targets import Target
 from gpuseg.ops import nodata
 
-_PREVIEW_SIDE = 4096
+# The labels again, with a map's georeferencing.
+GEOTIFF_ROLE = "tif"
+
+_MAX_PREVIEW_SIDE = 4096
 
 
 @dataclass(frozen=True)
@@ -26,53 +32,72 @@ class Answer:
     extras: dict[str, Tensor] = field(default_factory=dict)
 
     def sample(self, index: int) -> "Answer":
-        return Answer(
-            self.labels[index],
-            {name: x[index] if isinstance(x, list) else x for name, x in self.facts.items()},
-            None if self.detail is None else self.detail[index].cpu(),
-            {role: tensor[index].cpu() for role, tensor in self.extras.items()},
-        )
+        facts = {
+            name: value[index] if isinstance(value, list) else value
+            for name, value in self.facts.items()
+        }
+        detail = None if self.detail is None else self.detail[index].cpu()
+        extras = {role: tensor[index].cpu() for role, tensor in self.extras.items()}
+        return Answer(self.labels[index], facts, detail, extras)
 
 
-def stopping(result: Result) -> Facts:
+def convergence_facts(result: Result) -> Facts:
     return {"iterations": result.iterations.tolist(), "converged": result.converged.tolist()}
 
 
 def write_beside(target: Target, picture: Raster, answer: Answer) -> Facts:
     """Write the table, the preview and the GeoTIFF, where wanted. Returns all facts of the answer."""
-    labels, is_mask = answer.labels, answer.labels.dtype == torch.bool
-    image, valid = picture.values.movedim(picture.axes.index("C"), 0), picture.valid
-    numbers = labels.to(torch.uint8) if is_mask else labels
-    if valid is not None:
-        numbers = numbers.to(torch.promote_types(numbers.dtype, torch.int16)).where(
-            valid, nodata.MISSING
-        )
-    regions = region_table(numbers, image, full="regions.csv" in target.roles)
-    size = dict(zip(("width", "height", "depth", "times"), reversed(labels.shape), strict=False))
-    facts = {**size, **answer.facts, "regions": len(regions)}
-    if missing := int((numbers == nodata.MISSING).count_nonzero()) if numbers.is_signed() else 0:
-        facts["missing"] = missing
-    if is_mask:
-        facts["area"] = int(labels.count_nonzero())
-        regions = [row | {"region": 255 if row["region"] else 0} for row in regions]
-    if "regions.csv" in target.roles:
-        write_table(target.beside("regions.csv"), target.source.name, regions)
-    if "preview.png" in target.roles:
-        io.write_image(target.beside("preview.png"), _preview(image, numbers, answer.detail))
-        facts["preview"] = str(target.beside("preview.png"))
-    if "tif" in target.roles:
-        io.write_labels(target.beside("tif"), labels, like=picture)
+    image = picture.values.movedim(picture.axes.index("C"), 0)
+    numbers = _as_numbers(answer.labels, picture.valid)
+    regions = region_table(numbers, image, full=TABLE_ROLE in target.roles)
+    facts = _facts(answer, numbers, len(regions))
+    if TABLE_ROLE in target.roles:
+        if answer.labels.dtype == torch.bool:  # A mask's file holds 0 and 255.
+            regions = [row | {"region": 255 if row["region"] else 0} for row in regions]
+        write_table(target.beside(TABLE_ROLE), target.source.name, regions)
+    if PREVIEW_ROLE in target.roles:
+        io.write_image(target.beside(PREVIEW_ROLE), _preview(image, numbers, answer.detail))
+        facts["preview"] = str(target.beside(PREVIEW_ROLE))
+    if GEOTIFF_ROLE in target.roles:
+        io.write_labels(target.beside(GEOTIFF_ROLE), answer.labels, like=picture)
+    return facts
+
+
+def _as_numbers(labels: Tensor, valid: Tensor | None) -> Tensor:
+    """Labels or a mask as integers, with `nodata.MISSING` where the picture has no data."""
+    if labels.dtype == torch.bool:
+        labels = labels.to(torch.uint8)
+    if valid is None:
+        return labels
+    signed = labels.to(torch.promote_types(labels.dtype, torch.int16))
+    return signed.where(valid, nodata.MISSING)
+
+
+def _facts(answer: Answer, numbers: Tensor, region_count: int) -> Facts:
+    size = zip(("width", "height", "depth", "times"), reversed(numbers.shape), strict=False)
+    facts = {**dict(size), **answer.facts, "regions": region_count}
+    if numbers.is_signed():
+        missing = int((numbers == nodata.MISSING).count_nonzero())
+        if missing:
+            facts["missing"] = missing
+    if answer.labels.dtype == torch.bool:
+        facts["area"] = int(answer.labels.count_nonzero())
     return facts
 
 
 def _preview(image: Tensor, labels: Tensor, detail: Tensor | None) -> Tensor:
+    """The labels over the picture, or over the middle slice of a stack."""
     while labels.ndim > 2:
-        image, labels = image[:, len(labels) // 2], labels[len(labels) // 2]
-    step = slice(None, None, -(-max(labels.shape) // _PREVIEW_SIDE))
-    image, labels = image[..., step, step], labels[step, step]
-    if not (valid := labels.long() != nodata.MISSING).all():
+        middle = len(labels) // 2
+        image = image[:, middle]
+        labels = labels[middle]
+    step = math.ceil(max(labels.shape) / _MAX_PREVIEW_SIDE)
+    image = image[..., ::step, ::step]
+    labels = labels[::step, ::step]
+    valid = labels.long() != nodata.MISSING
+    if not valid.all():
         image = nodata.filled(image[None], valid[None, None])[0]
     panels = [viz.overlay(image, labels)]
     if detail is not None:
-        panels.append(viz.stretched(detail[..., step, step]))
+        panels.append(viz.stretched(detail[..., ::step, ::step]))
     return viz.contact_sheet(panels)

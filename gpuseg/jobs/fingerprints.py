@@ -8,7 +8,7 @@ import os
 import time
 from collections.abc import Callable, Iterable
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -21,15 +21,35 @@ from gpuseg.storage.files import checksum
 _TICK_NS = 2 * 10**9
 
 
-def digest(value: object, plain: Callable[[Any], object] | None = None) -> str:
-    text = json.dumps(value, sort_keys=True, default=plain or _plain)
+class Stamp(NamedTuple):
+    """A digest of some files' metadata, and whether any later change is sure to alter it."""
+
+    digest: str
+    is_settled: bool
+
+
+class _Status(NamedTuple):
+    """A copy may have a file's size and time of modification, but not its inode or time of change.
+
+    Records hold digests of the fields in this order.
+    """
+
+    device: int
+    inode: int
+    size: int
+    modified_ns: int
+    changed_ns: int
+
+
+def digest(value: object, encode: Callable[[Any], object] | None = None) -> str:
+    """Of its JSON. `encode` replaces the usual conversion of what JSON lacks."""
+    text = json.dumps(value, sort_keys=True, default=encode or _encode)
     return hashlib.sha256(text.encode()).hexdigest()[:32]
 
 
-def stamp(paths: Iterable[Path]) -> tuple[str, bool]:
-    """What the file system says of these files, and whether any later change is sure to alter that."""
-    found = [_status(path) for path in paths]
-    return digest(found), all(map(_is_settled, found))
+def stamp(paths: Iterable[Path]) -> Stamp:
+    statuses = [_status(path) for path in paths]
+    return Stamp(digest(statuses), all(map(_is_settled, statuses)))
 
 
 def content(path: Path) -> str | None:
@@ -38,31 +58,32 @@ def content(path: Path) -> str | None:
     try:
         if status is None or not path.is_file():
             return None
-        return _remembered(path, status) if _is_settled(status) else checksum(path)
+        return _cached_checksum(path, status) if _is_settled(status) else checksum(path)
     except OSError:
         return None
 
 
 @functools.lru_cache(16)
-def _remembered(path: Path, status: tuple[int, ...]) -> str:
-    """Each page of a book asks for the same file."""
+def _cached_checksum(path: Path, status: _Status) -> str:
+    """Cached, since each page of a document asks for the same file. `status` is part of the key."""
     return checksum(path)
 
 
-def _status(path: Path) -> tuple[int, ...] | None:
-    """Unlike the size and the time of modification, no copy has the same inode and time of change."""
+def _status(path: Path) -> _Status | None:
     try:
-        found = os.stat(path)
+        stat = os.stat(path)
     except OSError:
         return None
-    return found.st_dev, found.st_ino, found.st_size, found.st_mtime_ns, found.st_ctime_ns
+    return _Status(stat.st_dev, stat.st_ino, stat.st_size, stat.st_mtime_ns, stat.st_ctime_ns)
 
 
-def _is_settled(status: tuple[int, ...] | None) -> bool:
-    return status is not None and max(status[-2:]) < time.time_ns() - _TICK_NS
+def _is_settled(status: _Status | None) -> bool:
+    if status is None:
+        return False
+    return max(status.modified_ns, status.changed_ns) < time.time_ns() - _TICK_NS
 
 
-def _plain(value: Any) -> object:
+def _encode(value: Any) -> object:
     """What JSON lacks: arrays and files by their content, and objects by their fields."""
     if isinstance(value, Path):
         return [content(path) for path in files_of(value, Request())]
@@ -71,7 +92,9 @@ def _plain(value: Any) -> object:
     if dataclasses.is_dataclass(value):
         return {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
     if isinstance(value, torch.Tensor):
-        value = (value.float() if value.dtype == torch.bfloat16 else value).numpy(force=True)
+        if value.dtype == torch.bfloat16:  # NumPy has no such type.
+            value = value.float()
+        value = value.numpy(force=True)
     if hasattr(value, "__array__") or hasattr(value, "__array_interface__"):
         array = np.asanyarray(value)
         return [array.shape, array.dtype.str, hashlib.sha256(array.tobytes()).hexdigest()]

@@ -4,57 +4,31 @@ import os
 import time
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass, field, replace
+from contextlib import closing
+from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from gpuseg.core import checks
 from gpuseg.core.errors import CallError, InputError
-from gpuseg.image.raster import as_range
-from gpuseg.io.content import MAX_VALUES, Pages, Request
-from gpuseg.jobs import cluster
+from gpuseg.io.content import MAX_VALUES, Pages
+from gpuseg.jobs import cluster, defaults
+from gpuseg.jobs.options import ReadOptions, Setup
 from gpuseg.jobs.plan import is_one_file, plan
 from gpuseg.jobs.record import Record
+from gpuseg.jobs.reports import Report, Summary, describe_passed_over, skipped
 from gpuseg.jobs.search import Search
-from gpuseg.jobs.task import Report, Setup, Target, Task
+from gpuseg.jobs.targets import Target
+from gpuseg.jobs.task import Reports, Task
 from gpuseg.storage.files import PathLike, sweep
 
-# A chunk is what a worker is given at once. A job has at least this many, if it has the files.
-_FEWEST_CHUNKS, _MOST_FILES, _MOST_BYTES = 8, 16, 1 << 23
-_NAMED = 5
 
+class _Agenda(NamedTuple):
+    """All targets, the reports of those that are `done`, and why others must be done again."""
 
-@dataclass(frozen=True, kw_only=True)
-class Summary:
-    """How a job ended.
-
-    Attributes:
-        done: How many inputs were done.
-        skipped: How many an earlier run had done.
-        failures: The report of each that failed.
-        seconds: The time that it took.
-        passed_over: The files that a search met and did not take: those that are no input for the
-            task, hidden ones, and the results of earlier jobs.
-        redone: Why results of an earlier run were not reused, with the count of each reason.
-    """
-
-    done: int
-    skipped: int
-    failures: tuple[Report, ...]
-    seconds: float
-    passed_over: tuple[Path, ...] = ()
-    redone: dict[str, int] = field(default_factory=dict, hash=False)
-
-    def __str__(self) -> str:
-        skipped = f", {self.skipped} skipped as done before" * bool(self.skipped)
-        parts = [f"{self.done} done{skipped}, {len(self.failures)} failed, in {self.seconds:.1f} s"]
-        parts += [f"{count} done again, since {reason}" for reason, count in self.redone.items()]
-        return "; ".join(parts + [_listed(self.passed_over)] * bool(self.passed_over))
-
-
-def _listed(paths: Sequence[Path]) -> str:
-    names = [path.name for path in paths[:_NAMED]] + ["…"] * (len(paths) > _NAMED)
-    return f"{len(paths)} passed over ({', '.join(names)})"
+    targets: list[Target]
+    skipped: list[Report]
+    redone: Counter[str]
 
 
 def run(
@@ -96,84 +70,137 @@ def run(
         on_frame: Called with the count of a clip's frames so far, and with its stated length.
             A cluster does not call it.
     """
-    start, output = time.perf_counter(), Path(output)
+    start = time.perf_counter()
+    output = Path(output)
+    _check_call(task, workers, scheduler)
+    setup = Setup(
+        reading=ReadOptions.checked(pages, roi, nodata, value_range, dpi),
+        max_values=checks.integer("max_values", max_values),
+        preview=preview,
+        regions=regions,
+        device_name=str(device) if device else None,
+        on_frame=on_frame,
+    )
+    arguments = _as_paths(inputs)
+
+    search = Search(task, arguments, output)
+    passed_over = search.passed_over
+    if not search.found:
+        raise _nothing_found(arguments, passed_over)
+    targets = plan(task, search.found, arguments, output, setup)
+    record = _open_record(task, output, setup)
+    agenda = _resume(targets, record, force=force)
+
+    failures = []
+    with closing(_process(task, agenda.targets, setup, workers, scheduler)) as reports:
+        for report in _recorded_in_order(reports, agenda, record):
+            if report.status == "failed":
+                failures.append(report)
+            if on_report:
+                on_report(report, len(targets))
+    sweep(path for target in targets for path in target.files)
+
+    return Summary(
+        done=len(targets) - len(agenda.skipped) - len(failures),
+        skipped=len(agenda.skipped),
+        failures=tuple(failures),
+        seconds=time.perf_counter() - start,
+        passed_over=passed_over,
+        redone=dict(agenda.redone),
+    )
+
+
+def _check_call(task: Task, workers: int, scheduler: object) -> None:
     if not isinstance(task, Task):
         raise InputError(f"task must come from gpuseg.jobs, such as Segment(4); got {task!r}")
     if checks.integer("workers", workers, least=0) and scheduler is not None:
         raise CallError("give workers for a new cluster, or a scheduler, but not both")
     if workers:
         cluster.stop_if_starting_up()
-    Request(pages=pages, dpi=dpi)
-    if roi is not None and not os.path.exists(roi):
-        raise CallError(f"the region of interest {roi} does not exist")
-    setup = Setup(
-        preview=preview, regions=regions, pages=pages, device=device and str(device), dpi=dpi,
-        max_values=checks.integer("max_values", max_values), on_frame=on_frame,
-        roi=None if roi is None else Path(roi).absolute(),
-        nodata=None if nodata is None else float(nodata),
-        value_range=None if value_range is None else as_range(value_range, 1),
-    )  # fmt: skip
-    arguments = list(map(Path, [inputs] if isinstance(inputs, str | os.PathLike) else inputs))
-    search = Search(task, arguments, output)
-    passed_over = search.passed_over
-    if not search.found:
-        others = f"; {_listed(passed_over)}" * bool(passed_over)
-        raise CallError(f"found nothing to read in {', '.join(map(str, arguments))}{others}")
-    targets = {x.output: x for x in plan(task, search.found, arguments, output, setup)}
-    record = None if is_one_file(output) or task.outputs else Record(output, task, setup)
 
-    ready: dict[Path, Report] = {}
-    redone: Counter[str] = Counter()
-    for path, target in targets.items():
-        earlier = record.consult(target) if record else None
-        if isinstance(earlier, dict) and not force:
-            ready[path] = Report(input=target.source, output=path, status="skipped", facts=earlier)
-            targets[path] = replace(target, done=True)
-        elif isinstance(earlier, str) and not force:
-            redone[earlier] += 1
-    chunks = [chunk for chunk in _chunks(list(targets.values())) if not all(x.done for x in chunk)]
+
+def _as_paths(inputs: PathLike | Iterable[PathLike]) -> list[Path]:
+    if isinstance(inputs, str | os.PathLike):
+        return [Path(inputs)]
+    return [Path(argument) for argument in inputs]
+
+
+def _nothing_found(arguments: Sequence[Path], passed_over: Sequence[Path]) -> CallError:
+    message = f"found nothing to read in {', '.join(map(str, arguments))}"
+    if passed_over:
+        message += f"; {describe_passed_over(passed_over)}"
+    return CallError(message)
+
+
+def _open_record(task: Task, output: Path, setup: Setup) -> Record | None:
+    """A record lies in the output folder and covers the targets' files alone."""
+    if is_one_file(output) or task.outputs:
+        return None
+    return Record(output, task, setup)
+
+
+def _resume(targets: list[Target], record: Record | None, *, force: bool) -> _Agenda:
+    """Mark as done each target whose earlier result still holds."""
+    if record is None:
+        return _Agenda(targets, [], Counter())
+    agenda = _Agenda([], [], Counter())
+    for target in targets:
+        # Also under `force`, since the record notes the input's state before the work.
+        verdict = record.consult(target)
+        if verdict is None or force:
+            agenda.targets.append(target)
+        elif isinstance(verdict, str):
+            agenda.targets.append(target)
+            agenda.redone[verdict] += 1
+        else:
+            agenda.targets.append(replace(target, done=True))
+            agenda.skipped.append(skipped(target, verdict))
+    return agenda
+
+
+def _process(
+    task: Task, targets: Sequence[Target], setup: Setup, workers: int, scheduler: object
+) -> Reports:
+    """A report on each target that is not done, in the order in which they finish."""
+    chunks = [chunk for chunk in _chunks(targets) if not all(target.done for target in chunk)]
     if chunks and (workers or scheduler is not None):
-        reports = cluster.process(task, chunks, setup, workers, scheduler)
-    else:
-        reports = task.process(chunks, setup)
-
-    skipped, failures = len(ready), []
-    try:
-        for path in targets:
-            while path not in ready:
-                report = next(reports)
-                if record and report.status == "done":
-                    record.add(targets[report.output], report)
-                ready[report.output] = report
-            report = ready.pop(path)
-            failures += [report] * (report.status == "failed")
-            if on_report:
-                on_report(report, len(targets))
-    finally:
-        reports.close()  # type: ignore[attr-defined]
-    sweep(path for target in targets.values() for path in target.files)
-    done = len(targets) - skipped - len(failures)
-    return Summary(
-        done=done,
-        skipped=skipped,
-        failures=tuple(failures),
-        seconds=time.perf_counter() - start,
-        passed_over=passed_over,
-        redone=dict(redone),
-    )
+        return cluster.process(task, chunks, setup, workers, scheduler)
+    return task.process(chunks, setup)
 
 
 def _chunks(targets: Sequence[Target]) -> Iterator[list[Target]]:
     """They depend on the inputs alone, so that every run of a job has the same batches."""
-    most = min(max(len(targets) // _FEWEST_CHUNKS, 1), _MOST_FILES)
+    max_files = min(max(len(targets) // defaults.MIN_CHUNKS, 1), defaults.MAX_CHUNK_FILES)
     chunk: list[Target] = []
-    size = 0
+    chunk_bytes = 0
     for target in targets:
         chunk.append(target)
-        is_small = os.path.isfile(target.source) and not target.is_folder
-        size += target.source.stat().st_size if is_small else _MOST_BYTES
-        if len(chunk) == most or size >= _MOST_BYTES:
+        chunk_bytes += _input_bytes(target)
+        if len(chunk) == max_files or chunk_bytes >= defaults.MAX_CHUNK_BYTES:
             yield chunk
-            chunk, size = [], 0
+            chunk = []
+            chunk_bytes = 0
     if chunk:
         yield chunk
+
+
+def _input_bytes(target: Target) -> int:
+    """A clip, a folder or a pipe counts as a whole chunk."""
+    if os.path.isfile(target.source) and not target.is_folder:
+        return target.source.stat().st_size
+    return defaults.MAX_CHUNK_BYTES
+
+
+def _recorded_in_order(
+    reports: Iterator[Report], agenda: _Agenda, record: Record | None
+) -> Iterator[Report]:
+    """Every target's report, in the targets' order. A result is recorded as soon as it arrives."""
+    by_output = {target.output: target for target in agenda.targets}
+    arrived = {report.output: report for report in agenda.skipped}
+    for output in by_output:
+        while output not in arrived:
+            report = next(reports)
+            if record and report.status == "done":
+                record.add(by_output[report.output], report)
+            arrived[report.output] = report
+        yield arrived.pop(output)

@@ -4,13 +4,13 @@ import glob
 import itertools
 import os
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import suppress
 from pathlib import Path
 
 from gpuseg.io.content import Request
 from gpuseg.io.formats import files_of
 from gpuseg.jobs import record
-from gpuseg.jobs.task import Input, Task
+from gpuseg.jobs.targets import Input
+from gpuseg.jobs.task import Task
 
 
 def split_variable(argument: Path) -> tuple[Path, str | None]:
@@ -25,72 +25,116 @@ class Search:
     """`found` has each input with its place in the mirrored tree, in the order of the arguments."""
 
     def __init__(self, task: Task, arguments: Sequence[Path], output: Path) -> None:
-        self._task, self._output = task, output
         self.found: dict[Input, Path] = {}
-        self._met: list[Path] = []
-        for is_file, group in itertools.groupby(arguments, os.path.isfile):
-            if is_file:
-                self._add_named(list(group))
-                continue
-            for given in group:
-                self._add(given)
+        self._task = task
+        self._output = output
+        self._seen: list[Path] = []
+        # Files that are named in a row go to the task together, since they may be a clip's frames.
+        for are_files, group in itertools.groupby(arguments, os.path.isfile):
+            if are_files:
+                self._add_files(list(group))
+            else:
+                for argument in group:
+                    self._add_other(argument)
 
     @property
     def passed_over(self) -> tuple[Path, ...]:
-        left = set(self._met).difference(*([x.path, *x.members] for x in self.found))
-        for source in self.found if left else ():
-            left.difference_update(files_of(source.path, Request(variable=source.variable)))
-        return tuple(sorted(left))
+        """The files that the search met, and that are no part of any input."""
+        unused = set(self._seen)
+        for source in self.found:
+            unused.difference_update([source.path, *source.members])
+        if unused:  # Listing an input's companion files may need its header, so this comes last.
+            for source in self.found:
+                unused.difference_update(files_of(source.path, Request(variable=source.variable)))
+        return tuple(sorted(unused))
 
-    def _add_named(self, files: list[Path]) -> None:
-        """A shell's `photos/*` brings the results of the last run into `photos` with it."""
-        own = record.outputs_among(files, [self._output])
-        self._met += files
-        for source in self._task.find([x for x in files if x not in own] or files, named=True):
-            self.found.setdefault(source, Path(_name(source.path)))
+    def _add_files(self, files: list[Path]) -> None:
+        """Without results, which a shell's `photos/*` includes after a run into `photos`."""
+        results = record.outputs_among(files, [self._output])
+        self._seen += files
+        others = [path for path in files if path not in results]
+        for source in self._task.find(others or files, named=True):
+            self.found.setdefault(source, _own_name(source.path))
 
-    def _add(self, given: Path) -> None:
-        root, files = given, []
-        if os.path.isdir(given):
-            files = list(_walk(given))
-        elif not os.path.exists(given) and glob.has_magic(str(given)):
-            root = Path(*itertools.takewhile(lambda part: not glob.has_magic(part), given.parts))
-            for match in root.glob(str(given.relative_to(root))):
-                files += _walk(match) if os.path.isdir(match) else [match]
-        if not files and not os.path.isdir(given):
-            path, variable = split_variable(given)
-            self.found.setdefault(Input(path, variable), Path(_name(path)))
+    def _add_other(self, argument: Path) -> None:
+        """A folder, a pattern, or anything else that is no plain file."""
+        if os.path.isdir(argument):
+            self._add_tree(argument, _walk(argument))
+            return
+        if not os.path.exists(argument) and glob.has_magic(str(argument)):
+            root = _fixed_part(argument)
+            if matches := list(_matches(root, argument)):
+                self._add_tree(root, matches)
+                return
+        # A pipe, an array in a file, or a missing file, which fails when it is read.
+        path, variable = split_variable(argument)
+        self.found.setdefault(Input(path, variable), _own_name(path))
+
+    def _add_tree(self, root: Path, files: Iterable[Path]) -> None:
         for source in self._task.find(self._candidates(root, files), named=False):
-            place = source.path.relative_to(root) if source.path != root else Path(_name(root))
-            self.found.setdefault(source, place)
+            if source.path == root:
+                self.found.setdefault(source, _own_name(root))
+            else:
+                self.found.setdefault(source, source.path.relative_to(root))
 
     def _candidates(self, root: Path, files: Iterable[Path]) -> list[Path]:
         """Neither hidden files, nor the results of earlier jobs."""
-        results, files = self._output.resolve(), sorted(set(files))
-        if root.resolve() in results.parents:
-            files = [x for x in files if not Path(os.path.realpath(x)).is_relative_to(results)]
-        self._met += (path for path in files if path.name != record.NAME)
-        files = [
-            path
-            for path in files
-            if os.path.isfile(path) and not any(x[0] == "." for x in path.relative_to(root).parts)
-        ]
-        folders = {root / x for path in files for x in path.relative_to(root).parents}
-        own = record.outputs_among(files, [self._output, *folders])
-        others = [path for path in files if path not in own]
+        files = self._outside_output(root, sorted(set(files)))
+        self._seen += [path for path in files if path.name != record.NAME]
+        visible = [path for path in files if _is_visible_file(path, root)]
+        results = record.outputs_among(visible, [self._output, *_folders_above(visible, root)])
+        others = [path for path in visible if path not in results]
+        if others or root.resolve() == self._output.resolve():
+            return others
         # Where a search holds nothing but another job's results, those are what the user means.
-        return others if others or root.resolve() == results else files
+        return visible
+
+    def _outside_output(self, root: Path, files: list[Path]) -> list[Path]:
+        """Without those in the output folder, if that lies below `root`."""
+        output = self._output.resolve()
+        if root.resolve() not in output.parents:
+            return files
+        return [path for path in files if not Path(os.path.realpath(path)).is_relative_to(output)]
 
 
-def _name(path: Path) -> str:
-    return path.name if path.name not in ("", "..") else path.resolve().name or "root"
+def _own_name(path: Path) -> Path:
+    """Its last part. `.` and `..` get the name of the folder that they stand for."""
+    if path.name in ("", ".."):
+        return Path(path.resolve().name or "root")
+    return Path(path.name)
+
+
+def _is_visible_file(path: Path, root: Path) -> bool:
+    if not os.path.isfile(path):
+        return False
+    return not any(part.startswith(".") for part in path.relative_to(root).parts)
+
+
+def _folders_above(files: Iterable[Path], root: Path) -> set[Path]:
+    return {root / parent for path in files for parent in path.relative_to(root).parents}
+
+
+def _fixed_part(pattern: Path) -> Path:
+    return Path(*itertools.takewhile(lambda part: not glob.has_magic(part), pattern.parts))
+
+
+def _matches(root: Path, pattern: Path) -> Iterator[Path]:
+    for match in root.glob(str(pattern.relative_to(root))):
+        if os.path.isdir(match):
+            yield from _walk(match)
+        else:
+            yield match
 
 
 def _walk(folder: Path) -> Iterator[Path]:
     """Its files at every depth, and what cannot be entered: links to folders, and closed ones."""
-    with suppress(OSError):
+    try:
         entries = list(folder.iterdir())
-        for path in entries:
-            yield from _walk(path) if os.path.isdir(path) and not os.path.islink(path) else [path]
+    except OSError:
+        yield folder
         return
-    yield folder
+    for path in entries:
+        if os.path.isdir(path) and not os.path.islink(path):
+            yield from _walk(path)
+        else:
+            yield path

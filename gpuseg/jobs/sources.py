@@ -1,6 +1,5 @@
 """Which files are still pictures, and reading one with a job's options."""
 
-import itertools
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
@@ -15,30 +14,39 @@ from gpuseg.io.content import Request, has_data
 from gpuseg.io.formats import FORMATS, decode, dicom, files_of, format_of, pdf
 from gpuseg.io.formats.base import Format
 from gpuseg.io.labels import channels_last
-from gpuseg.jobs.task import Input, Setup
+from gpuseg.jobs.options import Setup
+from gpuseg.jobs.targets import Input
 
-_BY_SUFFIX = tuple(suffix for form in FORMATS for suffix in form.suffixes)
+_PICTURE_SUFFIXES = tuple(suffix for form in FORMATS for suffix in form.suffixes)
 
 
 def pictures_among(files: Sequence[Path], *, documents: bool) -> list[Input]:
     """Those of a picture's suffix or content. The slices of a DICOM series are one."""
-    certain = [path for path in files if path.name.lower().endswith(_BY_SUFFIX)]
-    unknown = set(files).difference(certain)
-    for path in certain if unknown else ():
-        unknown.difference_update(files_of(path, Request()))
-    kinds = {path: _format(path) for path in (*certain, *unknown)}
-    slices = sorted(path for path, kind in kinds.items() if kind is dicom.FORMAT)
-    found = [
-        Input(path)
-        for path, kind in kinds.items()
-        if kind is not dicom.FORMAT
-        and (kind or path not in unknown)
-        and (documents or not (kind is pdf.FORMAT or path.suffix.lower() == ".pdf"))
-    ]
-    slices.sort(key=lambda path: path.parent)
-    for folder, group in itertools.groupby(slices, lambda path: path.parent):
-        found += _series(folder, list(group))
-    return sorted(found, key=lambda source: source.path)
+    formats = _picture_formats(files)
+    pictures = []
+    slices: dict[Path, list[Path]] = {}
+    for path in sorted(formats):
+        if formats[path] is dicom.FORMAT:
+            slices.setdefault(path.parent, []).append(path)
+        elif documents or not _is_pdf(path, formats[path]):
+            pictures.append(Input(path))
+    for folder, paths in slices.items():
+        pictures += _dicom_inputs(folder, paths)
+    return sorted(pictures, key=lambda source: source.path)
+
+
+def _picture_formats(files: Sequence[Path]) -> dict[Path, Format | None]:
+    """The format of each picture. One that has a picture's suffix alone has None."""
+    by_suffix = [path for path in files if path.name.lower().endswith(_PICTURE_SUFFIXES)]
+    others = set(files).difference(by_suffix)
+    if others:
+        for path in by_suffix:  # A header's file of values is no picture of its own.
+            others.difference_update(files_of(path, Request()))
+    formats = {path: _format(path) for path in by_suffix}
+    for path in others:
+        if by_content := _format(path):
+            formats[path] = by_content
+    return formats
 
 
 def _format(path: Path) -> Format | None:
@@ -47,29 +55,33 @@ def _format(path: Path) -> Format | None:
     return None
 
 
-def _series(folder: Path, files: list[Path]) -> Iterator[Input]:
+def _is_pdf(path: Path, file_format: Format | None) -> bool:
+    return file_format is pdf.FORMAT or path.suffix.lower() == ".pdf"
+
+
+def _dicom_inputs(folder: Path, files: list[Path]) -> Iterator[Input]:
     """A series is a volume if all of its slices are among `files`."""
     try:
-        found = dicom.series_among(dicom.headers_in(folder))
+        all_series = dicom.series_among(dicom.headers_in(folder))
     except (InputError, OSError, ImportError):
-        # Reading it will say why.
+        # Reading it will report the error.
         yield Input(folder, members=tuple(files)) if len(files) > 1 else Input(files[0])
         return
-    for name, series in found.items():
+    for name, series in all_series.items():
         members = tuple(header.path for header in series)
         if not dicom.is_volume(series) or not set(members) <= set(files):
             yield from (Input(path) for path in members if path in files)
-        elif len(found) == 1:
+        elif len(all_series) == 1:
             yield Input(folder, members=members)
         else:
-            note = f"it holds {len(found)} series; this is {name}, of {len(members)} slices"
+            note = f"it holds {len(all_series)} series; this is {name}, of {len(members)} slices"
             yield Input(folder, name, members=members, tag=f"-{name}", note=note)
 
 
 def pages_of(source: Input, setup: Setup) -> list[Input]:
     """Each page of a PDF, named by the number that a viewer shows."""
     count = 1
-    if _format(source.path) is pdf.FORMAT and setup.pages in (None, "time"):
+    if _format(source.path) is pdf.FORMAT and setup.reading.pages in (None, "time"):
         with suppress(Exception):
             count = pdf.page_count(source.path)
     if count < 2:
@@ -79,37 +91,40 @@ def pages_of(source: Input, setup: Setup) -> list[Input]:
 
 
 def read(source: Input, setup: Setup) -> Raster:
-    return declared(decode(source.path, setup.request(source)), setup, region(setup))
+    picture = decode(source.path, setup.request(source))
+    return with_options(picture, setup, read_roi(setup))
 
 
-def region(setup: Setup) -> Raster | None:
+def read_roi(setup: Setup) -> Raster | None:
     """The region of interest, as a raster of one channel of bools."""
-    if setup.roi is None:
+    if setup.reading.roi is None:
         return None
-    found = decode(setup.roi, Request(max_values=setup.max_values, view="numbers"))
-    pixels = channels_last(found)
-    if pixels.shape[-1] in (2, 4):  # A mask that is drawn on a layer is what can be seen of it.
+    mask = decode(setup.reading.roi, Request(max_values=setup.max_values, view="numbers"))
+    pixels = channels_last(mask)
+    if pixels.shape[-1] in (2, 4):  # On a transparent layer, the mask is whatever is visible.
         alpha = pixels[..., -1:]
         pixels = pixels[..., :-1] if alpha.all() else alpha
-    is_lossy = found.geometry is not None and found.geometry.lossy
-    inside = torch.from_numpy((pixels > (pixels.max() / 2 if is_lossy else 0)).any(-1))
-    inside = inside if found.valid is None else inside & found.valid
-    return replace(found, values=inside.unsqueeze(found.axes.index("C")), valid=None)
+    # Lossy compression leaves small values round the mask.
+    is_lossy = mask.geometry is not None and mask.geometry.lossy
+    threshold = pixels.max() / 2 if is_lossy else 0
+    inside = torch.from_numpy((pixels > threshold).any(-1))
+    if mask.valid is not None:
+        inside = inside & mask.valid
+    return replace(mask, values=inside.unsqueeze(mask.axes.index("C")), valid=None)
 
 
-def declared(picture: Raster, setup: Setup, roi: Raster | None) -> Raster:
-    """With what the job's options say of its values."""
+def with_options(picture: Raster, setup: Setup, roi: Raster | None) -> Raster:
+    """With the job's nodata value, region of interest and value range applied."""
+    options = setup.reading
     notes = list(picture.notes)
-    if setup.nodata is not None:
-        picture = picture.within(
-            has_data(picture.values.numpy(), setup.nodata, picture.axes.index("C"))
-        )
+    if options.nodata is not None:
+        valid = has_data(picture.values.numpy(), options.nodata, picture.axes.index("C"))
+        picture = picture.within(valid)
     if roi is not None:
         roi = aligned(roi, picture, notes)
         inside = roi.values.squeeze(roi.axes.index("C"))
-        # One outline serves every slice.
-        is_flat = inside.shape == picture.sizes("YX")
-        picture = picture.within(inside.expand(picture.sizes("ZYX")) if is_flat else inside)
-    return replace(
-        picture, value_range=setup.value_range or picture.value_range, notes=tuple(notes)
-    )
+        if inside.shape == picture.sizes("YX"):  # One outline serves every slice.
+            inside = inside.expand(picture.sizes("ZYX"))
+        picture = picture.within(inside)
+    value_range = options.value_range or picture.value_range
+    return replace(picture, value_range=value_range, notes=tuple(notes))

@@ -16,51 +16,73 @@ Row = dict[str, object]
 def region_table(labels: Tensor, image: Tensor, *, full: bool) -> list[Row]:
     """Each label with its area, and if `full` its box and its mean in the picture's own units.
 
-    Gaps, at −1, are left out.
+    Missing data, at −1, is left out.
     """
-    # Counted from 1, so that the gaps have a bin to fall into.
-    numbers = labels.numpy() + (np.int16(1) if labels.max() < 2**15 - 1 else np.int64(1))
-    flat, count = numbers.ravel(), int(numbers.max()) + 1
+    # Each label's bin is one higher, so that missing data falls into bin 0.
+    fits_int16 = labels.max() < np.iinfo(np.int16).max
+    bins = labels.numpy() + (np.int16(1) if fits_int16 else np.int64(1))
+    flat_bins = bins.ravel()
+    bin_count = int(bins.max()) + 1
 
-    def sums(channel: Tensor | None) -> np.ndarray:
-        values = None if channel is None else channel.numpy().ravel()
-        parts = (
-            np.bincount(flat[x], None if values is None else values[x], count)
-            for x in runs(len(flat))
-        )
-        return sum(parts, np.zeros(count))
+    areas = _sums(flat_bins, None, bin_count)
+    occupied = [index for index in np.flatnonzero(areas).tolist() if index > 0]
+    rows: list[Row] = [{"region": index - 1, "area": int(areas[index])} for index in occupied]
+    if not full:
+        return rows
 
-    areas = sums(None)
-    rows: dict[int, Row] = {
-        x: {"region": x - 1, "area": int(areas[x])} for x in np.flatnonzero(areas).tolist() if x
+    from scipy.ndimage import find_objects
+
+    boxes = find_objects(bins)
+    totals = {
+        column: _sums(flat_bins, channel.numpy().ravel(), bin_count)
+        for column, channel in zip(_mean_columns(len(image)), image, strict=True)
     }
-    if full:
-        from scipy.ndimage import find_objects
+    for index, row in zip(occupied, rows, strict=True):
+        row |= _box_columns(boxes[index - 1])
+        for column, total in totals.items():
+            row[column] = f"{total[index] / areas[index]:.6g}"
+    return rows
 
-        names = ["red", "green", "blue"] if len(image) == 3 else range(len(image))
-        totals = {f"mean_{name}": sums(channel) for name, channel in zip(names, image, strict=True)}
-        boxes = find_objects(numbers)
-        for number, row in rows.items():
-            box = list(zip("xyzt", reversed(boxes[number - 1]), strict=False))
-            row |= {f"{axis}0": part.start for axis, part in box}
-            row |= {f"{axis}1": part.stop for axis, part in box}
-            row |= {name: f"{total[number] / areas[number]:.6g}" for name, total in totals.items()}
-    return list(rows.values())
+
+def _sums(bins: np.ndarray, weights: np.ndarray | None, bin_count: int) -> np.ndarray:
+    """`np.bincount` in pieces, since it copies its arguments to 64 bits."""
+    total = np.zeros(bin_count)
+    for piece in runs(len(bins)):
+        total += np.bincount(bins[piece], None if weights is None else weights[piece], bin_count)
+    return total
+
+
+def _mean_columns(channels: int) -> list[str]:
+    names = ["red", "green", "blue"] if channels == 3 else range(channels)
+    return [f"mean_{name}" for name in names]
+
+
+def _box_columns(box: tuple[slice, ...]) -> Row:
+    extents = dict(zip("xyzt", reversed(box), strict=False))
+    starts: Row = {f"{axis}0": extent.start for axis, extent in extents.items()}
+    stops: Row = {f"{axis}1": extent.stop for axis, extent in extents.items()}
+    return starts | stops
 
 
 def write_table(path: Path, name: str, rows: list[Row]) -> None:
-    """As CSV. An apostrophe keeps a name from being read as a formula, a number or a date."""
-    if name.lstrip()[:1] in "=+-@" or name[0] in "\t\r\n" or not Path(name).suffix[1:2].isalpha():
+    """As CSV, with the input's `name` in the first column."""
+    if _spreadsheets_misread(name):
         name = "'" + name
+    has_semicolon = ";" in name  # Some spreadsheets also split at those.
     text = io.StringIO()
-    # Quoted, since some spreadsheets also split at semicolons.
     writer = csv.DictWriter(
-        text, ["file", *rows[0]], quoting=csv.QUOTE_ALL if ";" in name else csv.QUOTE_MINIMAL
+        text, ["file", *rows[0]], quoting=csv.QUOTE_ALL if has_semicolon else csv.QUOTE_MINIMAL
     )
     writer.writeheader()
     writer.writerows({"file": name, **row} for row in rows)
+    # Without a byte order mark, Excel misreads other scripts.
+    encoding = "ascii" if name.isascii() else "utf-8-sig"
     with writing(path) as stream:
-        # Without the mark, Excel misreads other scripts.
-        stream.write(
-            text.getvalue().encode("ascii" if name.isascii() else "utf-8-sig", "backslashreplace")
-        )
+        stream.write(text.getvalue().encode(encoding, "backslashreplace"))
+
+
+def _spreadsheets_misread(name: str) -> bool:
+    """Whether it could be taken for a formula, a number or a date."""
+    is_like_formula = name.lstrip()[:1] in "=+-@" or name[0] in "\t\r\n"
+    has_word_suffix = Path(name).suffix[1:2].isalpha()
+    return is_like_formula or not has_word_suffix

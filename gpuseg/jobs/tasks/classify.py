@@ -10,9 +10,11 @@ from torch import Tensor
 from gpuseg.core import checks
 from gpuseg.core.errors import CallError
 from gpuseg.image.raster import Raster
-from gpuseg.jobs.answers import Answer, stopping
+from gpuseg.jobs.answers import Answer, convergence_facts
+from gpuseg.jobs.options import Setup
 from gpuseg.jobs.pictures import PictureTask
-from gpuseg.jobs.task import Input, Setup, with_backbone
+from gpuseg.jobs.targets import Input
+from gpuseg.jobs.task import with_backbone
 from gpuseg.jobs.tasks.marks import MarksFile, colors_of
 from gpuseg.pipelines.classify.classifier import PixelClassifier
 from gpuseg.pipelines.classify.pipeline import ClassifyResult, Options, classify, label_batch
@@ -35,7 +37,9 @@ class Labelling(PictureTask):
         """Without the fields, which for a huge picture would not fit."""
         options = checks.options(classify, given | self.options)
         result = label_batch(batch, marks, Options.of(options), keep_fields=False)
-        return Answer(result.labels, {"classes": result.classes, **stopping(result)}), result
+        return Answer(
+            result.labels, {"classes": result.classes, **convergence_facts(result)}
+        ), result
 
 
 class Classify(Labelling):
@@ -48,7 +52,8 @@ class Classify(Labelling):
 
     def __init__(self, model: PathLike, **options: Any) -> None:
         checks.options(classify, options)
-        self.path, self.options = Path(model), with_backbone(options)
+        self.path = Path(model)
+        self.options = with_backbone(options)
         self.model = PixelClassifier.load(model)
 
     @property
@@ -56,7 +61,8 @@ class Classify(Labelling):
         return [self.path]
 
     def solve(self, batch: Raster, setup: Setup) -> Answer:
-        return self._classified(batch, None, model=self.model)[0]
+        answer, _ = self._classified(batch, None, model=self.model)
+        return answer
 
 
 @dataclass
@@ -82,9 +88,9 @@ class Learn(Labelling):
         return found
 
     def solve(self, batch: Raster, setup: Setup) -> Answer:
-        found = self.scribbles.read(batch, setup)
-        answer, result = self._classified(batch, found.marks)
+        scribbles = self.scribbles.read(batch, setup)
+        answer, result = self._classified(batch, scribbles.marks)
         if self.save_model:
             result.model.save(self.save_model)
-        colors = colors_of({value: f"class {value}" for value in found.colors}, found)
-        return replace(answer, facts=answer.facts | colors)
+        names = {value: f"class {value}" for value in scribbles.colors}
+        return replace(answer, facts=answer.facts | colors_of(names, scribbles))

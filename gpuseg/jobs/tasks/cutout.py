@@ -6,9 +6,11 @@ from typing import Any
 
 from gpuseg.image.raster import Raster
 from gpuseg.io import write_image
-from gpuseg.jobs.answers import Answer, stopping
+from gpuseg.jobs.answers import Answer, convergence_facts
+from gpuseg.jobs.options import Setup
 from gpuseg.jobs.pictures import PictureTask
-from gpuseg.jobs.task import Input, Setup, Target
+from gpuseg.jobs.reports import Facts
+from gpuseg.jobs.targets import Input, OutputForm, Target
 from gpuseg.jobs.tasks.marks import MarksFile, colors_of
 from gpuseg.pipelines.cutout.pipeline import cutout
 from gpuseg.pipelines.matte.pipeline import matte
@@ -17,13 +19,13 @@ from gpuseg.scribbles.numbering import Color, two_sided_marks
 
 @dataclass
 class Cutout(PictureTask):
-    """Cut an object out of a picture."""
+    """Write an object's mask; or the object on transparency, with a hard or a `soft` edge."""
 
     scribbles: MarksFile | None
     object_color: Color | None
     transparent: bool
     options: dict[str, Any]
-    soft: bool = False
+    soft: bool
 
     merges_grey = False
 
@@ -32,22 +34,25 @@ class Cutout(PictureTask):
         return [self.scribbles.path] if self.scribbles else []
 
     def solve(self, batch: Raster, setup: Setup) -> Answer:
-        marks, colors = None, {}
+        marks = None
+        colors: Facts = {}
         if self.scribbles:
-            found = self.scribbles.read(batch, setup)
-            marks, names, notes = two_sided_marks(found, self.object_color)
-            self.scribbles.tell(notes)
-            colors = colors_of(names, found)
+            scribbles = self.scribbles.read(batch, setup)
+            marks, names, notes = two_sided_marks(scribbles, self.object_color)
+            self.scribbles.warn_of(notes)
+            colors = colors_of(names, scribbles)
         result = cutout(batch, marks, **self.options)
         extras = {}
         if self.soft:
-            found_matte = matte(batch, result.mask)
-            extras = {"alpha": found_matte.alpha, "foreground": found_matte.foreground}
-        return Answer(result.mask, colors | stopping(result), extras=extras)
+            matted = matte(batch, result.mask)
+            extras = {"alpha": matted.alpha, "foreground": matted.foreground}
+        return Answer(result.mask, colors | convergence_facts(result), extras=extras)
 
-    def form(self, source: Input, setup: Setup) -> tuple[str, tuple[str, ...]]:
-        suffix, roles = super().form(source, setup)
-        return ".png" if self.soft or self.transparent else suffix, roles
+    def form(self, source: Input, setup: Setup) -> OutputForm:
+        form = super().form(source, setup)
+        if self.soft or self.transparent:
+            return form._replace(suffix=".png")
+        return form
 
     def write(self, target: Target, picture: Raster, answer: Answer) -> None:
         if self.soft:

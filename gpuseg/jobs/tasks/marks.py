@@ -1,13 +1,15 @@
 """The scribble file of a task that learns from one picture."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from pathlib import Path
 
 from gpuseg.core.errors import warn
 from gpuseg.image.raster import Raster
 from gpuseg.io.scribbles import read_scribbles
+from gpuseg.jobs.options import Setup
+from gpuseg.jobs.reports import Facts
 from gpuseg.jobs.search import split_variable
-from gpuseg.jobs.task import Facts, Setup
 from gpuseg.scribbles.numbering import Scribbles
 
 
@@ -26,17 +28,17 @@ class MarksFile:
 
     def read(self, batch: Raster, setup: Setup) -> Scribbles:
         """Lined up with the batch's pictures."""
-        found = read_scribbles(
+        scribbles = read_scribbles(
             self.path,
             image=replace(batch, values=batch.values.cpu()),
             variable=self.variable,
             max_values=setup.max_values,
             unmarked=self.unmarked,
         )
-        self.tell(found.notes)
-        return found
+        self.warn_of(scribbles.notes)
+        return scribbles
 
-    def tell(self, notes: tuple[str, ...] | list[str]) -> None:
+    def warn_of(self, notes: Iterable[str]) -> None:
         for note in notes:
             warn(f"{self.path.name}: {note}")
 

@@ -1,24 +1,36 @@
 """The task of `gpuseg refine`."""
 
-from collections.abc import Iterable, Iterator, Sequence
+import itertools
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
-import torch
+import numpy as np
 from torch import Tensor
 
 from gpuseg import io
 from gpuseg.core.errors import InputError
 from gpuseg.image.raster import Raster
-from gpuseg.jobs.answers import Answer, stopping
+from gpuseg.jobs import defaults
+from gpuseg.jobs.answers import Answer, convergence_facts
+from gpuseg.jobs.options import Setup
 from gpuseg.jobs.pictures import PictureTask
-from gpuseg.jobs.task import Input, Report, Setup, Target, failure, stem
+from gpuseg.jobs.reports import failure
+from gpuseg.jobs.targets import Input, stem
+from gpuseg.jobs.task import Chunks, Reports
+from gpuseg.ops import nodata
 from gpuseg.pipelines.refine.pipeline import refine
 from gpuseg.storage.files import reading
 
-# The logit that a mask gives its own class.
-_MASK_LOGIT = 3.0
+_MAX_MASK_VALUES = 256
+
+
+class _Prediction(NamedTuple):
+    """Logits; and if they come from a mask, the label that each channel stands for."""
+
+    logits: Tensor | np.ndarray
+    mask_values: Tensor | None
 
 
 @dataclass
@@ -32,61 +44,60 @@ class Refine(PictureTask):
 
     @property
     def inputs(self) -> list[Path]:
-        return sorted(x for x in self.predictions.rglob("*") if x.is_file()) or [self.predictions]
+        files = sorted(path for path in self.predictions.rglob("*") if path.is_file())
+        return files or [self.predictions]
 
     def find(self, files: Sequence[Path], *, named: bool) -> Iterable[Input]:
-        """Logits may lie beside their pictures."""
-        return super().find(
-            [x for x in files if named or x.suffix.lower() not in (".npy", ".npz")], named=named
-        )
+        if not named:  # Logits may lie beside their pictures.
+            files = [path for path in files if path.suffix.lower() not in (".npy", ".npz")]
+        return super().find(files, named=named)
 
-    def process(self, chunks: Sequence[Sequence[Target]], setup: Setup) -> Iterator[Report]:
+    def process(self, chunks: Chunks, setup: Setup) -> Reports:
         """One at a time, since each has logits of its own."""
         by_stem: dict[str, list[Path]] = {}
         for path in self.inputs:
             by_stem.setdefault(stem(path), []).append(path)
-        for target in (x for chunk in chunks for x in chunk if not x.done):
-            found = (
-                by_stem.get(stem(target.source), []) if self.predictions.is_dir() else self.inputs
-            )
-            found = [x for x in found if x != target.source.absolute()]
-            found = [x for x in found if x.parent.name == target.source.parent.name] or found
-            if len(found) == 1:
-                yield from PictureTask.process(
-                    replace(self, predictions=found[0]), [[target]], setup
-                )
+        for target in itertools.chain.from_iterable(chunks):
+            if target.done:
+                continue
+            matches = self._predictions_for(target.source, by_stem)
+            if len(matches) == 1:
+                single = replace(self, predictions=matches[0])
+                yield from PictureTask.process(single, [[target]], setup)
             else:
-                cause = f"{self.predictions} has {len(found)} files of its stem, and needs one"
+                cause = f"{self.predictions} has {len(matches)} files of its stem, and needs one"
                 yield failure(target, InputError(cause))
 
+    def _predictions_for(self, picture: Path, by_stem: dict[str, list[Path]]) -> list[Path]:
+        """Those of its stem. Any in a folder named as the picture's is are preferred."""
+        candidates = by_stem.get(stem(picture), []) if self.predictions.is_dir() else self.inputs
+        candidates = [path for path in candidates if path != picture.absolute()]
+        in_like_folder = [path for path in candidates if path.parent.name == picture.parent.name]
+        return in_like_folder or candidates
+
     def solve(self, batch: Raster, setup: Setup) -> Answer:
-        logits, values = _read(self.predictions, setup.max_values)
-        result = refine(
-            logits,
-            replace(batch, values=batch.values[0], axes="CYX", valid=_first(batch.valid)),
-            **self.options,
-        )
-        labels = (
-            result.labels
-            if values is None
-            else values.to(result.labels)[result.labels].where(result.labels >= 0, -1)
-        )
-        return Answer(labels[None], {name: [x] for name, x in stopping(result).items()})
+        logits, mask_values = _read_prediction(self.predictions, setup.max_values)
+        valid = None if batch.valid is None else batch.valid[0]
+        picture = replace(batch, values=batch.values[0], axes="CYX", valid=valid)
+        result = refine(logits, picture, **self.options)
+        labels = result.labels
+        if mask_values is not None:
+            labels = mask_values.to(labels)[labels].where(labels >= 0, nodata.MISSING)
+        facts = {name: [value] for name, value in convergence_facts(result).items()}
+        return Answer(labels[None], facts)
 
 
-def _first(valid: Tensor | None) -> Tensor | None:
-    return None if valid is None else valid[0]
-
-
-def _read(path: Path, max_values: int) -> tuple[Any, Tensor | None]:
-    """Logits; and for a mask, the label of each channel."""
+def _read_prediction(path: Path, max_values: int) -> _Prediction:
     if path.suffix.lower() in (".npy", ".npz", ".mat"):
         array = io.read_image(path, max_values=max_values).permute(1, 2, 0).squeeze(2)
         if array.is_floating_point():
-            return array.numpy(), None
+            return _Prediction(array.numpy(), None)
     labels = io.read_labels(path, max_values=max_values)
     with reading(path):
-        if len(values := labels[labels >= 0].unique()) > 256:
+        values = labels[labels >= 0].unique()
+        if len(values) > _MAX_MASK_VALUES:
             raise InputError(f"it has {len(values)} values, so it is no mask")
-    values = torch.cat([values, values])[: max(len(values), 2)]
-    return _MASK_LOGIT * (labels == values[:, None, None]).float(), values
+    if len(values) == 1:  # `refine` needs two classes.
+        values = values.repeat(2)
+    one_hot = (labels == values[:, None, None]).float()
+    return _Prediction(defaults.MASK_LOGIT * one_hot, values)

@@ -1,20 +1,25 @@
 """The task of `gpuseg segment`."""
 
 from collections.abc import Callable
-from typing import Any, Literal
+from typing import Any, Literal, TypeAlias, get_args
 
 from gpuseg.core import checks
 from gpuseg.core.errors import InputError
 from gpuseg.image.raster import Raster
 from gpuseg.io.ground_truth import write_contour_map
-from gpuseg.jobs.answers import Answer, stopping
+from gpuseg.jobs import defaults
+from gpuseg.jobs.answers import Answer, convergence_facts
+from gpuseg.jobs.options import Setup
 from gpuseg.jobs.pictures import PictureTask
-from gpuseg.jobs.task import Setup, Target, with_backbone
+from gpuseg.jobs.targets import Target
+from gpuseg.jobs.task import with_backbone
 
-_USUAL_K = 4
+Method: TypeAlias = Literal["sat", "ncut", "pfe", "hierarchy"]
+
+_UCM_ROLE = "ucm.npy"
 
 
-def _method(name: str) -> Callable[..., Any]:
+def _method(name: Method) -> Callable[..., Any]:
     """Imported on demand, since a command pays for each import."""
     if name == "sat":
         from gpuseg.methods.aitv.thresholding import sat
@@ -44,11 +49,11 @@ class Segment(PictureTask):
         self,
         k: int | None = None,
         *,
-        method: Literal["sat", "ncut", "pfe", "hierarchy"] = "sat",
+        method: Method = "sat",
         ucm: bool = False,
         **options: Any,
     ) -> None:
-        checks.choice("method", method, ("sat", "ncut", "pfe", "hierarchy"))
+        checks.choice("method", method, get_args(Method))
         if method == "pfe":  # `pfe_segment` passes its options on.
             from gpuseg.pipelines.embedding.pfe import pfe
 
@@ -57,31 +62,36 @@ class Segment(PictureTask):
             checks.options(_method(method), options)
         if ucm and method != "hierarchy":
             raise InputError("ucm goes with method='hierarchy'")
-        k = _USUAL_K if k is None and method != "hierarchy" else k
-        self.k = k if k is None else checks.integer("k", k)
-        self.method, self.ucm, self.options = method, ucm, with_backbone(options)
+        if k is None and method != "hierarchy":
+            k = defaults.REGIONS
+        self.k = None if k is None else checks.integer("k", k)
+        self.method = method
+        self.ucm = ucm
+        self.options = with_backbone(options)
 
     @property
     def roles(self) -> tuple[str, ...]:
-        return ("ucm.npy",) * self.ucm
+        return (_UCM_ROLE,) if self.ucm else ()
 
     @property
     def takes_volumes(self) -> bool:
         return self.method == "sat"
 
     def solve(self, batch: Raster, setup: Setup) -> Answer:
-        facts, method = {"method": self.method, "k": self.k}, _method(self.method)
+        facts = {"method": self.method, "k": self.k}
+        method = _method(self.method)
         if self.method == "hierarchy":
             tree = method(batch, **self.options)
-            detail, extras = -tree.ucm[:, 2::2, 2::2], dict.fromkeys(self.roles, tree.ucm)
-            return Answer(tree.cut(regions=self.k), facts | stopping(tree), detail, extras)
+            detail = -tree.ucm[:, 2::2, 2::2]  # Dark contours, at the picture's size.
+            extras = {_UCM_ROLE: tree.ucm} if self.ucm else {}
+            return Answer(tree.cut(regions=self.k), facts | convergence_facts(tree), detail, extras)
         result = method(batch, self.k, **self.options)
-        facts |= stopping(result)
+        facts |= convergence_facts(result)
         if self.method == "sat":
             return Answer(result.labels, facts | {"fidelity": result.fidelity.tolist()})
         return Answer(result.labels, facts, result.embedding)
 
     def write(self, target: Target, picture: Raster, answer: Answer) -> None:
-        for role, ucm in answer.extras.items():
-            write_contour_map(target.beside(role), ucm)
+        if self.ucm:
+            write_contour_map(target.beside(_UCM_ROLE), answer.extras[_UCM_ROLE])
         super().write(target, picture, answer)

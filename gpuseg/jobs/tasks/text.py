@@ -5,11 +5,16 @@ from typing import Any
 from gpuseg import io
 from gpuseg.core import checks
 from gpuseg.image.raster import Raster
-from gpuseg.jobs.answers import Answer, stopping
+from gpuseg.jobs import defaults
+from gpuseg.jobs.answers import Answer, convergence_facts
+from gpuseg.jobs.options import Setup
 from gpuseg.jobs.pictures import PictureTask
-from gpuseg.jobs.task import Setup, Target
+from gpuseg.jobs.targets import Target
 from gpuseg.ops.morphology import dilated
 from gpuseg.pipelines.text.pipeline import foreground
+
+_BACKGROUND_ROLE = "background.png"
+_FOREGROUND_ROLE = "foreground.png"
 
 
 class Text(PictureTask):
@@ -24,22 +29,25 @@ class Text(PictureTask):
 
     def __init__(self, *, layers: bool = False, **options: Any) -> None:
         checks.options(foreground, options)
-        self.layers, self.options = layers, options
+        self.layers = layers
+        self.options = options
 
     @property
     def roles(self) -> tuple[str, ...]:
-        return ("background.png", "foreground.png") * self.layers
+        return (_BACKGROUND_ROLE, _FOREGROUND_ROLE) if self.layers else ()
 
     def solve(self, batch: Raster, setup: Setup) -> Answer:
         result = foreground(batch, **self.options)
-        facts = {"preset": self.options.get("preset", "screen"), **stopping(result)}
-        return Answer(result.mask, facts, extras=dict.fromkeys(self.roles[:1], result.background))
+        facts = {
+            "preset": checks.options(foreground, self.options)["preset"],
+            **convergence_facts(result),
+        }
+        extras = {_BACKGROUND_ROLE: result.background} if self.layers else {}
+        return Answer(result.mask, facts, extras=extras)
 
     def write(self, target: Target, picture: Raster, answer: Answer) -> None:
         if self.layers:
-            io.write_image(target.beside("background.png"), answer.extras["background.png"])
-            # With the pixels that the background has filled in, so that the layers give the picture.
-            io.write_image(
-                target.beside("foreground.png"), picture, opacity=dilated(answer.labels, 1)
-            )
+            io.write_image(target.beside(_BACKGROUND_ROLE), answer.extras[_BACKGROUND_ROLE])
+            opacity = dilated(answer.labels, defaults.TEXT_LAYER_MARGIN)
+            io.write_image(target.beside(_FOREGROUND_ROLE), picture, opacity=opacity)
         super().write(target, picture, answer)

@@ -1,62 +1,31 @@
-"""The task on video: from a file or a folder of frames, to label files or a film."""
+"""The task of `gpuseg video`."""
 
 import itertools
 import time
-from collections import deque
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import ExitStack
-from fractions import Fraction
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any, Literal, TypeAlias, get_args
 
 import torch
 from torch import Tensor
 
 from gpuseg import io, video
 from gpuseg.core import checks
-from gpuseg.core.errors import CallError, InputError, warn
-from gpuseg.image.scale import white_level
-from gpuseg.io.content import Request
-from gpuseg.io.formats import describe
+from gpuseg.core.errors import CallError, InputError, collected_warnings, warn
 from gpuseg.io.labels import compact
-from gpuseg.io.video import FRAME_SUFFIXES, frames_in
-from gpuseg.io.video_writer import LOSSLESS, PLAYABLE, filming
-from gpuseg.jobs import sources
-from gpuseg.jobs.task import Facts, Input, Report, Setup, Target, Task, failure, noting, success
+from gpuseg.io.video_writer import LOSSLESS, PLAYABLE
+from gpuseg.jobs import defaults
+from gpuseg.jobs.clip_writer import PREVIEW_ROLE, ClipWriter, frame_name
+from gpuseg.jobs.clips import Clip, clips_among, clips_named
+from gpuseg.jobs.options import Setup
+from gpuseg.jobs.reports import Facts, Report, failure, success
+from gpuseg.jobs.targets import Input, OutputForm, Target
+from gpuseg.jobs.task import Chunks, Reports, Task
 from gpuseg.storage.files import logging_writes
-from gpuseg.viz import draw
 
-_FILMS = (
-    ".mp4", ".m4v", ".mov", ".mkv", ".webm", ".avi", ".mpg", ".mpeg", ".ts", ".mts", ".wmv", ".flv",
-    ".m2ts", ".3gp", ".ogv", ".mxf", ".y4m",
-)  # fmt: skip
-_BACKGROUND = "background.png"
-_USUAL_K, _WRITTEN_BEHIND = 4, 4
-# Takes a frame's number, its labels, and if any output shows it, the frame; and its time.
-Sink = Callable[[int, Tensor, Tensor, Fraction], None]
+Kind: TypeAlias = Literal["regions", "moving", "text"]
 
-
-def _frame_name(index: int) -> str:
-    return f"{index:06}.png"
-
-
-def _is_still(path: Path) -> bool:
-    """Whether it is one frame, and no animation or time-lapse. A damaged picture counts as one."""
-    if path.suffix.lower() not in FRAME_SUFFIXES:
-        return False
-    try:
-        return not describe(path, Request(pages="time")).lead or path.suffix.lower() == ".npy"
-    except (InputError, ImportError):
-        return True
-
-
-def _opened(source: Input, setup: Setup) -> io.Video:
-    clip, roi = io.read_video(source.path, max_values=setup.max_values), sources.region(setup)
-    if source.members:
-        clip._only(source.members)
-    clip._declare = lambda frame: sources.declared(frame, setup, roi)
-    return clip
+_BACKGROUND_ROLE = "background.png"
 
 
 class Video(Task):
@@ -75,121 +44,91 @@ class Video(Task):
 
     def __init__(
         self,
-        task: Literal["regions", "moving", "text"] = "regions",
+        task: Kind = "regions",
         *,
-        k: int = _USUAL_K,
+        k: int = defaults.REGIONS,
         background: bool = False,
         **options: Any,
     ) -> None:
-        checks.choice("task", task, ("regions", "moving", "text"))
-        if task != "regions" and k != _USUAL_K:
+        checks.choice("task", task, get_args(Kind))
+        if task != "regions" and k != defaults.REGIONS:
             raise CallError("k goes with the task 'regions'")
         if background and (task != "moving" or options.get("camera") == "moving"):
             raise CallError("background goes with the task 'moving' and a static camera")
-        self.task, self.k, self.options = task, k, options
+        self.task = task
+        self.k = k
+        self.options = options
         if background:
-            self.roles = (_BACKGROUND,)
+            self.roles = (_BACKGROUND_ROLE,)
         self._results([], None)  # Checks the options, and starts no work.
 
     def _results(self, frames: Iterable[Tensor], device: torch.device | None) -> Iterator[Any]:
         if self.task == "regions":
             return video.segment(frames, self.k, device=device, **self.options)
-        method: Any = video.moving_objects if self.task == "moving" else video.foreground
-        return method(frames, device=device, **self.options)
+        if self.task == "moving":
+            return video.moving_objects(frames, device=device, **self.options)
+        return video.foreground(frames, device=device, **self.options)
 
     def find(self, files: Sequence[Path], *, named: bool) -> Iterable[Input]:
-        """Films and animations. Where there are none, the pictures of each folder are one clip."""
-        stills = [path for path in files if _is_still(path)]
-        if named and len(stills) < 2:
-            return map(Input, files)
-        films = sorted(set(files).difference(stills), key=files.index if named else None)
-        films = [x for x in films if named or x.suffix.lower() in (*_FILMS, *FRAME_SUFFIXES)]
-        folders: dict[Path, list[Path]] = {}
-        for path in stills if named or not films else ():
-            folders.setdefault(path.parent, []).append(path)
-        clips = [Input(folder, members=tuple(frames_in(x))) for folder, x in folders.items()]
-        return [*map(Input, films), *clips]
+        return clips_named(files) if named else clips_among(files)
 
-    def form(self, source: Input, setup: Setup) -> tuple[str, tuple[str, ...]]:
-        if setup.regions or setup.pages is not None or source.variable:
+    def form(self, source: Input, setup: Setup) -> OutputForm:
+        if setup.regions or setup.reading.pages is not None or source.variable:
             raise CallError("regions, pages and the name of an array go with still pictures")
-        return "", ("preview.mp4",) * setup.preview + self.roles
+        if setup.preview:
+            return OutputForm("", (PREVIEW_ROLE, *self.roles))
+        return OutputForm("", self.roles)
 
-    def process(self, chunks: Sequence[Sequence[Target]], setup: Setup) -> Iterator[Report]:
-        for target in itertools.chain(*chunks):
-            if target.done:
-                continue
-            written: dict[Path, str] = {}
-            try:
-                with noting() as notes, logging_writes(written):
-                    facts = self._clip(target, setup, written)
-            except Exception as error:
-                yield failure(target, error)
-                continue
-            yield success(target, notes, facts, written)
+    def process(self, chunks: Chunks, setup: Setup) -> Reports:
+        for target in itertools.chain.from_iterable(chunks):
+            if not target.done:
+                yield self._report(target, setup)
 
-    def _clip(self, target: Target, setup: Setup, written: dict[Path, str]) -> Facts:
+    def _report(self, target: Target, setup: Setup) -> Report:
+        written: dict[Path, str] = {}
+        try:
+            with collected_warnings() as warnings, logging_writes(written):
+                clip = Clip(target.input, setup)
+                writer = ClipWriter(target, clip, self.k, written)
+                facts = self._label_clip(target, clip, writer, setup)
+        except Exception as error:
+            return failure(target, error)
+        return success(target, [*clip.warnings, *warnings, *writer.warnings], facts, written)
+
+    def _label_clip(self, target: Target, clip: Clip, writer: ClipWriter, setup: Setup) -> Facts:
         """If the source fails or the user interrupts, the files are still closed whole."""
-        clip, start = _opened(target.input, setup), time.perf_counter()
-        paths = target.files[: len(target.files) - len(self.roles)]
-        # A film needs the frames and their times.
-        shown = clip._again() if len(paths) > target.is_folder else None
-        results, count = self._results(clip, setup.place), 0
-        first = next(results)
-        stopped: BaseException | None = None
-        with ExitStack() as stack:
-            sinks = [
-                self._sink(path, clip, stack, target.is_folder and path == paths[0])
-                for path in paths
-            ]
-
-            def save(index: int, labels: Tensor) -> None:
-                frame, moment = next(shown) if shown else (None, Fraction(0))
-                with logging_writes(written):
-                    for sink in sinks:
-                        sink(index, labels, labels if frame is None else frame.values, moment)
-
-            # In a thread, which Ctrl-C cannot stop in the middle of a frame.
-            writer = stack.enter_context(ThreadPoolExecutor(1, "gpuseg"))
-            writing: deque[Future[None]] = deque()
+        start = time.perf_counter()
+        results = self._results(clip, setup.device)
+        first = next(results)  # A clip that fails at once leaves no files.
+        interruption: BaseException | None = None
+        with writer.opened():
             try:
                 for result in itertools.chain([first], results):
                     labels = compact(result.labels if self.task == "regions" else result.mask)
-                    writing.append(writer.submit(save, count, labels))
-                    count += 1
-                    if len(writing) > _WRITTEN_BEHIND:
-                        writing.popleft().result()
+                    writer.add(labels)
                     if setup.on_frame:
-                        setup.on_frame(count, clip.stated_frames)
+                        setup.on_frame(writer.count, clip.stated_frames)
             except (KeyboardInterrupt, InputError) as error:
-                stopped = error
-            for future in writing:
-                future.result()
-        for role in self.roles:
-            io.write_image(target.beside(role), result.background)
-        if stopped:
-            raise stopped
-        if target.is_folder and (stale := target.output / _frame_name(count)).exists():
-            warn(f"{stale} and the files after it are from an earlier, longer clip, and were left")
+                interruption = error
+        if _BACKGROUND_ROLE in self.roles:
+            io.write_image(target.beside(_BACKGROUND_ROLE), result.background)
+        if interruption:
+            raise interruption
+        _warn_of_stale_frames(target, writer.count)
         seconds = time.perf_counter() - start
+        height, width = labels.shape
         return {
-            "task": self.task, "frames": count, "height": labels.shape[0], "width": labels.shape[1],
-            "device": str(setup.place), "seconds": round(seconds, 3), "fps": round(count / seconds, 1),
-        }  # fmt: skip
+            "task": self.task,
+            "frames": writer.count,
+            "height": height,
+            "width": width,
+            "device": str(setup.device),
+            "seconds": round(seconds, 3),
+            "fps": round(writer.count / seconds, 1),
+        }
 
-    def _sink(self, path: Path, clip: io.Video, stack: ExitStack, is_folder: bool) -> Sink:
-        if is_folder:
-            return lambda index, labels, *_: io.write_labels(path / _frame_name(index), labels)
-        film = stack.enter_context(filming(path, clip))
 
-        def exact(index: int, labels: Tensor, frame: Tensor, moment: Fraction) -> None:
-            values = labels * 255 if labels.dtype == torch.bool else labels
-            # A gap, at −1, becomes the greatest value of the type.
-            film.add(values.to(torch.uint16 if self.k > 255 else torch.uint8), moment)
-
-        def overlaid(index: int, labels: Tensor, frame: Tensor, moment: Fraction) -> None:
-            if frame.dtype == torch.uint16:
-                frame = frame.float() / white_level(frame.float().max())
-            film.add(draw.overlaid(frame, labels), moment)
-
-        return exact if path.suffix.lower() in LOSSLESS else overlaid
+def _warn_of_stale_frames(target: Target, count: int) -> None:
+    stale = target.output / frame_name(count)
+    if target.is_folder and stale.exists():
+        warn(f"{stale} and the files after it are from an earlier, longer clip, and were left")
