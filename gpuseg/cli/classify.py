@@ -5,8 +5,11 @@ from typing import Annotated
 
 import typer
 
-from gpuseg.cli import options
+from gpuseg.cli import defaults, options
 from gpuseg.cli.job import Job, job_command
+
+# Without marks, the locality has no effect. Job records of `--model` hold a digest of this value.
+_MODEL_LOCALITY = 2.0
 
 
 @job_command(without=("dpi",))
@@ -39,9 +42,9 @@ def classify(
     ] = None,
     em_steps: Annotated[
         int, typer.Option(min=0, help="Rounds of learning again from the result.")
-    ] = 0,
+    ] = defaults.EM_STEPS,
     backbone: options.Backbone = None,
-    seed: options.Seed = 0,
+    seed: options.Seed = defaults.SEED,
     unmarked: options.Unmarked = None,
 ) -> Job:
     """Label every pixel from a few marked ones, or with a saved model."""
@@ -49,9 +52,9 @@ def classify(
         options.refuse(
             "it goes with scribbles, and not with --model",
             save_model=save_model,
-            em_steps=em_steps,
-            locality=locality not in (None, 2),
-            seed=seed,
+            em_steps=em_steps != defaults.EM_STEPS,
+            locality=locality not in (None, _MODEL_LOCALITY),
+            seed=seed != defaults.SEED,
             unmarked=unmarked is not None,
         )
     elif len(inputs) != 2:
@@ -60,14 +63,18 @@ def classify(
     from gpuseg.jobs.tasks.classify import Classify, Learn
     from gpuseg.jobs.tasks.marks import MarksFile
 
-    settings = {
-        "weight": weight,
-        "locality": 2.0 if model else locality,
-        "em_steps": em_steps,
-        "seed": seed,
-    }
-    settings = with_backbone(settings | {"backbone": backbone})
+    settings = with_backbone(
+        {
+            "weight": weight,
+            "locality": _MODEL_LOCALITY if model else locality,
+            "em_steps": em_steps,
+            "seed": seed,
+            "backbone": backbone,
+        }
+    )
     if model:
         return Job(Classify(model, **settings), inputs, output)
-    marks = MarksFile.named(inputs[1], unmarked)
-    return Job(Learn(marks, save_model and save_model.absolute(), settings), inputs[:1], output)
+    image, scribbles = inputs
+    marks = MarksFile.named(scribbles, unmarked)
+    model_file = save_model.absolute() if save_model else None
+    return Job(Learn(marks, model_file, settings), [image], output)

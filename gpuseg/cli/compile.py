@@ -1,20 +1,21 @@
 """`gpuseg compile`."""
 
 import time
-import warnings
 
 import gpuseg
 from gpuseg.cli import console
+from gpuseg.core.errors import collected_warnings
 
 
 def compile_kernels() -> None:
     """Compile the CPU kernels into the cache now, as for a container's image."""
     import torch
 
-    start, threads = time.perf_counter(), torch.get_num_threads()
+    start = time.perf_counter()
     image = torch.rand(3, 160, 160, generator=torch.Generator().manual_seed(0))
     marks = torch.zeros(160, 160, dtype=torch.int64)
-    marks[:4], marks[70:90, 70:90] = 2, 1
+    marks[:4] = 2
+    marks[70:90, 70:90] = 1
     clip = (255 * torch.stack([image] * 4)).byte()
     clip[1, :, 40:90, 40:90] = 0
     calls = (
@@ -33,9 +34,11 @@ def compile_kernels() -> None:
         lambda: list(gpuseg.video.segment(clip, 2, working_pixels=999)),
     )
     # Workers that have one thread run a serial twin of each kernel.
-    rounds = [(count, call) for count in sorted({1, threads}) for call in calls]
-    with gpuseg.use_backend("numba"), warnings.catch_warnings(action="ignore"):
+    thread_counts = sorted({1, torch.get_num_threads()})
+    rounds = [(count, call) for count in thread_counts for call in calls]
+    # The results are not used, so a warning that a solver stopped short would only mislead.
+    with gpuseg.use_backend("numba"), collected_warnings():
         for count, call in console.counted(rounds):
             torch.set_num_threads(count)
             call()
-    console.say(f"The kernels are compiled, after {time.perf_counter() - start:.0f} s")
+    console.inform(f"The kernels are compiled, after {time.perf_counter() - start:.0f} s")

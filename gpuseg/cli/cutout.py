@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from gpuseg.cli import options
+from gpuseg.cli import defaults, options
 from gpuseg.cli.job import Job, job_command
 
 
@@ -37,12 +37,13 @@ def cutout(
         bool, typer.Option("--matte", help="Write the object on transparency, with a soft edge.")
     ] = False,
     backbone: options.Backbone = None,
-    seed: options.Seed = 0,
+    seed: options.Seed = defaults.SEED,
     unmarked: options.Unmarked = None,
 ) -> Job:
     """Cut an object out of a picture, from strokes, a box or a backbone."""
     is_prompted = scribbles is not None or box is not None
-    if (image.is_dir() and is_prompted) or not (is_prompted or backbone):
+    is_usable = not image.is_dir() if is_prompted else bool(backbone)
+    if not is_usable:
         raise typer.BadParameter("give one picture with scribbles or --box; or give --backbone")
     if output.name.lower().endswith((".tif", ".tiff", ".npy", ".nii", ".nii.gz")):
         options.refuse("it needs an output that ends in .png", transparent=transparent, matte=matte)
@@ -50,14 +51,15 @@ def cutout(
         options.refuse(
             "it goes with scribbles", object_color=object_color, unmarked=unmarked is not None
         )
-    wanted = _as_color(object_color) if object_color else None
+    color = _as_color(object_color) if object_color else None
     from gpuseg.jobs.task import with_backbone
     from gpuseg.jobs.tasks.cutout import Cutout
     from gpuseg.jobs.tasks.marks import MarksFile
 
     marks = None if scribbles is None else MarksFile.named(scribbles, unmarked)
     settings = with_backbone({"box": box, "seed": seed, "backbone": backbone})
-    return Job(Cutout(marks, wanted, transparent, settings, matte), [image], output)
+    task = Cutout(marks, color, transparent=transparent, options=settings, soft=matte)
+    return Job(task, [image], output)
 
 
 def _as_color(name: str) -> tuple[int, int, int]:

@@ -8,7 +8,9 @@ import typer
 import gpuseg
 from gpuseg.cli import console, options
 
-_NOISE, _REGIONS = 0.15, 5
+# The deviation of the added noise, as a share of white.
+_NOISE = 0.15
+_REGIONS = 5
 
 
 def demo(
@@ -30,4 +32,4 @@ def demo(
     if output.is_dir() or not output.suffix:
         output /= "demo.png"
     gpuseg.io.write_image(output, gpuseg.viz.contact_sheet(panels, titles=titles))
-    console.say(f"Wrote {output}")
+    console.inform(f"Wrote {output}")

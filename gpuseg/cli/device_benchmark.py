@@ -10,10 +10,10 @@ from torch import Tensor
 import gpuseg
 from gpuseg.cli.workloads import Workload
 
-# Iterations that stop by a test, and ties between clusters, magnify a change of rounding this far.
-_ALIKE = 0.05
-# The same arithmetic must come this close.
-_SAME = 0.01
+# The errors that pass. Stopping tests and nearly equal clusters magnify a change of rounding.
+_ACROSS_DEVICES = 0.05
+# With the same arithmetic, results must be closer.
+_ON_ONE_DEVICE = 0.01
 _COLUMNS = "call", "beside plain CPU", "TF32", "deterministic", "graph", "time", "on the CPU"
 
 
@@ -26,26 +26,31 @@ class Row(NamedTuple):
 
 
 def rows(
-    there: Mapping[str, Workload], here: Mapping[str, Workload], device: torch.device
+    on_device: Mapping[str, Workload], on_cpu: Mapping[str, Workload], device: torch.device
 ) -> Iterator[Row]:
-    """The heading, and a row for each workload on `device`. `here` has the same on the CPU."""
+    """The heading, and a row for each workload."""
     yield Row(_COLUMNS)
     yield Row(("---",) * len(_COLUMNS))
-    for name, run in there.items():
+    for name, run in on_device.items():
         can_capture = device.type == "cuda" and name.startswith("nn.")
-        yield _row(name, run, here[name], device, can_capture)
+        yield _row(name, run, on_cpu[name], device, can_capture)
 
 
-def _row(name: str, run: Workload, home: Workload, device: torch.device, can_capture: bool) -> Row:
+def _row(
+    name: str, run: Workload, run_on_cpu: Workload, device: torch.device, can_capture: bool
+) -> Row:
     checks: list[Callable[[], str]] = [
-        lambda: _within(run(), gpuseg.use_backend("torch")(home)(), _ALIKE),
-        lambda: _within(_under("high", run), _under("highest", run), _SAME),
-        lambda: _repeats(run),
-        lambda: _within(captured(run), run(), _SAME) if can_capture else "skipped",
+        lambda: _check_close(run(), gpuseg.use_backend("torch")(run_on_cpu)(), _ACROSS_DEVICES),
+        lambda: _check_close(
+            _at_precision("high", run), _at_precision("highest", run), _ON_ONE_DEVICE
+        ),
+        lambda: _check_determinism(run),
+        lambda: _check_close(captured(run), run(), _ON_ONE_DEVICE) if can_capture else "skipped",
         lambda: timed(run),
-        lambda: "the same" if device.type == "cpu" else timed(home),
+        lambda: "the same" if device.type == "cpu" else timed(run_on_cpu),
     ]
-    cells, is_sound = [f"`{name}`"], True
+    cells = [f"`{name}`"]
+    is_sound = True
     for check in checks:
         try:
             cells.append(check())
@@ -56,20 +61,21 @@ def _row(name: str, run: Workload, home: Workload, device: torch.device, can_cap
     return Row(tuple(cells), is_sound)
 
 
-def _within(found: Tensor, expected: Tensor, bound: float) -> str:
+def _check_close(found: Tensor, expected: Tensor, bound: float) -> str:
     """The share of labels that differ, or the relative error of values."""
-    found, expected = found.cpu(), expected.cpu()
+    found = found.cpu()
+    expected = expected.cpu()
     if found.is_floating_point():
         error = float((found - expected).norm() / expected.norm().clamp(min=1e-30))
     else:
         error = float((found != expected).float().mean())
-    if not error <= bound:
+    if not error <= bound:  # Also for NaN.
         raise ValueError(f"off by {error:.2g}")
     return f"{error:.1g}"
 
 
-def _under(precision: str, run: Workload) -> Tensor:
-    before = torch.get_float32_matmul_precision()
+def _at_precision(precision: str, run: Workload) -> Tensor:
+    previous = torch.get_float32_matmul_precision()
     torch.set_float32_matmul_precision(precision)
     try:
         found = run()
@@ -77,23 +83,24 @@ def _under(precision: str, run: Workload) -> Tensor:
             raise ValueError("the setting was not put back")
         return found
     finally:
-        torch.set_float32_matmul_precision(before)
+        torch.set_float32_matmul_precision(previous)
 
 
-def _repeats(run: Workload) -> str:
-    before = torch.are_deterministic_algorithms_enabled()
+def _check_determinism(run: Workload) -> str:
+    previous = torch.are_deterministic_algorithms_enabled()
     torch.use_deterministic_algorithms(True)
     try:
         if not torch.equal(run(), run()):
             raise ValueError("two runs differ")
     finally:
-        torch.use_deterministic_algorithms(before)
+        torch.use_deterministic_algorithms(previous)
     return "repeats"
 
 
 def captured(run: Workload) -> Tensor:
     """The result of replaying `run` from a CUDA graph."""
-    stream, graph = torch.cuda.Stream(), torch.cuda.CUDAGraph()
+    stream = torch.cuda.Stream()
+    graph = torch.cuda.CUDAGraph()
     stream.wait_stream(torch.cuda.current_stream())
     with torch.cuda.stream(stream):
         run()
@@ -107,9 +114,9 @@ def captured(run: Workload) -> Tensor:
 
 def timed(run: Workload) -> str:
     """The best time of three runs."""
-    taken = []
+    durations = []
     for _ in range(3):
         start = time.perf_counter()
         run().flatten()[0].item()  # Waits for the device.
-        taken.append(time.perf_counter() - start)
-    return f"{min(taken) * 1e3:.1f} ms"
+        durations.append(time.perf_counter() - start)
+    return f"{min(durations) * 1e3:.1f} ms"

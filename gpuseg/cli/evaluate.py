@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, NamedTuple
 
 import typer
 
@@ -13,20 +13,16 @@ if TYPE_CHECKING:
     from torch import Tensor
 
 _SUFFIXES = (
-    ".png",
-    ".tif",
-    ".tiff",
-    ".npy",
-    ".mat",
-    ".npz",
-    ".bmp",
-    ".gif",
-    ".nii",
-    ".gz",
-    ".jpg",
-    ".jpeg",
+    ".png", ".tif", ".tiff", ".npy", ".mat", ".npz", ".bmp", ".gif", ".nii", ".gz", ".jpg", ".jpeg",
     ".webp",
-)
+)  # fmt: skip
+
+
+class _Pair(NamedTuple):
+    """A prediction's file, and that of its ground truth if there is one."""
+
+    prediction: Path
+    ground_truth: Path | None
 
 
 def evaluate(
@@ -63,21 +59,23 @@ def evaluate(
     failed = []
 
     def pictures() -> Iterator[tuple[list["Tensor"], list["Tensor"]]]:
-        for found, wanted in console.counted(pairs):
+        for path, truth_path in console.counted(pairs):
             try:
-                if wanted is None:
-                    raise InputError(f"{found} has no truth of the same stem in {truth}")
-                yield _read(found, wanted, thresholds, ignore)
+                if truth_path is None:
+                    raise InputError(f"{path} has no truth of the same stem in {truth}")
+                yield _read(path, truth_path, thresholds, ignore)
             except InputError as error:
-                failed.append(found)
+                failed.append(path)
                 console.complain(str(error))
 
     scores = metrics.evaluate(pictures(), boundaries=boundaries)
+    count = len(pairs) - len(failed)
     if as_json:
         facts = {name: {"ods": score.ods, "ois": score.ois} for name, score in scores.items()}
-        console.print_facts({"pictures": len(pairs) - len(failed), **facts})
+        console.print_facts({"pictures": count, **facts})
     else:
-        print(f"{f'{len(pairs) - len(failed)} scored':26}{'ODS':>8}{'OIS':>8}")
+        heading = f"{count} scored"
+        print(f"{heading:26}{'ODS':>8}{'OIS':>8}")
         for name, score in scores.items():
             print(f"{name:26}{score.ods:8.4f}{score.ois:8.4f}")
     if failed:
@@ -85,52 +83,62 @@ def evaluate(
 
 
 def _read(
-    path: Path, truth_path: Path, count: int, ignore: int | None
+    path: Path, truth_path: Path, thresholds: int, ignore: int | None
 ) -> tuple[list["Tensor"], list["Tensor"]]:
-    """The prediction at each scale, and each person's truth."""
+    """The prediction at each scale, and each person's ground truth."""
     from gpuseg.io.ground_truth import read_prediction, read_truths, without_void
-    from gpuseg.ops.ucm import regions_of
+    from gpuseg.ops.nodata import MISSING
 
-    found, raster = read_prediction(path)
-    truths = [without_void(x, ignore, truth_path) for x in read_truths(truth_path, like=raster)]
-    size = tuple(truths[0].shape)
-    levels = [step / (count + 1) for step in range(1, count + 1)]
-    if isinstance(found, list):
-        scales = found
-    elif found.shape == tuple(2 * side + 1 for side in size):
-        scales = [regions_of(found, level) for level in levels]
-    else:
-        scales = [found >= level for level in levels]
+    prediction, raster = read_prediction(path)
+    annotations = read_truths(truth_path, like=raster)
+    ground_truth = [without_void(labels, ignore, truth_path) for labels in annotations]
+    size = tuple(ground_truth[0].shape)
+    scales = prediction if isinstance(prediction, list) else _cuts(prediction, size, thresholds)
     if any(labels.shape != size for labels in scales):
         raise InputError(f"{path} has size {tuple(scales[0].shape)}, and its truth {size}")
-    if not ((scales[0] != -1) & (truths[0] != -1)).any():
+    if not ((scales[0] != MISSING) & (ground_truth[0] != MISSING)).any():
         raise InputError(f"{path} and its truth have no valid pixel in common")
-    return scales, truths
+    return scales, ground_truth
 
 
-def _stem(path: Path) -> Path:
-    return (path.with_suffix("") if path.suffix.lower() == ".gz" else path).with_suffix("")
+def _cuts(contours: "Tensor", size: tuple[int, ...], count: int) -> list["Tensor"]:
+    """A contour map at evenly spaced levels: regions if it is a UCM, and else boundaries."""
+    from gpuseg.ops.ucm import regions_of
+
+    levels = [step / (count + 1) for step in range(1, count + 1)]
+    is_ucm = contours.shape == tuple(2 * side + 1 for side in size)
+    if is_ucm:
+        return [regions_of(contours, level) for level in levels]
+    return [contours >= level for level in levels]
 
 
-def _pairs(prediction: Path, truth: Path) -> list[tuple[Path, Path | None]]:
-    def by_stem(folder: Path) -> list[tuple[Path, Path]]:
-        files = (path for path in sorted(folder.rglob("*")) if path.suffix.lower() in _SUFFIXES)
-        return [(_stem(path.relative_to(folder)), path) for path in files]
-
+def _pairs(prediction: Path, truth: Path) -> list[_Pair]:
     if not truth.is_dir():
         if prediction.is_dir():
             raise typer.BadParameter("a folder of predictions needs a folder of truths")
-        return [(prediction, truth)]
-    truths = dict(by_stem(truth))
+        return [_Pair(prediction, truth)]
+    truth_files = _files_by_stem(truth)
     if not prediction.is_dir():
-        return [(prediction, truths.get(_stem(Path(prediction.name))))]
-    found = dict(by_stem(prediction))
-    # What `segment` writes beside the labels is no prediction of its own, but its map is the fuller one.
-    pairs = [
-        (found.get(stem.with_name(f"{stem.name}.ucm"), path), truths.get(stem))
-        for stem, path in found.items()
-        if stem.suffix not in (".preview", ".ucm")
-    ]
+        return [_Pair(prediction, truth_files.get(_stem(Path(prediction.name))))]
+    predictions = _files_by_stem(prediction)
+    pairs = []
+    for stem, path in predictions.items():
+        if stem.suffix in (".preview", ".ucm"):  # `gpuseg segment` writes these beside its labels.
+            continue
+        # A contour map holds every scale, so it is scored in place of the labels.
+        fullest = predictions.get(stem.with_name(f"{stem.name}.ucm"), path)
+        pairs.append(_Pair(fullest, truth_files.get(stem)))
     if not pairs:
         raise typer.BadParameter(f"no label files in {prediction}")
     return pairs
+
+
+def _files_by_stem(folder: Path) -> dict[Path, Path]:
+    files = [path for path in sorted(folder.rglob("*")) if path.suffix.lower() in _SUFFIXES]
+    return {_stem(path.relative_to(folder)): path for path in files}
+
+
+def _stem(path: Path) -> Path:
+    if path.suffix.lower() == ".gz":
+        path = path.with_suffix("")
+    return path.with_suffix("")

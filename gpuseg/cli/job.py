@@ -5,33 +5,67 @@ import inspect
 import sys
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Annotated, Any, NamedTuple
 
 import typer
 
 from gpuseg.cli import console, options
 
 if TYPE_CHECKING:
-    from gpuseg.jobs.task import Report, Task
+    from gpuseg.jobs import Report, Summary
+    from gpuseg.jobs.task import Task
 
-# Options of `gpuseg.jobs.run`, but for `as_json`. None stands for its default.
-_SHARED = {
-    "preview": (options.Preview, False),
-    "regions": (options.Regions, False),
-    "roi": (options.Roi, None),
-    "nodata": (options.Nodata, None),
-    "value_range": (options.ValueRange, None),
-    "pages": (options.Pages, None),
-    "dpi": (options.Dpi, None),
-    "max_values": (options.MaxValues, None),
-    "force": (options.Force, False),
-    "workers": (options.Workers, 0),
-    "scheduler": (options.Scheduler, None),
-    "as_json": (options.Json, False),
-    "device": (options.Device, None),
-}
-# A job that is still running after this many seconds is worth compiling for.
-_PATIENCE = 10.0
+# A job that is still running after this many seconds is worth compiling kernels for.
+_SECONDS_BEFORE_COMPILING = 10.0
+
+
+def _shared_options(
+    *,
+    preview: Annotated[
+        bool, typer.Option("--preview", help="Also write NAME.preview.png to look at.")
+    ] = False,
+    regions: Annotated[
+        bool, typer.Option("--regions", help="Also write NAME.regions.csv: areas, boxes and means.")
+    ] = False,
+    roi: Annotated[
+        Path | None, typer.Option(metavar="MASK", help="Work only where this picture is not 0.")
+    ] = None,
+    nodata: options.Nodata = None,
+    value_range: Annotated[
+        tuple[float, float] | None,
+        typer.Option(metavar="LOW HIGH", help="The values' range.  [default: from the picture]"),
+    ] = None,
+    pages: options.Pages = None,
+    dpi: Annotated[
+        float | None,
+        typer.Option(help="The resolution for a PDF.  [default: a scan's own, or else 300]"),
+    ] = None,
+    max_values: Annotated[
+        int | None,
+        typer.Option(
+            min=1, help="The most pixels times channels in a file.  [default: 1000000000]"
+        ),
+    ] = None,
+    force: Annotated[
+        bool, typer.Option("--force", help="Do again what an earlier run has done.")
+    ] = False,
+    workers: Annotated[
+        int,
+        typer.Option(min=0, help="Start a Dask cluster of this many processes, at most one a GPU."),
+    ] = 0,
+    scheduler: Annotated[
+        str | None,
+        typer.Option(metavar="ADDRESS", help="Work on the Dask cluster at this address."),
+    ] = None,
+    as_json: Annotated[
+        bool, typer.Option("--json", help="Print one line of JSON for each input.")
+    ] = False,
+    device: options.Device = None,
+) -> None:
+    """A signature that `job_command` appends to each command's own.
+
+    All but `as_json` go to `gpuseg.jobs.run` by name. None leaves an option at its default there.
+    """
 
 
 class Job(NamedTuple):
@@ -43,75 +77,87 @@ class Job(NamedTuple):
 
 
 def job_command(
-    *, without: Sequence[str] = (), **changed: tuple[Any, Any]
+    *, without: Sequence[str] = (), **annotations: object
 ) -> Callable[[Callable[..., Job]], Callable[..., None]]:
-    """Give a command the shared options, and run the job that it returns."""
-    shared = {name: x for name, x in (_SHARED | changed).items() if name not in without}
+    """Give a command the shared options, and run the job that it returns.
+
+    Args:
+        without: The shared options that do not apply.
+        **annotations: Replacements for those of shared options, as for other help texts.
+    """
+    shared = {
+        name: parameter.replace(annotation=annotations.get(name, parameter.annotation))
+        for name, parameter in inspect.signature(_shared_options).parameters.items()
+        if name not in without
+    }
 
     def decorate(command: Callable[..., Job]) -> Callable[..., None]:
         @functools.wraps(command)
-        def run(**given: Any) -> None:
-            chosen = {name: value for name in shared if (value := given.pop(name)) is not None}
-            _run(command(**given), **chosen)
+        def run(**arguments: Any) -> None:
+            own = {name: value for name, value in arguments.items() if name not in shared}
+            chosen = options.given(**{name: arguments[name] for name in shared})
+            _run(command(**own), **chosen)
 
-        added = [
-            inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, annotation=kind, default=value)
-            for name, (kind, value) in shared.items()
-        ]
-        whole = inspect.Signature([*inspect.signature(command).parameters.values(), *added])
-        run.__signature__ = whole  # type: ignore[attr-defined]
-        run.__annotations__ = {name: x.annotation for name, x in whole.parameters.items()}
+        parameters = [*inspect.signature(command).parameters.values(), *shared.values()]
+        run.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+        run.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
         return run
 
     return decorate
 
 
-def _run(job: Job, *, as_json: bool, **given: Any) -> None:
+def _run(job: Job, *, as_json: bool, **run_options: Any) -> None:
     """Exits with 1 on any failure."""
-    from gpuseg.jobs.running import run
+    from gpuseg.jobs import run
     from gpuseg.runtime import backend
 
-    if "scheduler" not in given:
-        options.open_device(given.get("device"))
-    if given.get("pages", "").isdecimal():
-        given["pages"] = int(given["pages"])
+    if "scheduler" not in run_options:
+        options.open_device(run_options.get("device"))
 
-    with console.progress() as bar, backend.sparing(_PATIENCE) as has_spared:
+    with console.progress() as bar, backend.sparing(_SECONDS_BEFORE_COMPILING) as has_spared:
 
-        def tell(report: "Report", total: int) -> None:
+        def on_report(report: "Report", total: int) -> None:
             bar.finished_one(total)
-            _tell(report, as_json)
+            _print_report(report, as_json=as_json)
 
         try:
-            summary = run(*job, on_report=tell, on_frame=bar.at_frame, **given)
+            summary = run(*job, on_report=on_report, on_frame=bar.at_frame, **run_options)
         except KeyboardInterrupt:
             console.complain(f"interrupted; what was done is in {job.output}")
             raise
         if has_spared() and sys.stderr.isatty():
-            console.say(
+            console.inform(
                 "This ran without compiled kernels. `gpuseg compile` makes later runs faster."
             )
-    is_plain = not (summary.skipped or summary.passed_over or summary.redone)
-    if summary.done + len(summary.failures) > 1 or not is_plain:
-        console.say(str(summary))
+    if _adds_to_reports(summary):
+        console.inform(str(summary))
     if summary.failures:
         raise typer.Exit(1)
 
 
-def _tell(report: "Report", as_json: bool) -> None:
+def _adds_to_reports(summary: "Summary") -> bool:
+    """The summary of a single new input would only repeat its report."""
+    if summary.skipped or summary.passed_over or summary.redone:
+        return True
+    return summary.done + len(summary.failures) > 1
+
+
+def _print_report(report: "Report", *, as_json: bool) -> None:
     source = str(report.input)
     for note in report.notes:
         console.complain(f"{source}: {note}")
     if colors := report.facts.get("colors"):
-        console.say(", ".join(f"{code} is {name}" for name, code in colors.items()))
+        console.inform(", ".join(f"{code} is {name}" for name, code in colors.items()))
     if report.error is not None:
         console.complain(report.error if source in report.error else f"{source}: {report.error}")
     if as_json:
-        own = (
-            {"output": str(report.output), **report.facts}
-            if report.error is None
-            else {"error": report.error}
-        )
-        console.print_facts({"input": source, "status": report.status, **own})
+        console.print_facts(_as_facts(report))
     elif report.status == "done":
-        console.say(f"{source} -> {report.output}")
+        console.inform(f"{source} -> {report.output}")
+
+
+def _as_facts(report: "Report") -> dict[str, object]:
+    facts: dict[str, object] = {"input": str(report.input), "status": report.status}
+    if report.error is not None:
+        return facts | {"error": report.error}
+    return facts | {"output": str(report.output), **report.facts}

@@ -35,10 +35,11 @@ app.command("compile")(compile_kernels)
 
 def run(arguments: Sequence[str]) -> int:
     """Run a command. Returns 0 if all was done, 1 if some input failed, and 2 for a wrong call."""
+    words = list(arguments) or ["--help"]
     try:
         command = typer.main.get_command(app)
         with plain_messages():
-            return command.main(list(arguments) or ["--help"], "gpuseg", standalone_mode=False) or 0
+            return command.main(words, "gpuseg", standalone_mode=False) or 0
     except (KeyboardInterrupt, typer.Abort):
         return 130
     except (InputError, OSError, ImportError) as error:

@@ -2,7 +2,7 @@
 
 import math
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
@@ -16,35 +16,13 @@ Output = Annotated[
     Path,
     typer.Option("-o", "--output", help="A .png, .tif, .npy or .nii.gz file, or else a folder."),
 ]
-Preview = Annotated[bool, typer.Option("--preview", help="Also write NAME.preview.png to look at.")]
-Json = Annotated[bool, typer.Option("--json", help="Print one line of JSON for each input.")]
 Device = Annotated[
     str | None, typer.Option(help="cpu, cuda, cuda:1, ...  [default: CUDA if there is one]")
 ]
 Seed = Annotated[int, typer.Option(min=0, help="Seeds the random choices.")]
-Regions = Annotated[
-    bool, typer.Option("--regions", help="Also write NAME.regions.csv: areas, boxes and means.")
-]
-Force = Annotated[bool, typer.Option("--force", help="Do again what an earlier run has done.")]
-MaxValues = Annotated[
-    int | None,
-    typer.Option(min=1, help="The most pixels times channels in a file.  [default: 1000000000]"),
-]
-Roi = Annotated[
-    Path | None,
-    typer.Option(metavar="MASK", help="Work only where this picture is not 0."),
-]
 Nodata = Annotated[
     float | None,
     typer.Option(metavar="VALUE", help="Pixels of this value are missing. It may be nan."),
-]
-ValueRange = Annotated[
-    tuple[float, float] | None,
-    typer.Option(metavar="LOW HIGH", help="The values' range.  [default: from the picture]"),
-]
-Dpi = Annotated[
-    float | None,
-    typer.Option(help="The resolution for a PDF.  [default: a scan's own, or else 300]"),
 ]
 Backbone = Annotated[
     str | None,
@@ -59,27 +37,29 @@ Unmarked = Annotated[
         help="The number in the scribbles that marks nothing.  [default: 0, or 255 if it is most]"
     ),
 ]
-Workers = Annotated[
-    int, typer.Option(min=0, help="Start a Dask cluster of this many processes, at most one a GPU.")
-]
-Scheduler = Annotated[
-    str | None, typer.Option(metavar="ADDRESS", help="Work on the Dask cluster at this address.")
-]
 
 
-def _pages(value: str | None) -> str | None:
-    if value not in (None, "depth", "time", "channels") and not str(value).isdecimal():
+def _parse_pages(value: str | None) -> str | int | None:
+    if value is None or value in ("depth", "time", "channels"):
+        return value
+    if not value.isdecimal():
         raise typer.BadParameter(f"{value} is not depth, time, channels or the number of a page")
-    return value
+    return int(value)
 
 
+# Typer takes no union of types, so the annotation does not show that a page's number is an int.
 Pages = Annotated[
     str | None,
     typer.Option(
-        callback=_pages,
+        callback=_parse_pages,
         help="What a file's pages are: depth, time, channels, or the number of one.",
     ),
 ]
+
+
+def given(**values: object) -> dict[str, Any]:
+    """Without those that are None, so that the callee's own defaults apply."""
+    return {name: value for name, value in values.items() if value is not None}
 
 
 def positive(value: float | None) -> float | None:
@@ -91,9 +71,9 @@ def positive(value: float | None) -> float | None:
 
 def refuse(reason: str, **is_given: object) -> None:
     """Stop at the first of these options that was given, since it does not apply."""
-    for name, given in is_given.items():
-        if given:
-            flag = "-" * min(len(name), 2) + name.replace("_", "-")
+    for name, was_given in is_given.items():
+        if was_given:
+            flag = f"-{name}" if len(name) == 1 else f"--{name.replace('_', '-')}"
             raise typer.BadParameter(reason, param_hint=flag)
 
 

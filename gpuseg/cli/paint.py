@@ -1,10 +1,10 @@
 """`gpuseg paint`."""
 
-import contextlib
 import secrets
 import threading
 import warnings
 import webbrowser
+from contextlib import closing, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -44,27 +44,25 @@ def paint(
 
     if output.exists() and not output.is_dir():
         raise typer.BadParameter(f"{output} is no folder", param_hint="--output")
-    given = {"pages": int(pages) if pages and pages.isdecimal() else pages, "nodata": nodata}
-    reading = {name: value for name, value in given.items() if value is not None}
-    sources, place, token = (
-        _sources(inputs, output),
-        options.open_device(device),
-        secrets.token_urlsafe(24),
-    )
-    # A preview that stops short is soon replaced.
+    reading = options.given(pages=pages, nodata=nodata)
+    sources = _sources(inputs, output)
+    torch_device = options.open_device(device)
+    token = secrets.token_urlsafe(24)
+    # A preview that stops short is soon replaced. No thread has started yet.
     warnings.simplefilter("ignore", ConvergenceWarning)
     with (
         server.listen(port) as listener,
-        contextlib.closing(Workspace(sources, output, place, backbone, reading)) as workspace,
+        closing(Workspace(sources, output, torch_device, backbone, reading)) as workspace,
     ):
         running = server.server_for(server.application(workspace, token))
-        address = f"http://127.0.0.1:{listener.getsockname()[1]}/{token}/"
+        _, bound_port = listener.getsockname()
+        address = f"http://127.0.0.1:{bound_port}/{token}/"
         print(address, flush=True)
-        console.say(f"Marks are kept in {output} as they are made. Ctrl-C stops.")
-        console.collect_again()
+        console.inform(f"Marks are kept in {output} as they are made. Ctrl-C stops.")
+        console.resume_garbage_collection()
         if not no_browser:
             threading.Thread(target=webbrowser.open, args=(address,), daemon=True).start()
-        with contextlib.suppress(KeyboardInterrupt):
+        with suppress(KeyboardInterrupt):
             running.run([listener])
 
 
@@ -81,10 +79,13 @@ def _sources(inputs: list[Path], output: Path) -> list["Source"]:
         for source, name in search.found.items()
         if not is_ours(source.path.absolute())
     ]
-    if others := [
-        x for x in search.passed_over if x.name != SETTINGS and not is_ours(x.absolute())
-    ]:
-        console.say(f"Passed over {len(others)} that are no pictures, such as {others[0]}")
+    others = [
+        path
+        for path in search.passed_over
+        if path.name != SETTINGS and not is_ours(path.absolute())
+    ]
+    if others:
+        console.inform(f"Passed over {len(others)} that are no pictures, such as {others[0]}")
     if not any(source.path.exists() for source in found):
         raise InputError(f"there is no picture in {', '.join(map(str, inputs))}")
     return found

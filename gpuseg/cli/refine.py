@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from gpuseg.cli import options
+from gpuseg.cli import defaults, options
 from gpuseg.cli.job import Job, job_command
 
 
@@ -29,7 +29,7 @@ def refine(
     ] = None,
     weight: Annotated[
         float, typer.Option(min=0, help="Also shorten the borders, by this much.")
-    ] = 0.0,
+    ] = defaults.REFINE_WEIGHT,
 ) -> Job:
     """Snap a network's logits or masks to the edges of their pictures."""
     if not predictions.is_dir() and (len(inputs) > 1 or inputs[0].is_dir()):

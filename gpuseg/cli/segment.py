@@ -6,7 +6,7 @@ from typing import Annotated, Any
 import typer
 
 import gpuseg
-from gpuseg.cli import options
+from gpuseg.cli import defaults, options
 from gpuseg.cli.job import Job, job_command
 
 
@@ -59,26 +59,25 @@ def segment(
         bool, typer.Option("--ucm", help="hierarchy: also write its contour map as NAME.ucm.npy.")
     ] = False,
     backbone: options.Backbone = None,
-    seed: options.Seed = 0,
+    seed: options.Seed = defaults.SEED,
 ) -> Job:
     """Split pictures into regions, and write their labels."""
-    if method != Method.sat and (fidelity or blur or noise != Noise.gaussian):
-        raise typer.BadParameter(
-            "--fidelity, --noise and --blur go with sat", param_hint="--method"
-        )
-    if method != Method.sat:
-        options.refuse("it goes with --method sat", min_size=min_size is not None)
-    else:
+    if method == Method.sat:
         options.refuse("it goes with --method ncut, pfe or hierarchy", backbone=backbone)
-    if ucm and method != Method.hierarchy:
-        raise typer.BadParameter("it goes with --method hierarchy", param_hint="--ucm")
+    elif fidelity or blur or noise != Noise.gaussian:
+        message = "--fidelity, --noise and --blur go with sat"
+        raise typer.BadParameter(message, param_hint="--method")
+    else:
+        options.refuse("it goes with --method sat", min_size=min_size is not None)
+    if method != Method.hierarchy:
+        options.refuse("it goes with --method hierarchy", ucm=ucm)
     from gpuseg.jobs import Segment
 
     settings: dict[str, Any] = {"method": method.value, "ucm": ucm, "seed": seed}
     if method == Method.sat:
         kernel = gpuseg.blur.gaussian(blur) if blur else None
         settings |= {"fidelity": fidelity, "noise": noise.value, "blur": kernel}
-        settings |= {} if min_size is None else {"min_size": min_size}
+        settings |= options.given(min_size=min_size)
     else:
         settings["backbone"] = backbone
     return Job(Segment(k, **settings), inputs, output)

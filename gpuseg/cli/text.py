@@ -5,10 +5,8 @@ from typing import Annotated
 
 import typer
 
-from gpuseg.cli import options
+from gpuseg.cli import defaults, options
 from gpuseg.cli.job import Job, job_command
-
-_STROKE = 25
 
 
 class Preset(StrEnum):
@@ -29,11 +27,11 @@ def text(
     ] = False,
     stroke: Annotated[
         int, typer.Option(min=1, help="screen: the widest stroke, in pixels.")
-    ] = _STROKE,
+    ] = defaults.STROKE,
 ) -> Job:
     """Find text and line graphics, and write their mask: 255 on them, and else 0."""
     if preset != Preset.screen:
-        options.refuse("it goes with --preset screen", stroke=stroke != _STROKE)
+        options.refuse("it goes with --preset screen", stroke=stroke != defaults.STROKE)
     from gpuseg.jobs import Text
 
     return Job(Text(layers=layers, preset=preset.value, stroke=stroke), inputs, output)

@@ -2,14 +2,13 @@
 
 from enum import StrEnum
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 
-from gpuseg.cli import options
+from gpuseg.cli import defaults, options
 from gpuseg.cli.job import Job, job_command
 
-_REGIONS = 4
 _Preview = Annotated[bool, typer.Option("--preview", help="Also write preview.mp4 to watch.")]
 
 
@@ -24,7 +23,7 @@ class Camera(StrEnum):
     moving = "moving"
 
 
-@job_command(without=("regions", "pages", "dpi"), preview=(_Preview, False))
+@job_command(without=("regions", "pages", "dpi"), preview=_Preview)
 def video(
     inputs: Annotated[
         list[Path],
@@ -39,10 +38,12 @@ def video(
     task: Annotated[
         Task | None, typer.Option(help="What to find.  [default: regions, or moving with --camera]")
     ] = None,
-    k: Annotated[int, typer.Option("-k", min=1, max=4096, help="regions: how many.")] = _REGIONS,
+    k: Annotated[
+        int, typer.Option("-k", min=1, max=4096, help="regions: how many.")
+    ] = defaults.VIDEO_REGIONS,
     temporal: Annotated[
         float, typer.Option(min=0, max=0.99, help="regions: how much to smooth across time.")
-    ] = 0.0,
+    ] = defaults.TEMPORAL,
     camera: Annotated[
         Camera | None, typer.Option(help="moving: the camera.  [default: static]")
     ] = None,
@@ -61,22 +62,25 @@ def video(
     ] = False,
 ) -> Job:
     """Find regions, moving objects or text in each frame."""
-    static = {"hold": hold, "look_ahead": look_ahead, "background": background or None}
-    static = {name: value for name, value in static.items() if value is not None}
-    task = task or (Task.moving if camera or static else Task.regions)
+    static_options = options.given(hold=hold, look_ahead=look_ahead, background=background or None)
+    if task is None:
+        task = Task.moving if camera or static_options else Task.regions
     if task != Task.moving or camera == Camera.moving:
-        options.refuse(
-            "it goes with --task moving and a static camera", **dict.fromkeys(static, True)
-        )
+        reason = "it goes with --task moving and a static camera"
+        options.refuse(reason, **dict.fromkeys(static_options, True))
     if task != Task.regions:
-        options.refuse("it goes with --task regions", temporal=temporal, k=k != _REGIONS)
+        options.refuse(
+            "it goes with --task regions",
+            temporal=temporal != defaults.TEMPORAL,
+            k=k != defaults.VIDEO_REGIONS,
+        )
     if task != Task.moving:
         options.refuse("it goes with --task moving", camera=camera)
     from gpuseg.jobs import Video
 
-    settings: dict[Task, dict[str, Any]] = {
-        Task.regions: {"k": k, "temporal": temporal},
-        Task.moving: {"camera": (camera or Camera.static).value, **static},
-        Task.text: {},
-    }
-    return Job(Video(task.value, **settings[task]), inputs, output)
+    if task == Task.regions:
+        return Job(Video("regions", k=k, temporal=temporal), inputs, output)
+    if task == Task.moving:
+        camera = camera or Camera.static
+        return Job(Video("moving", camera=camera.value, **static_options), inputs, output)
+    return Job(Video("text"), inputs, output)

@@ -63,7 +63,7 @@ def test_a_folder_of_clips_with_one_cut_short(cli):
     )
 
 
-def test_ctrl_c_leaves_a_film_that_plays(cli, monkeypatch):
+def test_ctrl_c_leaves_a_video_that_plays(cli, monkeypatch):
     def interrupt(_, count, __):
         if count == 4:
             raise KeyboardInterrupt
