@@ -1,1 +1,1 @@
-"""`gpuseg paint`: a page to mark pictures on. It uses gpuseg through its public names alone."""
+"""`gpuseg paint`: the annotation tool. It uses gpuseg through its public names alone."""

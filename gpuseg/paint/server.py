@@ -1,4 +1,4 @@
-"""The routes of the page, and the server on 127.0.0.1."""
+"""The annotation tool's routes, and the server on 127.0.0.1."""
 
 import json
 import socket
@@ -16,9 +16,8 @@ from starlette.routing import Mount, Route
 
 import gpuseg
 from gpuseg.paint.guard import Guard
-from gpuseg.paint.marks import within
-from gpuseg.paint.picture import Array
-from gpuseg.paint.sheet import Sheet
+from gpuseg.paint.marks import checked_index
+from gpuseg.paint.sheet import Layer, Sheet
 from gpuseg.paint.solving import SupersededError
 from gpuseg.paint.workspace import Workspace
 
@@ -27,64 +26,92 @@ Handler: TypeAlias = Callable[[Query, Any], Response]
 
 # The same port each time lets a browser find the strokes that it could not send.
 USUAL_PORT = 8642
-_TYPES = {"html": "text/html", "css": "text/css", "js": "text/javascript"}
+_MEDIA_TYPES = {"html": "text/html", "css": "text/css", "js": "text/javascript"}
 
 
 def application(workspace: Workspace, token: str) -> Guard:
-    """Each route but `workspace` names a sheet by `picture`, `time` and `mode`."""
-
-    def sheet(query: Query) -> Sheet:
-        return workspace.sheet(int(query["picture"]), int(query["time"]), query["mode"])
-
-    def describe(query: Query, _: Any) -> Response:
-        found = sheet(query)
-        return _json(
-            found.picture.facts() | found.facts() | {"classes": workspace.facts()["classes"]}
-        )
-
-    def settle(_: Query, body: Any) -> Response:
-        workspace.change(body["classes"], body["mode"])
-        return _json({})
-
-    def image(query: Query, _: Any) -> Response:
-        picture, channels = sheet(query).picture, [int(x) for x in query["channels"].split(",")]
-        z = within("the slice", int(query["z"]), picture.shape[0])
-        content, kind = picture.drawn(z, channels, float(query["low"]), float(query["high"]))
-        return Response(content, media_type=kind)
-
-    def edit(query: Query, body: Any) -> Response:
-        (found := sheet(query)).edit(body)
-        return _json(found.facts())
-
-    def write(query: Query, _: Any) -> Response:
-        (found := sheet(query)).write()
-        return _json(found.facts())
-
-    def result(query: Query, _: Any) -> Response:
-        is_exact, is_soft = (query[name] == "true" for name in ("exact", "soft"))
-        return _layer(*sheet(query).result(int(query["z"]), is_exact=is_exact, is_soft=is_soft))
-
-    handlers: dict[str, Handler] = {
-        "GET workspace": lambda *_: _json(workspace.facts()),
-        "POST settings": settle,
-        "GET sheet": describe,
-        "GET image": image,
-        "GET marks": lambda query, _: _layer(*sheet(query).shown_marks(int(query["z"]))),
-        "GET result": result,
-        "POST edit": edit,
-        "POST write": write,
-        "POST save": lambda query, _: _json(sheet(query).save(is_soft=query["soft"] == "true")),
+    api = _Api(workspace)
+    reading: dict[str, Handler] = {
+        "workspace": api.workspace,
+        "sheet": api.sheet,
+        "image": api.image,
+        "marks": api.marks,
+        "result": api.result,
+        **_static_files(),
     }
-    for file in (resources.files("gpuseg.paint") / "page").iterdir():
-        if kind := _TYPES.get(file.name.rpartition(".")[2]):
-            handlers["GET " + file.name.removesuffix("index.html")] = _fixed(
-                file.read_bytes(), kind
-            )
+    changing: dict[str, Handler] = {
+        "settings": api.settings,
+        "edit": api.edit,
+        "write": api.write,
+        "save": api.save,
+    }
     routes = [
         Route(f"/{path}", _endpoint(handler), methods=[method])
-        for (method, _, path), handler in ((x.partition(" "), y) for x, y in handlers.items())
+        for method, handlers in (("GET", reading), ("POST", changing))
+        for path, handler in handlers.items()
     ]
     return Guard(Starlette(routes=[Mount(f"/{token}", routes=routes)]), token)
+
+
+class _Api:
+    """One method a route. A query names its sheet by `picture`, `time` and `mode`."""
+
+    def __init__(self, workspace: Workspace) -> None:
+        self._workspace = workspace
+
+    def _sheet(self, query: Query) -> Sheet:
+        return self._workspace.sheet(int(query["picture"]), int(query["time"]), query["mode"])
+
+    def workspace(self, query: Query, body: object) -> Response:
+        return _json(self._workspace.facts())
+
+    def settings(self, query: Query, body: dict[str, Any]) -> Response:
+        self._workspace.change(body["classes"], body["mode"])
+        return _json({})
+
+    def sheet(self, query: Query, body: object) -> Response:
+        sheet = self._sheet(query)
+        classes = self._workspace.facts()["classes"]
+        return _json(sheet.picture.facts() | sheet.facts() | {"classes": classes})
+
+    def image(self, query: Query, body: object) -> Response:
+        picture = self._sheet(query).picture
+        channels = [int(channel) for channel in query["channels"].split(",")]
+        z = checked_index("the slice", int(query["z"]), picture.shape[0])
+        content, media_type = picture.drawn(z, channels, float(query["low"]), float(query["high"]))
+        return Response(content, media_type=media_type)
+
+    def marks(self, query: Query, body: object) -> Response:
+        return _layer(self._sheet(query).shown_marks(int(query["z"])))
+
+    def result(self, query: Query, body: object) -> Response:
+        is_exact = query["exact"] == "true"
+        is_soft = query["soft"] == "true"
+        sheet = self._sheet(query)
+        return _layer(sheet.result(int(query["z"]), is_exact=is_exact, is_soft=is_soft))
+
+    def edit(self, query: Query, body: dict[str, Any]) -> Response:
+        sheet = self._sheet(query)
+        sheet.edit(body)
+        return _json(sheet.facts())
+
+    def write(self, query: Query, body: object) -> Response:
+        sheet = self._sheet(query)
+        sheet.write()
+        return _json(sheet.facts())
+
+    def save(self, query: Query, body: object) -> Response:
+        return _json(self._sheet(query).save(is_soft=query["soft"] == "true"))
+
+
+def _static_files() -> dict[str, Handler]:
+    handlers = {}
+    for file in (resources.files("gpuseg.paint") / "page").iterdir():
+        _, _, suffix = file.name.rpartition(".")
+        if suffix in _MEDIA_TYPES:
+            path = file.name.removesuffix("index.html")
+            handlers[path] = _fixed(file.read_bytes(), _MEDIA_TYPES[suffix])
+    return handlers
 
 
 def _fixed(content: bytes, kind: str) -> Handler:
@@ -113,10 +140,12 @@ def _json(facts: object, status: int = 200) -> Response:
     return Response(json.dumps(facts), status, media_type="application/json")
 
 
-def _layer(facts: dict[str, object], planes: list[Array]) -> Response:
+def _layer(layer: Layer) -> Response:
     """A line of JSON, and then the planes' bytes."""
-    line = json.dumps(facts | {"size": planes[0].shape if planes else (0, 0)}).encode()
-    content = zlib.compress(b"".join([line, b"\n", *(plane.tobytes() for plane in planes)]), 1)
+    size = layer.planes[0].shape if layer.planes else (0, 0)
+    line = json.dumps(layer.facts | {"size": size}).encode()
+    planes = [plane.tobytes() for plane in layer.planes]
+    content = zlib.compress(b"".join([line, b"\n", *planes]), level=1)
     return Response(content, 200, {"content-encoding": "deflate"}, "application/octet-stream")
 
 
@@ -136,7 +165,13 @@ def listen(port: int | None) -> socket.socket:
 def server_for(app: Guard) -> uvicorn.Server:
     """It logs no requests, since their paths hold the token."""
     config = uvicorn.Config(
-        app, log_level="warning", access_log=False, lifespan="off", ws="none",
-        proxy_headers=False, server_header=False, timeout_keep_alive=600,
-    )  # fmt: skip
+        app,
+        log_level="warning",
+        access_log=False,
+        lifespan="off",
+        ws="none",
+        proxy_headers=False,
+        server_header=False,
+        timeout_keep_alive=600,
+    )
     return uvicorn.Server(config)

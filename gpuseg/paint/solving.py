@@ -1,10 +1,11 @@
 """From marks to an answer: a quick preview, or the one that the command would give."""
 
 import contextlib
+import math
 import threading
 from collections.abc import Callable, Iterator
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import torch
@@ -16,6 +17,13 @@ from gpuseg.paint.marks import Box
 from gpuseg.paint.picture import Array, Picture, Triple
 
 OBJECT = 1
+BACKGROUND = 2
+# The result of the last preview, from which the next one starts.
+WarmStart: TypeAlias = "gpuseg.CutoutResult | gpuseg.ClassifyResult | None"
+
+# Uncertainty is sent in sixteen levels, which compress far better than 256 and appear the same.
+_UNCERTAINTY_STEPS = 15
+_STALE_CHECK_SECONDS = 0.05
 
 
 class SupersededError(Exception):
@@ -41,19 +49,29 @@ class Answer(NamedTuple):
     matte: "gpuseg.MatteResult | None"
 
     def planes(self, question: Question, z: int) -> list[Array]:
-        """One slice, as bytes: each cell's class, how unsure that is, and the object's opacity."""
-        found, shape = self.result, question.marks.shape
+        """One slice, as bytes: each cell's class, its uncertainty, and an object's opacity."""
         if question.mode == "object":
-            labels, sureness = 2 - found.mask.byte(), (2 * found.field.abs()).clamp(max=1)
-            opacity = [found.mask if self.matte is None else self.matte.alpha]
+            planes = self._object_planes()
         else:
-            labels, opacity = found.labels.view(shape)[z].clamp(min=0), []
-            best = found.probabilities.view(-1, *shape)[:, z].topk(2, 0).values
-            sureness = (1 - best[1] / best[0]).where(labels > 0, 1)
-        # Sixteen levels compress far better, and look the same.
-        doubt = (15 * (1 - sureness)).round() * 17
-        planes = labels, doubt, *((255 * x.float()).round() for x in opacity)
+            planes = self._class_planes(question.marks.shape, z)
         return [plane.to("cpu", torch.uint8).numpy() for plane in planes]
+
+    def _object_planes(self) -> list[Tensor]:
+        labels = BACKGROUND - self.result.mask.byte()
+        confidence = (2 * self.result.field.abs()).clamp(max=1)
+        opacity = self.result.mask if self.matte is None else self.matte.alpha
+        return [labels, _uncertainty(confidence), (255 * opacity.float()).round()]
+
+    def _class_planes(self, shape: tuple[int, ...], z: int) -> list[Tensor]:
+        labels = self.result.labels.view(shape)[z].clamp(min=0)
+        best, second = self.result.probabilities.view(-1, *shape)[:, z].topk(2, 0).values
+        confidence = (1 - second / best).where(labels > 0, 1)
+        return [labels, _uncertainty(confidence)]
+
+
+def _uncertainty(confidence: Tensor) -> Tensor:
+    """From 0 to 255."""
+    return (_UNCERTAINTY_STEPS * (1 - confidence)).round() * (255 // _UNCERTAINTY_STEPS)
 
 
 class _Interruptible(TorchFunctionMode):
@@ -73,11 +91,15 @@ class Solver:
     """Solves one question at a time, and drops it for the next."""
 
     def __init__(self, device: torch.device, backbone: str | None) -> None:
-        self.device, self.backbone = device, backbone
-        # Each remembers its last picture, so the previews have one of their own.
-        self._backbones = [gpuseg.Backbone(backbone) if backbone else None for _ in range(2)]
-        self._busy, self._ready = threading.Lock(), threading.Event()
-        self._newest, self._is_closed = object(), False
+        self.device = device
+        self.backbone = backbone
+        # A backbone caches the features of its last picture, so previews have one of their own.
+        self._preview_backbone = gpuseg.Backbone(backbone) if backbone else None
+        self._exact_backbone = gpuseg.Backbone(backbone) if backbone else None
+        self._busy = threading.Lock()
+        self._ready = threading.Event()
+        self._newest = object()
+        self._is_closed = False
         self._warming = threading.Thread(target=self._warm, name="gpuseg-kernels")
         self._warming.start()
 
@@ -85,7 +107,8 @@ class Solver:
         """Compiling the kernels can take a minute, during which previews do without them."""
         image = torch.rand(3, 160, 160, generator=torch.Generator().manual_seed(0)).to(self.device)
         marks = torch.zeros(160, 160, dtype=torch.int64)
-        marks[:4], marks[70:90, 70:90] = 2, 1
+        marks[:4] = BACKGROUND
+        marks[70:90, 70:90] = OBJECT
         try:
             with contextlib.suppress(SupersededError), _Interruptible(lambda: self._is_closed):
                 gpuseg.cutout(image, marks, tol=0.5)
@@ -102,8 +125,8 @@ class Solver:
         self._is_closed = True
         self._warming.join()
 
-    def lack(self, question: Question, picture: Picture) -> str | None:
-        """What must be marked before there is an answer."""
+    def missing_marks(self, question: Question, picture: Picture) -> str | None:
+        """A hint at what must be marked before there is an answer, or None if nothing must."""
         present = np.bincount(question.marks[question.marks > 0], minlength=OBJECT + 1) > 0
         if question.mode == "classes":
             return None if present.sum() > 1 else "Paint on at least two classes."
@@ -121,7 +144,7 @@ class Solver:
         def is_stale() -> bool:
             return not is_firm and (self._newest is not ticket or self._is_closed)
 
-        while is_exact and not self._ready.wait(0.05) and not is_stale():
+        while is_exact and not self._ready.wait(_STALE_CHECK_SECONDS) and not is_stale():
             pass
         with self._busy, contextlib.ExitStack() as stack, torch.no_grad():
             if not self.is_ready:
@@ -130,23 +153,37 @@ class Solver:
                 yield
 
     def solve(self, question: Question, picture: Picture, start: Any) -> Answer:
-        """Inside a `turn`. Only a preview has a `start`, so the exact answer depends on the marks alone."""
-        raster = (picture.raster if question.is_exact else picture.reduced).to(self.device)
-        marks = torch.from_numpy(question.marks if picture.is_volume else question.marks[0])
-        backbone = None if picture.is_volume else self._backbones[question.is_exact]
-        options = {"backbone": backbone, "start": start}
+        """Call it inside a `turn`. `start` is an earlier result of the same mode, or None."""
+        if question.is_exact:
+            raster = picture.raster.to(self.device)
+            backbone = self._exact_backbone
+        else:
+            raster = picture.reduced.to(self.device)
+            backbone = self._preview_backbone
+        if picture.is_volume:
+            marks = torch.from_numpy(question.marks)
+            backbone = None
+        else:
+            marks = torch.from_numpy(question.marks[0])
         if question.mode == "classes":
-            return Answer(gpuseg.classify(raster, marks, **options), None)
-        box, (_, down, across) = question.box, question.steps
-        if box:
-            box = box[0] // across, box[1] // down, -(-box[2] // across), -(-box[3] // down)
-        found = gpuseg.cutout(raster, marks if question.marks.any() else None, box=box, **options)
-        return Answer(found, gpuseg.matte(raster, found.mask) if question.is_soft else None)
+            return Answer(gpuseg.classify(raster, marks, backbone=backbone, start=start), None)
+        strokes = marks if question.marks.any() else None
+        box = _in_cells(question.box, question.steps) if question.box else None
+        result = gpuseg.cutout(raster, strokes, box=box, backbone=backbone, start=start)
+        matte = gpuseg.matte(raster, result.mask) if question.is_soft else None
+        return Answer(result, matte)
 
 
-def corrected(preview: Any, exact: Any, steps: Triple) -> Any:
-    """The next preview's start, with the exact mask. Or previews could drift away from what is saved."""
+def _in_cells(box: Box, steps: Triple) -> Box:
+    """The smallest box of cells that holds it."""
+    x0, y0, x1, y1 = box
+    _, down, across = steps
+    return x0 // across, y0 // down, math.ceil(x1 / across), math.ceil(y1 / down)
+
+
+def with_exact_mask(preview: WarmStart, exact: "gpuseg.CutoutResult", steps: Triple) -> WarmStart:
+    """A cutout's warm start with the exact mask, so that previews do not drift from what is saved."""
     if not isinstance(preview, gpuseg.CutoutResult):
         return preview
-    mask: Tensor = exact.mask[:: steps[1], :: steps[2]]
-    return replace(preview, mask=mask)
+    _, down, across = steps
+    return replace(preview, mask=exact.mask[::down, ::across])

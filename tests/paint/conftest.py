@@ -20,7 +20,7 @@ TOKEN = "token"
 
 
 class Client:
-    """Speaks to a server in this process as the page does."""
+    """Speaks to a server in this process as the browser does."""
 
     def __init__(self, port):
         self.port, self.count = port, 0

@@ -17,7 +17,7 @@ import gpuseg
 from gpuseg import io
 from gpuseg.cli.main import run
 from gpuseg.metrics import iou
-from gpuseg.paint import picture, sheet
+from gpuseg.paint import defaults
 from gpuseg.paint.solving import Solver, SupersededError
 from tests.scenes import disc, photo
 
@@ -101,9 +101,9 @@ def test_the_shown_command_applies_the_model_to_the_folder(serve):
 
 
 @pytest.mark.parametrize("mode", ["object", "classes"])
-def test_a_large_map_with_a_gap_is_previewed_small_and_saved_whole(serve, monkeypatch, mode):
-    monkeypatch.setattr(picture, "PREVIEW", 500)
-    monkeypatch.setattr(sheet, "SMALL", 1000)
+def test_a_large_map_with_missing_data_is_previewed_small_and_saved_whole(serve, monkeypatch, mode):
+    monkeypatch.setattr(defaults, "PREVIEW_PIXELS", 500)
+    monkeypatch.setattr(defaults, "SMALL_PICTURE_PIXELS", 1000)
     values = photo().permute(1, 2, 0).numpy().copy()
     values[30:, :5] = np.nan
     tags = [
