@@ -32,6 +32,8 @@ def test_a_command_s_defaults_are_those_of_what_it_calls(command, callees):
         for name, option in inspect.signature(callee).parameters.items():
             if name in stated and option.default is not option.empty:
                 assert stated[name] == option.default, f"{name} of {callee.__name__}"
+                if inspect.isclass(callee):  # A task does not pass its own options on.
+                    del stated[name]
 
 
 def test_paint_gets_a_page_as_a_number(cli, monkeypatch):
