@@ -45,15 +45,20 @@ def _second_opinion(path: Path) -> np.ndarray:
 
 def _difference(path: Path) -> float:
     image = io.read_image(path, pages=_PAGES.get(path.name))
-    image = image if image.ndim == 3 else image[0] if _PAGES[path.name] == "time" else image[:, 0]
-    ours, theirs = image.permute(1, 2, 0).numpy(), np.atleast_3d(_second_opinion(path))
-    if ours.dtype.kind in "ub":
-        ours = (
-            _unit(ours)
-            if path.suffix == ".tif" or ours.dtype == bool
-            else ours / np.iinfo(ours.dtype).max
-        )
+    if image.ndim == 4:
+        image = image[0] if _PAGES[path.name] == "time" else image[:, 0]
+    ours = _scaled(image.permute(1, 2, 0).numpy(), path)
+    theirs = np.atleast_3d(_second_opinion(path))
     return float(np.abs(ours - theirs).mean())
+
+
+def _scaled(pixels: np.ndarray, path: Path) -> np.ndarray:
+    """Unsigned pixels with white at 1. A TIFF may use fewer bits than its type has."""
+    if pixels.dtype.kind not in "ub":
+        return pixels
+    if path.suffix == ".tif" or pixels.dtype == bool:
+        return _unit(pixels)
+    return pixels / np.iinfo(pixels.dtype).max
 
 
 def formats(data: Path) -> Table:
@@ -68,7 +73,7 @@ def formats(data: Path) -> Table:
     )
     for folder in sorted((data / "formats").iterdir()):
         differences = {path.name: _difference(path) for path in sorted(folder.iterdir())}
-        others = [f"{name} {gap:.3f}" for name, gap in differences.items() if not gap < 1e-3]
+        others = [f"{name} {error:.3f}" for name, error in differences.items() if not error < 1e-3]
         with tempfile.TemporaryDirectory() as output:
             summary = jobs.run(jobs.Segment(3), folder, output)
             refused = [report.input for report in summary.failures]

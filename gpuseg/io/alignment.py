@@ -1,72 +1,104 @@
-"""Line up scribbles, a region of interest or a truth with its picture, as a viewer would."""
+"""Line up scribbles, a region of interest or ground truth with its picture, as a viewer would."""
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 import torch
-from torch import Tensor
 
 from gpuseg.core.errors import import_extra
+from gpuseg.core.tensors import Array
 from gpuseg.image.raster import Raster
-from gpuseg.io.content import upright
+from gpuseg.io.content import swaps_axes, upright
+
+# nibabel's orientation transform that changes nothing: each axis stays in place, and runs forwards.
+_UNTURNED = [[0, 1], [1, 1], [2, 1]]
+# In voxels: how far a corner may be from the picture's before the user is told.
+_MAX_CORNER_OFFSET = 0.5
 
 
 def aligned(overlay: Raster, picture: Raster, notes: list[str]) -> Raster:
     """`overlay` in the axis order of `picture`, both from files. What was done is added to `notes`."""
-    own, wanted = overlay.geometry, picture.geometry
-    size, shape = overlay.sizes("ZYX"), picture.sizes("ZYX")
-    if wanted is None or len(size) != len(shape):
+    if picture.geometry is None or len(overlay.sizes("ZYX")) != len(picture.sizes("ZYX")):
         return overlay
-    if own is not None and own.affine is not None and wanted.affine is not None:
-        return _in_space(overlay, picture, notes)
-    was_turned = own is not None and own.orientation != 1
-    if wanted.orientation in (5, 6, 7, 8) and not was_turned and size[::-1] == shape != size:
-        notes.append(
-            "it has the size of the picture as stored, so it was turned upright as that was"
-        )
-
-        def turned(tensor: Tensor) -> Tensor:
-            return torch.from_numpy(
-                upright(tensor.numpy(), wanted.orientation, tensor.ndim - 2).copy()
-            )
-
-        valid = None if overlay.valid is None else turned(overlay.valid)
-        return replace(overlay, values=turned(overlay.values), valid=valid, spacing=None)
-    return overlay
+    if _has_affine(overlay) and _has_affine(picture):
+        return _aligned_in_space(overlay, picture, notes)
+    if not _ignores_exif_turn(overlay, picture):
+        return overlay
+    notes.append("it has the size of the picture as stored, so it was turned upright as that was")
+    orientation = picture.geometry.orientation
+    return _transformed(overlay, lambda array: upright(array, orientation, array.ndim - 2))
 
 
-def _in_space(overlay: Raster, picture: Raster, notes: list[str]) -> Raster:
+def _has_affine(raster: Raster) -> bool:
+    return raster.geometry is not None and raster.geometry.affine is not None
+
+
+def _ignores_exif_turn(overlay: Raster, picture: Raster) -> bool:
+    """Whether the overlay has the size that the picture had before it was turned upright."""
+    if not swaps_axes(picture.geometry.orientation):
+        return False
+    if overlay.geometry is not None and overlay.geometry.orientation != 1:
+        return False
+    size = overlay.sizes("ZYX")
+    picture_size = picture.sizes("ZYX")
+    return size != picture_size and size[::-1] == picture_size
+
+
+def _transformed(overlay: Raster, transform: Callable[[Array], Array]) -> Raster:
+    """With the same change of spatial axes in its values and its valid pixels."""
+    values = torch.from_numpy(transform(overlay.values.numpy()).copy())
+    valid = overlay.valid
+    if valid is not None:
+        valid = torch.from_numpy(transform(valid.numpy()).copy())
+    return replace(overlay, values=values, valid=valid, spacing=None)
+
+
+def _aligned_in_space(overlay: Raster, picture: Raster, notes: list[str]) -> Raster:
+    """Flip and permute the axes as the two affine matrices ask. Nothing is resampled."""
     orientations = import_extra("nibabel.orientations", "formats")
-    own, wanted, size = overlay.geometry.affine, picture.geometry.affine, overlay.sizes("ZYX")
-    # Files made from a bare array have the identity, and say nothing of where they lie.
-    is_bare = np.allclose(own, np.eye(4)) and not np.allclose(abs(wanted[:3, :3]), np.eye(3))
-    if is_bare and size == picture.sizes("ZYX"):
+    affine = overlay.geometry.affine
+    target = picture.geometry.affine
+    size = overlay.sizes("ZYX")
+    if _is_placeholder(affine, target) and size == picture.sizes("ZYX"):
         notes.append("it states no orientation, so it was taken voxel for voxel")
         return overlay
-    turn = orientations.ornt_transform(*map(orientations.io_orientation, (own, wanted)))
-    whole, lead = (*size, 1)[:3], overlay.values.ndim - len(size)
-    if (turn != [[0, 1], [1, 1], [2, 1]]).any() and (len(size) == 3 or turn[2, 0] == 2):
+
+    turn = orientations.ornt_transform(*map(orientations.io_orientation, (affine, target)))
+    # A single slice can be turned only within its plane.
+    is_possible = len(size) == 3 or turn[2, 0] == 2
+    if is_possible and (turn != _UNTURNED).any():
         notes.append(
             "it is stored in another orientation than the picture, and was turned to match"
         )
-        order = np.argsort(turn[: len(size), 0]).tolist()
-
-        def turned(tensor: Tensor, lead: int) -> Tensor:
-            array = np.flip(
-                tensor.numpy(), tuple(lead + x for x in range(len(size)) if turn[x, 1] < 0)
-            )
-            return torch.from_numpy(
-                array.transpose(*range(lead), *(lead + x for x in order)).copy()
-            )
-
-        valid = (
-            None if overlay.valid is None else turned(overlay.valid, overlay.valid.ndim - len(size))
-        )
-        overlay = replace(overlay, values=turned(overlay.values, lead), valid=valid, spacing=None)
-        own = own @ orientations.inv_ornt_aff(turn, whole)
-    corners = np.array([[0, 0, 0, 1], [*(np.array((*overlay.sizes("ZYX"), 1)[:3]) - 1), 1]]).T
-    if abs(np.linalg.solve(wanted, own @ corners) - corners).max() > 0.5:
+        overlay = _transformed(overlay, lambda array: _reoriented(array, turn[: len(size)]))
+        affine = affine @ orientations.inv_ornt_aff(turn, _as_volume(size))
+    if _corner_offset(affine, target, overlay.sizes("ZYX")) > _MAX_CORNER_OFFSET:
         notes.append(
             "its position or orientation in space is not the picture's; it was taken voxel for voxel"
         )
     return overlay
+
+
+def _is_placeholder(affine: Array, target: Array) -> bool:
+    """Files written from a bare array have the identity, which tells nothing of where they lie."""
+    return np.allclose(affine, np.eye(4)) and not np.allclose(abs(target[:3, :3]), np.eye(3))
+
+
+def _as_volume(size: tuple[int, ...]) -> tuple[int, ...]:
+    return (*size, 1)[:3]
+
+
+def _reoriented(array: Array, turn: Array) -> Array:
+    """`turn` has a row for each of the last axes: its new place, and −1 if it is flipped."""
+    lead = array.ndim - len(turn)
+    places, directions = turn.T
+    flipped = np.flip(array, tuple(lead + np.flatnonzero(directions < 0)))
+    return flipped.transpose(*range(lead), *(lead + np.argsort(places)))
+
+
+def _corner_offset(affine: Array, target: Array, size: tuple[int, ...]) -> float:
+    """How far, in voxels, the first and last voxel lie from those of the same index in `target`."""
+    last = np.array(_as_volume(size)) - 1
+    corners = np.array([[0, 0, 0, 1], [*last, 1]]).T
+    return float(abs(np.linalg.solve(target, affine @ corners) - corners).max())

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any, Literal, TypeAlias
+from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -11,23 +11,58 @@ from gpuseg.core import checks
 from gpuseg.core.errors import InputError
 from gpuseg.core.tensors import Array
 from gpuseg.image.raster import Raster
+from gpuseg.io.geometry import Geometry
 
 Pages: TypeAlias = Literal["depth", "time", "channels"] | int | None
+View: TypeAlias = Literal["picture", "paint", "numbers"]
 
 # Pixels times channels: a colour picture of 330 megapixels, or a volume of 1000³.
 MAX_VALUES = 1_000_000_000
 ORIENTATION_TAG = 274
 BLENDED = "its transparency was laid over white; --pages channels keeps alpha as a band"
-# For each EXIF orientation: whether to swap rows and columns, then the step along each.
-_TURNS = {
-    2: (False, 1, -1), 3: (False, -1, -1), 4: (False, -1, 1),
-    5: (True, 1, 1), 6: (True, 1, -1), 7: (True, -1, -1), 8: (True, -1, 1),
-}  # fmt: skip
+# A nodata value beyond this stands for the limit of a float type, which is written with all manner
+# of rounding.
+_FLOAT_LIMIT = 1e30
+
+
+class _Turn(NamedTuple):
+    """What makes a picture upright: a swap of rows and columns, then a step along each."""
+
+    swap: bool = False
+    row_step: int = 1
+    column_step: int = 1
+
+
+_EXIF_TURNS = {
+    2: _Turn(column_step=-1),
+    3: _Turn(row_step=-1, column_step=-1),
+    4: _Turn(row_step=-1),
+    5: _Turn(swap=True),
+    6: _Turn(swap=True, column_step=-1),
+    7: _Turn(swap=True, row_step=-1, column_step=-1),
+    8: _Turn(swap=True, row_step=-1),
+}
+
+
+class Pixels(NamedTuple):
+    """Decoded values with their channels last, and where they hold data, or None for everywhere."""
+
+    values: Array
+    valid: Array | None
+
+    def select(self, pages: int | Array) -> "Pixels":
+        """Indexed along the first axis."""
+        return Pixels(self.values[pages], None if self.valid is None else self.valid[pages])
+
+    def upright(self, orientation: int, lead: int) -> "Pixels":
+        """Turned as an EXIF `orientation` asks. `lead` axes come before the rows."""
+        valid = None if self.valid is None else upright(self.valid, orientation, lead)
+        return Pixels(upright(self.values, orientation, lead), valid)
 
 
 @dataclass(frozen=True, kw_only=True)
 class Request:
-    """What the caller has said of a file. Readers add to `notes` each convention that they apply.
+    """How the caller wants a file read. Readers add to `notes` each convention that they apply.
 
     The `view` `"picture"` is what a viewer shows. `"paint"` is the same but keeps any alpha as the
     last channel, and `"numbers"` also leaves a palette's indices as they are.
@@ -37,7 +72,7 @@ class Request:
     pages: Pages = None
     dpi: float | None = None
     max_values: int = MAX_VALUES
-    view: Literal["picture", "paint", "numbers"] = "picture"
+    view: View = "picture"
     notes: list[str] = field(default_factory=list)
 
     def __post_init__(self) -> None:
@@ -53,20 +88,39 @@ class Request:
     def keeps_alpha(self) -> bool:
         return self.view != "picture" or self.pages == "channels"
 
+    @property
+    def wants_stack(self) -> bool:
+        """Whether pages are to become an axis of depth or time."""
+        return self.pages in ("depth", "time")
+
+    @property
+    def unnamed_lead(self) -> str:
+        """`Geometry.lead` for a file that does not name the axis of its pages."""
+        return "?" if self.wants_stack else ""
+
+    def note_once(self, note: str) -> None:
+        if note not in self.notes:
+            self.notes.append(note)
+
     def admit(self, *shape: int) -> None:
         """Refuse a picture of this shape if it is too large. Call it before decoding."""
-        if (count := math.prod(map(int, shape))) > self.max_values:
+        shape = tuple(map(int, shape))
+        count = math.prod(shape)
+        if count > self.max_values:
             raise InputError(
-                f"its header states the shape {tuple(map(int, shape))}, which is {count:,} values, "
+                f"its header states the shape {shape}, which is {count:,} values, "
                 f"over the limit of {self.max_values:,}; raise that with max_values=, or "
                 "--max-values on the command line"
             )
 
     def settle(self, count: int, found: str, stated: Pages = None) -> Pages:
-        """How to take `count` pages: as the caller says, or else as the file has `stated`."""
+        """How to take `count` pages: as the caller asks, or else as the file has `stated`.
+
+        `found` describes the file's contents in an error.
+        """
         pages = self.pages
         if pages is None:
-            pages = stated or (0 if count == 1 else None if self.view == "picture" else "depth")
+            pages = stated or self._default_pages(count)
         if pages is None:
             raise InputError(
                 f"it holds {found}; say what they are with pages=, or --pages on the command line: "
@@ -76,8 +130,14 @@ class Request:
             raise InputError(f"it holds {found}, numbered from 0, so there is no page {pages}")
         return pages
 
+    def _default_pages(self, count: int) -> Pages:
+        if count == 1:
+            return 0
+        # A picture's pages could be anything, but those of labels or scribbles are slices.
+        return None if self.view == "picture" else "depth"
+
     def one_page(self) -> None:
-        """For a file that has no other."""
+        """Check the request against a file that holds a single picture."""
         self.settle(1, "one picture")
 
 
@@ -87,20 +147,21 @@ def paged(
     *,
     valid: Array | None = None,
     spacing: Sequence[float] | None = None,
-    geometry: Any = None,
+    geometry: Geometry | None = None,
 ) -> Raster:
     """From `(N,H,W)` or `(N,H,W,C)`, once `Request.settle` has given their meaning.
 
     `valid` is `(N,H,W)`, and `spacing` has two entries, or three with the pages' first.
     """
-    pages, axes = pages[..., None] if pages.ndim == 3 else pages, "YXC"
+    if pages.ndim == 3:
+        pages = pages[..., None]
+    axes = "YXC"
     if isinstance(meaning, int):
-        pages, valid = pages[meaning], None if valid is None else valid[meaning]
+        pages, valid = Pixels(pages, valid).select(meaning)
     elif meaning == "channels":
-        pages, valid = (
-            np.concatenate(list(pages), -1),
-            None if valid is None else np.asarray(valid.all(0)),
-        )
+        pages = np.concatenate(list(pages), -1)
+        if valid is not None:
+            valid = np.asarray(valid.all(0))
     else:
         axes = "ZYXC" if meaning == "depth" else "TYXC"
     return raster_of(pages, axes, valid=valid, spacing=spacing, geometry=geometry)
@@ -112,40 +173,46 @@ def raster_of(
     *,
     valid: Array | None = None,
     spacing: Sequence[float] | None = None,
-    geometry: Any = None,
+    geometry: Geometry | None = None,
 ) -> Raster:
     """From an array whose `axes` end in C, as `read_raster` gives it: channels before space."""
-    pixels = pixels[..., None] if pixels.ndim < len(axes) else pixels
+    if pixels.ndim < len(axes):
+        pixels = pixels[..., None]
     if pixels.size == 0:
         raise InputError(f"it is empty, with shape {pixels.shape}")
-    lead = int(axes[0] == "T")
-    space = axes[lead:-1]
-    known = spacing is not None and len(spacing) >= len(space)
-    # Copied by NumPy. In a thread that reads ahead, PyTorch would start a second pool of threads,
-    # which slows the solver's.
-    return Raster(
-        np.ascontiguousarray(np.moveaxis(pixels, -1, lead)),
-        axes[:lead] + "C" + space,
-        valid=None if valid is None or valid.all() else valid,
-        spacing=spacing[-len(space) :] if spacing is not None and known else None,
-        geometry=geometry,
-    )
+    time = "T" if axes.startswith("T") else ""
+    space = axes.removeprefix("T").removesuffix("C")
+    if valid is not None and valid.all():
+        valid = None
+    if spacing is not None:
+        spacing = spacing[-len(space) :] if len(spacing) >= len(space) else None
+    # Copied by NumPy. In a prefetching thread, PyTorch would start a second pool of threads, which
+    # slows the solver's.
+    values = np.ascontiguousarray(np.moveaxis(pixels, -1, len(time)))
+    return Raster(values, time + "C" + space, valid=valid, spacing=spacing, geometry=geometry)
 
 
 def has_data(pixels: Array, nodata: float, axis: int = -1) -> Array:
     """False where the channels along `axis` hold `nodata`.
 
-    One such channel spoils a pixel, except in 8 bits, where 0 and 255 are also parts of real colours.
+    One such channel is enough, except in 8 bits, where 0 and 255 are also parts of real colours.
     """
     if math.isnan(nodata):
         return np.asarray(np.isfinite(pixels).all(axis))
+    is_nodata = _matches(pixels, nodata)
+    if pixels.itemsize == 1:
+        return np.asarray(~is_nodata.all(axis))
+    return np.asarray(~is_nodata.any(axis))
+
+
+def _matches(pixels: Array, nodata: float) -> Array:
     if pixels.dtype.kind != "f":
-        same = pixels == nodata
-    elif abs(nodata) > 1e30:  # The limits of a type are written with all manner of rounding.
-        same = pixels < -1e30 if nodata < 0 else pixels > 1e30
-    else:
-        same = (pixels == pixels.dtype.type(nodata)) | np.isnan(pixels)
-    return ~(same.all(axis) if pixels.itemsize == 1 else same.any(axis))
+        return pixels == nodata
+    if nodata < -_FLOAT_LIMIT:
+        return pixels < -_FLOAT_LIMIT
+    if nodata > _FLOAT_LIMIT:
+        return pixels > _FLOAT_LIMIT
+    return (pixels == pixels.dtype.type(nodata)) | np.isnan(pixels)
 
 
 def opaque_level(pixels: Array) -> float:
@@ -155,21 +222,30 @@ def opaque_level(pixels: Array) -> float:
 def over_white(
     pixels: Array, request: Request, *, premultiplied: bool = False, white: float | None = None
 ) -> Array:
-    """Without the last channel, which is the opacity."""
+    """The colours composited over white. The last channel is the opacity, and is dropped."""
     white = white or opaque_level(pixels)
     colors = pixels[..., :-1].copy()
     # Row by row, so that a huge picture is never held as floats.
     for row, alpha in zip(colors, pixels[..., -1:], strict=True):
-        if (alpha != white).any():
-            request.notes.extend({BLENDED}.difference(request.notes))
-            opacity = alpha / np.float32(white)
-            shown = (row if premultiplied else row * opacity) + white * (1 - opacity)
-            row[...] = shown if pixels.dtype.kind == "f" else shown.round().clip(0, white)
+        if (alpha == white).all():
+            continue
+        request.note_once(BLENDED)
+        opacity = alpha / np.float32(white)
+        foreground = row if premultiplied else row * opacity
+        blended = foreground + white * (1 - opacity)
+        row[...] = blended if pixels.dtype.kind == "f" else blended.round().clip(0, white)
     return colors
 
 
 def upright(pixels: Array, orientation: int, lead: int = 0) -> Array:
     """Turned as an EXIF `orientation` asks. `lead` axes come before the rows."""
-    swap, rows, columns = _TURNS.get(orientation, (False, 1, 1))
-    turned = pixels.swapaxes(lead, lead + 1) if swap else pixels
-    return turned[(slice(None),) * lead + (slice(None, None, rows), slice(None, None, columns))]
+    turn = _EXIF_TURNS.get(orientation, _Turn())
+    if turn.swap:
+        pixels = pixels.swapaxes(lead, lead + 1)
+    leading = (slice(None),) * lead
+    return pixels[*leading, :: turn.row_step, :: turn.column_step]
+
+
+def swaps_axes(orientation: int) -> bool:
+    """Whether an EXIF `orientation` exchanges rows and columns."""
+    return _EXIF_TURNS.get(orientation, _Turn()).swap

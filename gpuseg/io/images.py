@@ -24,14 +24,14 @@ def read_raster(
     dpi: float | None = None,
     nodata: float | None = None,
 ) -> Raster:
-    """A file's values, as `read_image` gives them, with its axes, gaps, spacing and geometry.
+    """A file's values, as `read_image` gives them, with its axes, nodata, spacing and geometry.
 
     The axes are `"CYX"`, `"CZYX"`, `"TCYX"` or `"TCZYX"`. `notes` lists any convention that was
     applied. Pass the result to a method, and as `like=` to `write_labels`.
 
     Args:
         path: As for `read_image`, and so are `variable`, `pages`, `max_values` and `dpi`.
-        nodata: A value that stands for missing data, though the file does not say so. It may be NaN.
+        nodata: A value that stands for missing data, though the file declares none. It may be NaN.
     """
     request = Request(variable=variable, pages=pages, max_values=max_values, dpi=dpi)
     return load(path, request, nodata)
@@ -49,13 +49,13 @@ def read_image(
 
     It is upright, and transparency is laid over white. A volume is `(C,D,H,W)`, which the methods
     take as `volume[None]`, and pages in time are a batch `(T,C,H,W)`. `read_raster` also gives
-    what the file says of its missing pixels and its geometry.
+    the file's missing pixels and its geometry.
 
     Args:
         path: A file of any format that `docs/files.md` lists, or a folder of DICOM slices.
         variable: The array to take from a `.mat` or `.npz` file that holds several, or the
             series from such a folder.
-        pages: What the pages of a file are, where it does not say: `"depth"`, `"time"`,
+        pages: What the pages of a file are, if it does not state that: `"depth"`, `"time"`,
             `"channels"`, or the number of the one to take. An array with three axes is `(H,W,C)`
             unless this is given.
         max_values: The most pixels times channels to accept. It is checked from the header.
@@ -65,11 +65,12 @@ def read_image(
 
 
 def load(path: PathLike, request: Request, nodata: float | None = None) -> Raster:
-    """`read_raster`."""
+    """`read_raster`, with its options in a `Request`."""
     raster = decode(path, request)
     if nodata is None:
         return raster
-    return raster.within(has_data(raster.values.numpy(), float(nodata), raster.axes.index("C")))
+    valid = has_data(raster.values.numpy(), float(nodata), axis=raster.axes.index("C"))
+    return raster.within(valid)
 
 
 def write_image(path: PathLike, image: Tensor | Raster, *, opacity: Tensor | None = None) -> None:
@@ -78,8 +79,8 @@ def write_image(path: PathLike, image: Tensor | Raster, *, opacity: Tensor | Non
     `opacity` is `(H,W)`: a mask, or values in 0–1. Pixels at 0 are blanked as well as hidden.
     """
     suffix = Path(path).suffix.lower()
-    kind = Image.registered_extensions().get(suffix)
-    if kind not in Image.SAVE:
+    pillow_format = Image.registered_extensions().get(suffix)
+    if pillow_format not in Image.SAVE:
         raise InputError(f"cannot write a picture to {path}: end the name in .png, .jpg or .tif")
     if isinstance(image, Raster):
         image = as_batch("image", image, volumes=True)[0].values[0]
@@ -89,4 +90,4 @@ def write_image(path: PathLike, image: Tensor | Raster, *, opacity: Tensor | Non
         colors = torch.cat([colors * (alpha > 0), alpha[None]])
     pixels = colors.permute(1, 2, 0).contiguous().numpy()
     with writing(path) as stream:
-        Image.fromarray(pixels).save(stream, kind)
+        Image.fromarray(pixels).save(stream, pillow_format)

@@ -1,5 +1,6 @@
-"""Label maps in files: each pixel's value is its label, and −1 is a gap."""
+"""Label maps in files: each pixel's value is its label, and −1 is missing data."""
 
+import math
 from dataclasses import replace
 from pathlib import Path
 
@@ -11,7 +12,7 @@ from gpuseg.core.errors import InputError, warn
 from gpuseg.core.tensors import Array
 from gpuseg.image.raster import ImageLike, Raster, batch_of
 from gpuseg.io.content import MAX_VALUES, Request
-from gpuseg.io.formats import decode, describe, nifti, pillow, tiff
+from gpuseg.io.formats import decode, describe, nifti, png_writer, tiff
 from gpuseg.io.geometry import Geometry
 from gpuseg.ops import nodata
 from gpuseg.scribbles.maps import numbers_in
@@ -19,6 +20,9 @@ from gpuseg.scribbles.numbering import single_channel
 from gpuseg.storage.files import PathLike, reading, writing
 
 LABEL_SUFFIXES = (".png", ".tif", ".tiff", ".npy", ".nii", ".nii.gz")
+_NO_GEOMETRY = Geometry(format="none")
+# Only the header of `like` is read, so its size needs no real limit.
+_HEADER_ONLY_MAX_VALUES = 1 << 40
 
 
 def read_labels(
@@ -47,14 +51,7 @@ def labels_of(raster: Raster, name: str) -> Tensor:
             "labels are one number a pixel"
         )
     if raster.geometry is not None and raster.geometry.lossy and numbers.ndim == 2:
-        from gpuseg.scribbles.strokes import flat_colors
-
-        index, levels = flat_colors(numbers[..., None])
-        if (levels[index, 0] != numbers).any():
-            numbers = levels[index, 0]
-            warn(
-                f"{name} is compressed with loss; its values were restored to {sorted(levels[:, 0].tolist())}"
-            )
+        numbers = _restored(numbers, name)
     if raster.valid is not None:
         numbers = np.where(raster.valid.numpy(), numbers, np.int8(nodata.MISSING))
     if numbers.dtype.kind == "f" and (numbers % 1 != 0).any():
@@ -62,13 +59,29 @@ def labels_of(raster: Raster, name: str) -> Tensor:
     return torch.from_numpy(numbers.astype(np.int64))
 
 
+def _restored(numbers: Array, name: str) -> Array:
+    """The flat levels that lossy compression has blurred."""
+    from gpuseg.scribbles.flat_colors import flat_colors
+
+    index, colors = flat_colors(numbers[..., None])
+    levels = colors[:, 0]
+    restored = levels[index]
+    if (restored == numbers).all():
+        return numbers
+    warn(f"{name} is compressed with loss; its values were restored to {sorted(levels.tolist())}")
+    return restored
+
+
 def compact(labels: Tensor) -> Tensor:
     """On the CPU, and in one or two bytes each if they fit."""
     if labels.dtype == torch.bool:
         return labels.cpu()
     low, high = map(int, labels.aminmax())
-    small = torch.uint8 if low >= 0 and high < 256 else torch.int16 if high < 2**15 else torch.int64
-    return labels.to(small).cpu()
+    if low >= 0 and high < 2**8:
+        return labels.to(torch.uint8).cpu()
+    if high < 2**15:
+        return labels.to(torch.int16).cpu()
+    return labels.to(torch.int64).cpu()
 
 
 def write_labels(
@@ -77,13 +90,13 @@ def write_labels(
     """Save labels exactly, as PNG, TIFF, `.npy` or NIfTI by the suffix.
 
     A PNG is a palette picture whose pixel values are the labels, or 16-bit grey past 255. A bool
-    mask is written as 0 and 255. −1 is a gap: nodata in a TIFF, and transparent in a PNG.
+    mask is written as 0 and 255. −1 is missing data: nodata in a TIFF, and transparent in a PNG.
 
     Args:
         path: Where to write.
         labels: `(H,W)`, or but for a PNG `(D,H,W)`. A `like` with time and depth allows both.
         like: The `Raster` or the file that was segmented. The labels get its axes, its spacing and
-            its place in the world, as far as their format holds those; and a `Raster`'s gaps.
+            its place in the world, as far as their format holds those; and a `Raster`'s nodata.
     """
     name = Path(path).name.lower()
     if not name.endswith(LABEL_SUFFIXES):
@@ -91,54 +104,93 @@ def write_labels(
             f"cannot write labels to {path}: end the name in one of {', '.join(LABEL_SUFFIXES)}, "
             "which keep them exact"
         )
-    like = labels if like is None and isinstance(labels, Raster) else like
+    if like is None and isinstance(labels, Raster):
+        like = labels
     values, missing = numbers_in("labels", labels)
-    geometry, is_png = _geometry(like, name), name.endswith(".png")
-    most = 2 if is_png else 4 if len(geometry.lead) == 2 else 3
-    if not 2 <= values.ndim <= most or values.numel() == 0 or values.is_floating_point():
-        raise InputError(
-            f"labels must be whole numbers (H,W){'' if is_png else ' or (D,H,W)'}; "
-            f"got {values.dtype} of shape {tuple(values.shape)}"
-        )
-    array, valid = values.numpy(force=True), None if missing is None else ~missing.numpy(force=True)
+    geometry = _geometry(like, name)
+    _check_labels(values, geometry, is_png=name.endswith(".png"))
+    array = values.numpy(force=True)
+    valid = None if missing is None else ~missing.numpy(force=True)
     if isinstance(like, Raster):
-        if like.sizes("ZYX") != array.shape[-len(like.sizes("ZYX")) :]:
-            raise InputError(
-                f"labels has shape {array.shape}, but like has the size {like.sizes('ZYX')}"
-            )
-        known = batch_of(like).valid
-        if known is not None and known.numel() == array.size:
-            valid = known.numpy(force=True).reshape(array.shape) & (
-                True if valid is None else valid
-            )
-    if is_mask := array.dtype == bool:
-        array = (array if valid is None else array & valid).astype(np.uint8) * np.uint8(255)
-    elif valid is not None:
-        array = np.where(valid, array, np.int8(nodata.MISSING))
-    array = _narrowed(array)
-    with writing(path) as stream:
-        if is_png:
-            pillow.write_png(stream, array, geometry, is_mask=is_mask)
-        elif name.endswith(".npy"):
-            np.save(stream, array)
-        elif name.endswith((".tif", ".tiff")):
-            tiff.write(stream, array, geometry, valid if is_mask else None)
-        else:
-            nifti.write(stream, array, geometry, compressed=name.endswith(".gz"))
+        _check_size(array, like)
+        valid = _valid_in_both(valid, like, array.shape)
+    _save(path, array, valid, geometry)
 
 
 def _geometry(like: PathLike | Raster | None, name: str) -> Geometry:
-    if not isinstance(like, Raster):
-        if like is None or name.endswith((".png", ".npy")):
-            return Geometry(format="none")
-        return describe(like, Request(max_values=1 << 40, view="numbers"))
-    lead = "".join(x for x in like.axes.replace("B", "T") if x in "TZ")
-    own = like.geometry or Geometry(format="none")
-    return replace(own, lead="".join(sorted(lead)), spacing=like.spacing or own.spacing)
+    """The geometry to write to the file of that `name`."""
+    if isinstance(like, Raster):
+        return _raster_geometry(like)
+    if like is None or name.endswith((".png", ".npy")):
+        return _NO_GEOMETRY
+    return describe(like, Request(max_values=_HEADER_ONLY_MAX_VALUES, view="numbers"))
 
 
-def _narrowed(array: Array) -> Array:
-    """In the least type that holds it. Few programs read signed bytes."""
-    low, high = int(array.min()), int(array.max())
-    kind = np.min_scalar_type(high if low >= 0 else min(low, -high - 1, -129))
-    return array.astype(kind, copy=False)
+def _raster_geometry(raster: Raster) -> Geometry:
+    """That of its file, with the raster's own axes and spacing. A batch is written as time."""
+    lead = sorted(axis for axis in raster.axes.replace("B", "T") if axis in "TZ")
+    geometry = raster.geometry or _NO_GEOMETRY
+    return replace(geometry, lead="".join(lead), spacing=raster.spacing or geometry.spacing)
+
+
+def _check_labels(values: Tensor, geometry: Geometry, *, is_png: bool) -> None:
+    if is_png:
+        max_ndim = 2
+        shapes = "(H,W)"
+    else:
+        max_ndim = 4 if len(geometry.lead) == 2 else 3
+        shapes = "(H,W) or (D,H,W)"
+    if not 2 <= values.ndim <= max_ndim or values.numel() == 0 or values.is_floating_point():
+        raise InputError(
+            f"labels must be whole numbers {shapes}; "
+            f"got {values.dtype} of shape {tuple(values.shape)}"
+        )
+
+
+def _check_size(labels: Array, like: Raster) -> None:
+    size = like.sizes("ZYX")
+    if labels.shape[-len(size) :] != size:
+        raise InputError(f"labels has shape {labels.shape}, but like has the size {size}")
+
+
+def _valid_in_both(valid: Array | None, like: Raster, shape: tuple[int, ...]) -> Array | None:
+    """`valid` without the missing data of `like`, if that has a pixel for each label."""
+    like_valid = batch_of(like).valid
+    if like_valid is None or like_valid.numel() != math.prod(shape):
+        return valid
+    reshaped = like_valid.numpy(force=True).reshape(shape)
+    return reshaped if valid is None else reshaped & valid
+
+
+def _save(path: PathLike, labels: Array, valid: Array | None, geometry: Geometry) -> None:
+    name = Path(path).name.lower()
+    is_mask = labels.dtype == bool
+    encoded = _narrowed(_encoded(labels, valid))
+    with writing(path) as stream:
+        if name.endswith(".png"):
+            png_writer.write(stream, encoded, geometry, is_mask=is_mask)
+        elif name.endswith(".npy"):
+            np.save(stream, encoded)
+        elif name.endswith((".tif", ".tiff")):
+            tiff.write(stream, encoded, geometry, valid if is_mask else None)
+        else:
+            nifti.write(stream, encoded, geometry, compressed=name.endswith(".gz"))
+
+
+def _encoded(labels: Array, valid: Array | None) -> Array:
+    """A mask as 0 and 255, with 0 for missing data. Other labels get −1 there."""
+    if labels.dtype == bool:
+        mask = labels if valid is None else labels & valid
+        return mask.astype(np.uint8) * np.uint8(255)
+    if valid is None:
+        return labels
+    return np.where(valid, labels, np.int8(nodata.MISSING))
+
+
+def _narrowed(labels: Array) -> Array:
+    """In the smallest type that holds them, but for signed bytes, which few programs read."""
+    low, high = int(labels.min()), int(labels.max())
+    if low >= 0:
+        return labels.astype(np.min_scalar_type(high), copy=False)
+    # A signed type holds `high` if it holds `-high - 1`, and −129 is the first to need two bytes.
+    return labels.astype(np.min_scalar_type(min(low, -high - 1, -129)), copy=False)

@@ -1,35 +1,33 @@
 """Video files and folders of frames, read a frame at a time."""
 
-import heapq
-import itertools
 import re
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import nullcontext
-from dataclasses import replace
 from fractions import Fraction
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import torch
 from PIL import ImageSequence
 from torch import Tensor
 
-from gpuseg.core.errors import InputError, warn
+from gpuseg.core.errors import InputError
 from gpuseg.image.pillow import visible_pixels
 from gpuseg.image.raster import Raster, frames_of
 from gpuseg.io import formats
 from gpuseg.io.containers import fault_in
 from gpuseg.io.content import MAX_VALUES, Request
+from gpuseg.io.ffmpeg import Decoder, open_container, quarter_turns, video_stream
 from gpuseg.io.formats import pillow
+from gpuseg.io.formats.base import first_bytes
 from gpuseg.io.images import read_raster
 from gpuseg.storage.files import PathLike, is_pipe, reading
 
 FRAME_SUFFIXES = (*pillow.FORMAT.suffixes, ".tif", ".tiff", ".heic", ".npy")
-_USUAL_RATE = Fraction(25)
-# AVI files stamp frames in the order in which they are stored, so stamps are sorted over this many.
-_REORDER = 4
+_DEFAULT_RATE = Fraction(25)
+_DEFAULT_FRAME_MILLISECONDS = 40
+# In seconds: how much later a frame is shown if its timestamp does not rise.
+_MIN_TIME_STEP = Fraction(1, 1000)
 
 
 class Video:
@@ -46,41 +44,56 @@ class Video:
     """
 
     def __init__(self, path: PathLike, *, max_values: int = MAX_VALUES) -> None:
-        self.path, self._max_values = Path(path), max_values
-        self.rate, self.pixel_aspect = _USUAL_RATE, Fraction(1)
+        self.path = Path(path)
+        self.rate = _DEFAULT_RATE
+        self.pixel_aspect = Fraction(1)
         self.stated_frames: int | None = None
+        self._max_values = max_values
         # What a job adds to each frame: a region of interest, or a value that stands for no data.
         self._declare: Callable[[Raster], Raster] = lambda frame: frame
-        # A pipe is opened once. If its frames are wanted a second time, they are put in `_passed`.
-        self._is_live, self._pipe = is_pipe(self.path), None
-        self._passed: deque[tuple[Raster, Fraction]] | None = None
+        # The frames of a folder.
+        self._files: list[Path] | None = None
+        # Whether it is an animation or a stack, which FFmpeg does not read.
+        self._paged = False
+        # A pipe is opened once. If its frames are wanted a second time, they are put in `_replay`.
+        self._is_live = is_pipe(self.path)
+        self._pipe = None
+        self._replay: deque[tuple[Raster, Fraction]] | None = None
         with reading(path):
-            self._files = frames_in(self.path.iterdir()) if self.path.is_dir() else None
-            self._paged = self._files is None and _is_paged(self.path)
-            if self._paged:
-                interval = formats.describe(
-                    path, Request(max_values=max_values, pages="time")
-                ).interval
-                self.rate = (
-                    1 / Fraction(interval).limit_denominator(1000) if interval else self.rate
-                )
-                return
-            if self._files is not None:
-                if not self._files:
-                    raise InputError("the folder holds no pictures")
-                self.stated_frames = len(self._files)
-                return
-            container = open_container(self.path)
-            self._pipe = container if self._is_live else None
-            with nullcontext() if self._is_live else container:
-                stream = _pictures_of(container)
-                Request(max_values=max_values).admit(stream.height, stream.width, 3)
-                self.rate = Fraction(stream.average_rate or stream.guessed_rate or _USUAL_RATE)
-                self.stated_frames = stream.frames or None
-                self.pixel_aspect = Fraction(stream.sample_aspect_ratio or 1)
-                if self.pixel_aspect != 1 and not self._is_live:
-                    first = next(_decoded(container, []), None)
-                    self.pixel_aspect **= -1 if first and _turns(first) % 2 else 1
+            if self.path.is_dir():
+                self._probe_folder()
+            elif _is_paged(self.path):
+                self._probe_pages(path)
+            else:
+                self._probe_container()
+
+    def _probe_folder(self) -> None:
+        self._only(self.path.iterdir())
+        if not self._files:
+            raise InputError("the folder holds no pictures")
+
+    def _probe_pages(self, path: PathLike) -> None:
+        self._paged = True
+        geometry = formats.describe(path, Request(max_values=self._max_values, pages="time"))
+        if geometry.interval:
+            self.rate = 1 / Fraction(geometry.interval).limit_denominator(1000)
+
+    def _probe_container(self) -> None:
+        container = open_container(self.path)
+        if self._is_live:
+            self._pipe = container
+            self._probe_stream(video_stream(container))
+            return
+        with container:
+            self._probe_stream(video_stream(container))
+            if self.pixel_aspect != 1 and _is_sideways(container):
+                self.pixel_aspect = 1 / self.pixel_aspect
+
+    def _probe_stream(self, stream: Any) -> None:
+        Request(max_values=self._max_values).admit(stream.height, stream.width, 3)
+        self.rate = Fraction(stream.average_rate or stream.guessed_rate or _DEFAULT_RATE)
+        self.stated_frames = stream.frames or None
+        self.pixel_aspect = Fraction(stream.sample_aspect_ratio or 1)
 
     def _only(self, files: Iterable[Path]) -> None:
         """Of a folder, keep these frames."""
@@ -95,78 +108,90 @@ class Video:
         return ((frame.values.contiguous(), time) for frame, time in self._timed())
 
     def rasters(self) -> Iterator[Raster]:
-        """Each frame with the gaps that its file declares."""
+        """Each frame with the missing data that its file declares."""
         return (self._declare(frame) for frame, _ in self._timed())
 
     def _again(self) -> Iterator[tuple[Raster, Fraction]]:
         """A second pass that stays behind the first. Decoding again costs less than holding frames."""
         if not self._is_live:
             return self._timed()
-        self._passed = deque()
-        return iter(self._passed.popleft, None)
+        self._replay = deque()
+        return iter(self._replay.popleft, None)
 
     def _timed(self) -> Iterator[tuple[Raster, Fraction]]:
         if self._files is not None:
-            for index, path in enumerate(self._files):
-                yield read_raster(path, max_values=self._max_values), index / self.rate
-            return
-        if self._paged:
-            yield from self._pages()
-            return
-        faults: list[str] = []
-        count, last = 0, None
-        pipe, self._pipe = self._pipe, None
-        if self._is_live and pipe is None:
-            raise InputError(f"{self.path} is a pipe, which can be read only once")
-        with reading(self.path), pipe or open_container(self.path) as container:
-            for pixels, time in _in_order(self._converted(_decoded(container, faults))):
-                if last is not None and (time is None or time <= last):
-                    time = last + (1 / self.rate if time is None else Fraction(1, 1000))
-                count, last = count + 1, time or Fraction(0)
-                timed = Raster(pixels, "CYX"), last
-                if self._passed is not None:
-                    self._passed.append(timed)
-                yield timed
-            faults += filter(None, [fault_in(self.path) if self.path.is_file() else None])
-            if faults or not count:
-                cause = faults[0] if faults else "it holds no frames"
-                raise InputError(f"it is damaged or cut short ({cause}); {count} frames were read")
+            yield from self._folder_frames(self._files)
+        elif not self._paged:
+            yield from self._container_frames()
+        elif formats.format_of(self.path) is pillow.FORMAT:
+            yield from self._animation_frames()
+        else:
+            yield from self._stack_frames()
 
-    def _pages(self) -> Iterator[tuple[Raster, Fraction]]:
-        """An animation is decoded as it goes, and a stack at once."""
-        request, time = Request(max_values=self._max_values), Fraction(0)
-        if formats.format_of(self.path) is pillow.FORMAT:
-            with reading(self.path), pillow.opened(self.path) as image:
-                request.admit(image.height, image.width, 3)
-                for frame in ImageSequence.Iterator(image):
-                    pixels = np.atleast_3d(visible_pixels(frame)).transpose(2, 0, 1)
-                    yield Raster(pixels.copy(), "CYX"), time
-                    time += Fraction(round(frame.info.get("duration") or 40), 1000)
-                pillow.check_whole(self.path, image)
-            return
-        stack = formats.decode(self.path, replace(request, pages="time"))
+    def _folder_frames(self, files: list[Path]) -> Iterator[tuple[Raster, Fraction]]:
+        for index, path in enumerate(files):
+            yield read_raster(path, max_values=self._max_values), index / self.rate
+
+    def _animation_frames(self) -> Iterator[tuple[Raster, Fraction]]:
+        time = Fraction(0)
+        with reading(self.path), pillow.opened(self.path) as image:
+            Request(max_values=self._max_values).admit(image.height, image.width, 3)
+            for frame in ImageSequence.Iterator(image):
+                pixels = np.atleast_3d(visible_pixels(frame)).transpose(2, 0, 1)
+                yield Raster(pixels.copy(), "CYX"), time
+                milliseconds = frame.info.get("duration") or _DEFAULT_FRAME_MILLISECONDS
+                time += Fraction(round(milliseconds), 1000)
+            pillow.check_whole(self.path, image)
+
+    def _stack_frames(self) -> Iterator[tuple[Raster, Fraction]]:
+        """The pages of a file that is decoded all at once."""
+        stack = formats.decode(self.path, Request(max_values=self._max_values, pages="time"))
         if "Z" in stack.axes or (stack.geometry and stack.geometry.lead == "Z"):
             raise InputError(f"{self.path} is a volume, not a clip; gpuseg segment takes it")
-        for index, page in enumerate(frames_of(stack) if "T" in stack.axes else [stack]):
+        pages = frames_of(stack) if "T" in stack.axes else [stack]
+        for index, page in enumerate(pages):
             yield page, index / self.rate
 
-    def _converted(self, frames: Iterator[Any]) -> Iterator[tuple[Tensor, Fraction | None]]:
-        """All at the size and depth of the first, since a stream may change those midway."""
-        form: dict[str, Any] = {}
-        for frame in frames:
-            if not form:
-                Request(max_values=self._max_values).admit(frame.height, frame.width, 3)
-                deep = max(part.bits for part in frame.format.components) > 8
-                names = (
-                    ("gray", "gray16le") if "gray" in frame.format.name else ("rgb24", "rgb48le")
-                )
-                form = {"width": frame.width, "height": frame.height, "format": names[deep]}
-                turns, size = _turns(frame), (frame.width, frame.height)
-            if size != (size := (frame.width, frame.height)):
-                warn(f"{self.path} changes its size midway; all frames get that of the first")
-            pixels = np.rot90(np.atleast_3d(frame.to_ndarray(**form)), turns)
-            time = None if frame.pts is None or not frame.time_base else frame.pts * frame.time_base
-            yield torch.from_numpy(pixels.copy()).permute(2, 0, 1), time
+    def _container_frames(self) -> Iterator[tuple[Raster, Fraction]]:
+        pipe = self._take_pipe()
+        count = 0
+        time = None
+        with reading(self.path), pipe or open_container(self.path) as container:
+            decoder = Decoder(container)
+            for pixels, timestamp in decoder.pictures(self.path, self._max_values):
+                time = self._next_time(time, timestamp)
+                count += 1
+                frame = Raster(pixels, "CYX")
+                if self._replay is not None:
+                    self._replay.append((frame, time))
+                yield frame, time
+            self._check_whole(decoder.fault, count)
+
+    def _take_pipe(self) -> Any:
+        """The open container of a pipe, which only one pass can have. None for a file."""
+        pipe = self._pipe
+        self._pipe = None
+        if self._is_live and pipe is None:
+            raise InputError(f"{self.path} is a pipe, which can be read only once")
+        return pipe
+
+    def _next_time(self, previous: Fraction | None, timestamp: Fraction | None) -> Fraction:
+        """A frame's timestamp, repaired if it is missing or does not rise."""
+        if previous is None:
+            return timestamp or Fraction(0)
+        if timestamp is None:
+            return previous + 1 / self.rate
+        if timestamp <= previous:
+            return previous + _MIN_TIME_STEP
+        return timestamp
+
+    def _check_whole(self, fault: str | None, count: int) -> None:
+        if fault is None and self.path.is_file():
+            fault = fault_in(self.path)
+        if fault is None and count == 0:
+            fault = "it holds no frames"
+        if fault is not None:
+            raise InputError(f"it is damaged or cut short ({fault}); {count} frames were read")
 
 
 def read_video(path: PathLike, *, max_values: int = MAX_VALUES) -> Video:
@@ -176,84 +201,30 @@ def read_video(path: PathLike, *, max_values: int = MAX_VALUES) -> Video:
 
 def _is_paged(path: Path) -> bool:
     """Whether it is a file of pictures. FFmpeg reads GIF and Motion JPEG better than Pillow does."""
-    if not path.is_file() or (form := formats.format_of(path)) is None:
+    if not path.is_file():
         return False
-    with path.open("rb") as stream:
-        return form.name != "ENVI" and not stream.read(3).startswith((b"GIF", b"\xff\xd8"))
+    file_format = formats.format_of(path)
+    if file_format is None or file_format.name == "ENVI":
+        return False
+    return not first_bytes(path, 3).startswith((b"GIF", b"\xff\xd8"))
+
+
+def _is_sideways(container: Any) -> bool:
+    """Whether a player would exchange the width and height of the first frame."""
+    first = next(Decoder(container).frames(), None)
+    return first is not None and quarter_turns(first) % 2 == 1
 
 
 def frames_in(paths: Iterable[Path]) -> list[Path]:
     """The pictures among `paths`, with frame 2 before frame 10."""
-
-    def order(path: Path) -> list[Any]:
-        parts = re.split(r"([0-9]+)", path.name.casefold())
-        return [int(part) if index % 2 else part for index, part in enumerate(parts)]
-
-    found = (path for path in paths if path.suffix.lower() in FRAME_SUFFIXES)
-    return sorted((path for path in found if not path.name.startswith(".")), key=order)
+    return sorted(filter(_is_frame, paths), key=_natural_order)
 
 
-def open_container(path: Path) -> Any:
-    """A local file, and only that: FFmpeg would follow a name, or a playlist, to the network."""
-    import av
-
-    return av.open(
-        f"file:{path.absolute() if is_pipe(path) else path.resolve(strict=True)}",
-        options={"protocol_whitelist": "file"},
-        metadata_errors="replace",
-    )
+def _is_frame(path: Path) -> bool:
+    return path.suffix.lower() in FRAME_SUFFIXES and not path.name.startswith(".")
 
 
-def _pictures_of(container: Any) -> Any:
-    stream = container.streams.best("video")
-    if stream is None:
-        raise InputError("it holds no video")
-    return stream
-
-
-def _turns(frame: Any) -> int:
-    """The quarter turns, against the clock, that a player would make."""
-    return round(frame.rotation / 90) % 4
-
-
-def _decoded(container: Any, faults: list[str]) -> Iterator[Any]:
-    """Every frame that decodes. What went wrong on the way is added to `faults`."""
-    import av
-
-    stream, end = _pictures_of(container), 0.0
-    try:
-        for packet in container.demux():
-            if packet.pts is not None:
-                end = max(end, float((packet.pts + (packet.duration or 0)) * packet.time_base))
-            if packet.stream.index != stream.index or not packet.size:
-                continue
-            if packet.is_corrupt:
-                faults[:] = ["a frame is incomplete"]
-            try:
-                for frame in stream.decode(packet):
-                    faults += ["a frame did not decode whole"] * (frame.is_corrupt and not faults)
-                    yield frame
-            except av.FFmpegError as error:
-                faults[:] = [str(error.strerror)]
-    except av.FFmpegError as error:
-        faults[:] = [str(error.strerror)]
-    yield from stream.decode(None)
-    # An AVI's length follows from its frame count, which is not to be trusted.
-    stated = 0 if container.format.name == "avi" else (container.duration or 0) / av.time_base
-    if 0 < end < 0.9 * stated - 0.1:
-        faults[:] = [f"it ends after {end:.1f} of {stated:.1f} seconds"]
-
-
-def _in_order(
-    frames: Iterator[tuple[Tensor, Fraction | None]],
-) -> Iterator[tuple[Tensor, Fraction | None]]:
-    """Each frame with the earliest stamp that is still unused."""
-    waiting: deque[Tensor] = deque()
-    stamps: list[Fraction] = []
-    for item in itertools.chain(frames, [None] * _REORDER):
-        if item is not None:
-            waiting.append(item[0])
-            if item[1] is not None:
-                heapq.heappush(stamps, item[1])
-        if waiting and (item is None or len(waiting) > _REORDER):
-            yield waiting.popleft(), heapq.heappop(stamps) if stamps else None
+def _natural_order(path: Path) -> list[int | str]:
+    # Splitting on a group puts the runs of digits at the odd indices.
+    parts = re.split(r"([0-9]+)", path.name.casefold())
+    return [int(part) if index % 2 else part for index, part in enumerate(parts)]

@@ -18,11 +18,18 @@ from gpuseg.scribbles.numbering import of_image, two_sided_marks
 def numbers_in(name: str, value: object) -> tuple[Tensor, Tensor | None]:
     """The numbers of a map, and where they are missing. A palette picture gives its indices."""
     if isinstance(value, Raster):
-        batch, lead = batch_of(value), bool(value.sizes("BT"))
-        values = batch.values.squeeze(1)
-        missing = None if batch.valid is None else ~batch.valid[slice(None) if lead else 0]
-        return values if lead else values[0], missing
-    return tensor_and_mask(name, stored_pixels(value) if isinstance(value, Image.Image) else value)
+        return _numbers_in_raster(value)
+    if isinstance(value, Image.Image):
+        value = stored_pixels(value)
+    return tensor_and_mask(name, value)
+
+
+def _numbers_in_raster(raster: Raster) -> tuple[Tensor, Tensor | None]:
+    """Without a single channel's axis, and with a batch axis only if the raster has one."""
+    batch = batch_of(raster)
+    samples = slice(None) if raster.sizes("BT") else 0
+    missing = None if batch.valid is None else ~batch.valid[samples]
+    return batch.values.squeeze(1)[samples], missing
 
 
 def as_map(
@@ -30,23 +37,31 @@ def as_map(
 ) -> Tensor:
     """One value a pixel of the batch `like`, as `(B, *space)`. One map may serve a whole batch.
 
-    It is `missing` where the map has a gap, and where the batch is not `valid`.
+    It is `missing` where the map has no data, and where the batch is not `valid`.
     """
     tensor, masked = numbers_in(name, value)
     if masked is not None:
         tensor = as_float(tensor).masked_fill(masked, missing)
-    dims = like.ndim - 2
+    batch = alongside(name, _as_one_channel_batch(name, tensor, like), like)
+    if valid is not None:
+        batch = as_float(batch).where(valid, missing)
+    maps = batch[:, 0]
+    checks.finite(name, maps[0] if len(maps) == 1 else maps)
+    return maps
+
+
+def _as_one_channel_batch(name: str, tensor: Tensor, like: Tensor) -> Tensor:
+    """From `space`, `(B, *space)` or `(B, 1, *space)` to the last of those."""
+    size = like.shape[2:]
+    dims = len(size)
     if tensor.ndim == dims + 2 and tensor.shape[1] == 1:
         tensor = tensor[:, 0]
-    if tensor.shape[-dims:] != like.shape[2:] or tensor.ndim > dims + 1:
+    if tensor.shape[-dims:] != size or tensor.ndim > dims + 1:
         raise InputError(
             f"{name} has shape {tuple(tensor.shape)}, but needs one value for each pixel or node, "
-            f"and so the size {tuple(like.shape[2:])}"
+            f"and so the size {tuple(size)}"
         )
-    batch = alongside(name, tensor[None, None] if tensor.ndim == dims else tensor[:, None], like)
-    batch = batch if valid is None else as_float(batch).where(valid, missing)
-    checks.finite(name, batch[0, 0] if len(batch) == 1 else batch[:, 0])
-    return batch[:, 0]
+    return tensor[None, None] if tensor.ndim == dims else tensor[:, None]
 
 
 def as_seen(picture: Tensor | Raster) -> Array:
@@ -59,18 +74,25 @@ def from_pillow(value: object, photographs: Tensor | None, *, two_sided: bool = 
     """A PIL image of scribbles as the marks that its file would give. All else is left as it is."""
     if not isinstance(value, Image.Image):
         return value
-    has_one = photographs is not None and photographs.ndim == 4 and len(photographs) > 0
-    found = of_image(value, as_seen(photographs[0]) if has_one else None)  # type: ignore[index]
-    numbers, _, notes = two_sided_marks(found, None) if two_sided else (found.marks, {}, [])
-    if said := [*found.notes, *notes]:
-        warn(f"scribbles: {'; '.join(said)}. From Python, see gpuseg.io.read_scribbles")
-    return numbers
+    photograph = None
+    if photographs is not None and photographs.ndim == 4 and len(photographs) > 0:
+        photograph = as_seen(photographs[0])
+    found = of_image(value, photograph)
+    marks = found.marks
+    notes = list(found.notes)
+    if two_sided:
+        cutout_marks = two_sided_marks(found, None)
+        marks = cutout_marks.marks
+        notes += cutout_marks.notes
+    if notes:
+        warn(f"scribbles: {'; '.join(notes)}. From Python, see gpuseg.io.read_scribbles")
+    return marks
 
 
 def as_scribbles(
     value: object, like: Tensor, name: str = "scribbles", *, valid: Tensor | None = None
 ) -> Tensor:
-    """Checked scribbles for the batch `like`, as int64 `(B, *space)`. Marks in a gap are dropped."""
+    """Checked scribbles for the batch `like`, as int64 `(B, *space)`. Marks on nodata are dropped."""
     found = as_map(name, from_pillow(value, None), like, valid=valid)
     if found.is_floating_point():
         checks.refuse(name, found.frac() != 0, "a fraction", "classes are whole numbers")
@@ -99,7 +121,6 @@ def channel_values(marks: Tensor, name: str, count: int) -> Tensor:
 
 def require_marks(marks: Tensor) -> None:
     """Refuse a sample with no marked pixel."""
-    checks.refuse(
-        "scribbles", ~marks.flatten(1).any(1), "a sample with no marks",
-        "mark some valid pixels of each class with a value above 0",
-    )  # fmt: skip
+    is_unmarked = ~marks.flatten(1).any(1)
+    advice = "mark some valid pixels of each class with a value above 0"
+    checks.refuse("scribbles", is_unmarked, "a sample with no marks", advice)

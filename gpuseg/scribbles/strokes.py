@@ -1,150 +1,183 @@
 """Find strokes of paint, and their colours, in an RGBA picture."""
 
 import colorsys
-from typing import TypeAlias
+from typing import NamedTuple
 
 import numpy as np
 from scipy import ndimage
 
 from gpuseg.core.errors import InputError
 from gpuseg.core.tensors import Array
+from gpuseg.scribbles import defaults
 
-Color: TypeAlias = tuple[int, int, int]
+Color = tuple[int, int, int]
 
-# In grey levels: colours nearer than this are one, which allows for JPEG's errors.
-_ALIKE = 40
-_MOST_COLORS = 64
-# In a compressed picture, a stroke has at least this many pixels in one piece.
-_CRUMB = 16
+_EIGHT_CONNECTED = np.ones((3, 3))
 _TOO_MANY = (
     "it has too many colours to be scribbles; paint on a transparent layer, on a plain ground, "
     "or over a copy of the picture"
 )
 
 
-def find_strokes(
-    pixels: Array, photograph: Array | None, *, lossy: bool
-) -> tuple[Array, list[Color]]:
-    """Marks `(H,W)` from 1, and their colours: round the hue circle from red, then greys."""
-    rgb, alpha = pixels[..., :3].astype(np.int16), pixels[..., 3]
+class Strokes(NamedTuple):
+    """Marks `(H,W)`, in which 0 is unpainted and `n` is `colors[n - 1]`."""
+
+    marks: Array
+    colors: list[Color]
+
+
+class _Paint(NamedTuple):
+    """Where there is paint, and the RGB canvas that it blends with at soft edges, if any."""
+
+    mask: Array
+    canvas: Array | None
+
+
+class _Stroke(NamedTuple):
+    """All paint of one colour.
+
+    Attributes:
+        core: The pixels that have the colour itself.
+        extent: Those and the soft edges that are connected to them.
+        marked: The part of the extent that is opaque enough to count.
+    """
+
+    color: Array
+    core: Array
+    extent: Array
+    marked: Array
+
+
+def find_strokes(pixels: Array, photograph: Array | None, *, lossy: bool) -> Strokes:
+    """The strokes in `(H,W,4)`, numbered round the hue circle from red, then greys."""
+    rgb = pixels[..., :3].astype(np.int16)
+    paint = _find_paint(rgb, pixels[..., 3], photograph)
+    marks, colors = _separate_colors(rgb, paint, lossy=lossy)
+    order = sorted(range(len(colors)), key=lambda index: _hue_order(colors[index]))
+    renumbering = np.argsort([-1, *order])  # The −1 keeps 0 for unpainted pixels.
+    return Strokes(renumbering[marks], [colors[index] for index in order])
+
+
+def _find_paint(rgb: Array, alpha: Array, photograph: Array | None) -> _Paint:
     if alpha.min() < alpha.max() or alpha.max() == 0:
         # Paint on a layer keeps its colour and fades in opacity, so it blends with nothing.
-        painted, under = alpha > alpha.max() // 2, None
-    else:
-        ground = _commonest(rgb[::3, ::3].reshape(-1, 3))
-        bases = [np.broadcast_to(ground, rgb.shape)]
-        if photograph is not None and photograph.shape == rgb.shape:
-            bases.insert(0, photograph.astype(np.int16))
-        painted, under = min(
-            ((_apart(rgb, base), base) for base in bases), key=lambda pair: pair[0].sum()
-        )
-        if painted.mean() > 0.5:  # No ground: every pixel is marked, but for black ones.
-            painted, under = rgb.any(-1), None
-            if np.sort(_tally(rgb.reshape(-1, 3))[1])[-_MOST_COLORS:].sum() < 0.8 * painted.size:
-                raise InputError(_TOO_MANY)
-
-    marks, colors = _separate(rgb, painted, under, lossy)
-    order = sorted(range(len(colors)), key=lambda index: _hue_order(colors[index]))
-    return np.argsort([-1, *order])[marks], [colors[index] for index in order]
+        return _Paint(alpha > alpha.max() // 2, None)
+    candidates = [_Paint(_differ(rgb, canvas), canvas) for canvas in _canvases(rgb, photograph)]
+    paint = min(candidates, key=lambda candidate: candidate.mask.sum())
+    if paint.mask.mean() <= defaults.MAX_PAINTED_SHARE:
+        return paint
+    # There is no canvas, so every pixel is marked but for the black ones.
+    _, counts = _count_colors(rgb.reshape(-1, 3))
+    if np.sort(counts)[-defaults.MAX_COLORS :].sum() < defaults.MIN_FLAT_SHARE * alpha.size:
+        raise InputError(_TOO_MANY)
+    return _Paint(np.asarray(rgb.any(-1)), None)
 
 
-def _separate(
-    rgb: Array, painted: Array, under: Array | None, lossy: bool
-) -> tuple[Array, list[Color]]:
-    """Take the boldest colour with its soft edges, and repeat on what is left."""
-    marks, left = np.zeros(painted.shape, np.int64), painted.copy()
+def _canvases(rgb: Array, photograph: Array | None) -> list[Array]:
+    """What may lie under the paint: the photograph, or one plain colour."""
+    stride = defaults.CANVAS_SAMPLE_STRIDE
+    plain = np.broadcast_to(_commonest(rgb[::stride, ::stride].reshape(-1, 3)), rgb.shape)
+    if photograph is None or photograph.shape != rgb.shape:
+        return [plain]
+    return [photograph.astype(np.int16), plain]
+
+
+def _separate_colors(rgb: Array, paint: _Paint, *, lossy: bool) -> Strokes:
+    """Take the boldest colour with its soft edges, and repeat on what remains."""
+    marks = np.zeros(paint.mask.shape, np.int64)
+    remaining = paint.mask.copy()
     colors: list[Color] = []
-    for _ in range(4 * _MOST_COLORS):
-        if not left.any():
-            return marks, colors
-        values = rgb[left].astype(np.float32)
-        base = values if under is None else under[left].astype(np.float32)
-        boldness = np.abs(values - base).max(1)
-        color = _commonest(rgb[left][boldness >= 0.7 * boldness.max()])
-        path = color - base
-        cover = np.ones(len(values))
-        if under is not None:
-            cover = (((values - base) * path).sum(1) / ((path**2).sum(1) + 1e-6)).clip(0, 1)
-        blend, core, solid = np.zeros((3, *left.shape), bool)
-        blend[left] = ~_apart(values, base + cover[:, None] * path)
-        core[left], solid[left] = ~_apart(values, color), cover >= 0.5
-        stroke = ndimage.binary_propagation(core, np.ones((3, 3)), blend | core)
-        left &= ~stroke
-
-        known = [index for index, other in enumerate(colors) if not _apart(color, np.array(other))]
-        if not known:
-            # Where strokes meet, and round them in a JPEG, mixed colours hug the true ones.
-            if (core & ~ndimage.binary_dilation(marks > 0, iterations=3)).sum() <= core.sum() / 4:
+    for _ in range(defaults.MAX_ROUNDS):
+        if not remaining.any():
+            return Strokes(marks, colors)
+        stroke = _boldest_stroke(rgb, remaining, paint.canvas)
+        remaining &= ~stroke.extent
+        number = _number_of(stroke.color, colors)
+        if number is None:
+            if _is_blend(stroke.core, marks):
                 continue
-            # Compression also errs at a photograph's own sharp edges, but only in crumbs.
-            if (
-                lossy
-                and colors
-                and _is_crumbs(core & ~ndimage.binary_dilation(marks > 0, iterations=8))
-            ):
+            if lossy and colors and _is_artifact(stroke.core, marks):
                 continue
-            colors.append((int(color[0]), int(color[1]), int(color[2])))
-        marks[stroke & solid] = known[0] + 1 if known else len(colors)
-        if len(colors) > _MOST_COLORS:
+            red, green, blue = stroke.color.tolist()
+            colors.append((red, green, blue))
+            number = len(colors)
+        marks[stroke.marked] = number
+        if len(colors) > defaults.MAX_COLORS:
             break
     raise InputError(_TOO_MANY)
 
 
-def _is_crumbs(mask: Array) -> bool:
-    return bool(np.bincount(ndimage.label(mask, np.ones((3, 3)))[0][mask]).max(initial=0) < _CRUMB)
+def _boldest_stroke(rgb: Array, remaining: Array, canvas: Array | None) -> _Stroke:
+    """The remaining paint in the commonest of the colours that stand out most from the canvas."""
+    values = rgb[remaining].astype(np.float32)
+    base = values if canvas is None else canvas[remaining].astype(np.float32)
+    contrast = np.abs(values - base).max(1)
+    color = _commonest(rgb[remaining][contrast >= defaults.MIN_RELATIVE_CONTRAST * contrast.max()])
+
+    # A soft edge lies on the line from the canvas to the colour, as far along as it is opaque.
+    direction = color - base
+    opacity = np.ones(len(values))
+    if canvas is not None:
+        projection = ((values - base) * direction).sum(1)
+        opacity = (projection / ((direction**2).sum(1) + 1e-6)).clip(0, 1)
+    on_line, core, opaque = np.zeros((3, *remaining.shape), bool)
+    on_line[remaining] = ~_differ(values, base + opacity[:, None] * direction)
+    core[remaining] = ~_differ(values, color)
+    opaque[remaining] = opacity >= defaults.MIN_OPACITY
+    extent = ndimage.binary_propagation(core, _EIGHT_CONNECTED, on_line | core)
+    return _Stroke(color, core, extent, marked=extent & opaque)
 
 
-def flat_colors(pixels: Array) -> tuple[Array, Array]:
-    """For `(H,W,C)` drawn in a few colours: each pixel's nearest, and those colours, darkest first."""
-    values = pixels.astype(np.int32)
-    window = (3, 3, 1)
-    spread = (ndimage.maximum_filter(values, window) - ndimage.minimum_filter(values, window)).max(
-        2
-    )
-    codes = values @ (256 ** np.arange(values.shape[2]))
-    present, first = np.unique(codes, return_index=True)
-    colors = values.reshape(-1, values.shape[2])[first]
-    # Unless every colour fills an area of its own, the rarer ones are blends and errors.
-    solid = np.isin(present, codes[spread == 0])
-    if not solid.all() and solid.any():
-        calm = np.bincount(np.searchsorted(present, codes[spread <= 4]), minlength=len(present))
-        kept: list[Array] = []
-        for index in np.argsort(-calm)[: np.count_nonzero(calm >= min(4, calm.max()))]:
-            if all(abs(colors[index] - other).max() > _ALIKE // 2 for other in kept):
-                kept.append(colors[index])
-        colors = np.array(kept) if len(present) > 2 * len(kept) else colors
-    if len(colors) > 4 * _MOST_COLORS:
-        raise InputError("it has too many colours to be labels")
-    colors = colors[np.argsort(colors.sum(1), kind="stable")]
-    distinct = values.reshape(-1, values.shape[2])[first]
-    nearest = np.concatenate(
-        [
-            ((run[:, None] - colors) ** 2).sum(2).argmin(1)
-            for run in np.array_split(distinct, len(first) // 4096 + 1)
-        ]
-    )
-    return nearest[np.searchsorted(present, codes)], colors
+def _number_of(color: Array, colors: list[Color]) -> int | None:
+    """The mark of the first known colour that matches, if any does."""
+    for number, known in enumerate(colors, 1):
+        if not _differ(color, np.array(known)):
+            return number
+    return None
 
 
-def _apart(first: Array, second: Array) -> Array:
-    return np.abs(first - second).max(-1) > _ALIKE
+def _is_blend(core: Array, marks: Array) -> bool:
+    """Where strokes meet, and round them in a JPEG, mixed colours lie close to the true ones."""
+    apart = _away_from_marks(core, marks, defaults.BLEND_RADIUS)
+    return bool(apart.sum() <= defaults.MIN_UNBLENDED_SHARE * core.sum())
 
 
-def _tally(colors: Array) -> tuple[Array, Array]:
+def _is_artifact(core: Array, marks: Array) -> bool:
+    """Compression also errs at a photograph's own sharp edges, but only in small pieces."""
+    apart = _away_from_marks(core, marks, defaults.ARTIFACT_RADIUS)
+    components, _ = ndimage.label(apart, _EIGHT_CONNECTED)
+    return bool(np.bincount(components[apart]).max(initial=0) < defaults.MIN_STROKE_AREA)
+
+
+def _away_from_marks(mask: Array, marks: Array, radius: int) -> Array:
+    return mask & ~ndimage.binary_dilation(marks > 0, iterations=radius)
+
+
+def _differ(first: Array, second: Array) -> Array:
+    return np.abs(first - second).max(-1) > defaults.COLOR_TOLERANCE
+
+
+def _count_colors(colors: Array) -> tuple[Array, Array]:
     """The index of each distinct colour's first pixel, and how many have it."""
     codes = colors.astype(np.int64) @ [1 << 16, 1 << 8, 1]
-    return np.unique(codes, return_index=True, return_counts=True)[1:]
+    _, first, counts = np.unique(codes, return_index=True, return_counts=True)
+    return first, counts
+
+
+def _mode(colors: Array) -> Array:
+    first, counts = _count_colors(colors)
+    return colors[first[counts.argmax()]]
 
 
 def _commonest(colors: Array) -> Array:
     """The mode, found first among coarse colours, since JPEG seldom repeats an exact one."""
-    first, counts = _tally(colors >> 5)
-    colors = colors[(colors >> 5 == colors[first[counts.argmax()]] >> 5).all(1)]
-    first, counts = _tally(colors)
-    return colors[first[counts.argmax()]]
+    coarse = colors >> defaults.COARSE_COLOR_SHIFT
+    return _mode(colors[(coarse == _mode(coarse)).all(1)])
 
 
 def _hue_order(color: Color) -> tuple[bool, float, float]:
-    hue, _, value = colorsys.rgb_to_hsv(*color)
-    is_grey = max(color) - min(color) < _ALIKE
-    return is_grey, 0 if is_grey else (hue + 1 / 24) % 1, value
+    """A key that sorts colours by hue, and after them greys by brightness."""
+    hue, _, brightness = colorsys.rgb_to_hsv(*color)
+    if max(color) - min(color) < defaults.GREY_CHROMA_BELOW:
+        return True, 0, brightness
+    return False, (hue + defaults.HUE_OFFSET) % 1, brightness

@@ -1,6 +1,7 @@
 """Several pictures as one."""
 
 import io
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -8,7 +9,10 @@ import torch
 from PIL import Image, ImageDraw, ImageFont
 from torch import Tensor
 
-_GAP, _CAPTION = 6, 24
+# In pixels.
+_MARGIN = 6
+_CAPTION_HEIGHT = 24
+_FONT_SIZE = 16
 
 
 def contact_sheet(
@@ -16,16 +20,18 @@ def contact_sheet(
 ) -> Tensor:
     """uint8 `(3,H,W)` panels side by side on white, in rows of `columns`, each under its title."""
     columns = columns or len(panels)
-    caption = _CAPTION if titles else 0
-    height = max(panel.shape[1] for panel in panels) + caption + _GAP
-    width = max(panel.shape[2] for panel in panels) + _GAP
-    rows = -(-len(panels) // columns)
-    sheet = Image.new("RGB", (columns * width - _GAP, rows * height - _GAP), "white")
+    caption = _CAPTION_HEIGHT if titles else 0
+    height = max(panel.shape[1] for panel in panels) + caption + _MARGIN
+    width = max(panel.shape[2] for panel in panels) + _MARGIN
+    rows = math.ceil(len(panels) / columns)
+    sheet = Image.new("RGB", (columns * width - _MARGIN, rows * height - _MARGIN), "white")
     for index, panel in enumerate(panels):
-        left, top = index % columns * width, index // columns * height
+        row, column = divmod(index, columns)
+        left = column * width
+        top = row * height
         sheet.paste(_as_image(panel), (left, top + caption))
         if index < len(titles):
-            font = ImageFont.load_default(16)
+            font = ImageFont.load_default(_FONT_SIZE)
             ImageDraw.Draw(sheet).text((left + 2, top + 2), titles[index], "black", font)
     return torch.from_numpy(np.array(sheet)).permute(2, 0, 1)
 

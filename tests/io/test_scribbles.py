@@ -11,8 +11,8 @@ PHOTO = data.chelsea()[:120, :160]
 PAINTS = [(250, 10, 30), (20, 230, 40), (0, 40, 255)]
 
 
-def painted(ground, softness):
-    canvas = ground.convert("RGBA")
+def painted(background, softness):
+    canvas = background.convert("RGBA")
     for index, color in enumerate(PAINTS):
         stroke = Image.new("L", canvas.size)
         ImageDraw.Draw(stroke).line([(20, 20 + 35 * index), (140, 28 + 35 * index)], 255, 9)
@@ -22,7 +22,7 @@ def painted(ground, softness):
     return canvas
 
 
-GROUNDS = {
+BACKGROUNDS = {
     "transparent": Image.new("RGBA", (160, 120)),
     "white": Image.new("RGB", (160, 120), "white"),
     "black": Image.new("RGB", (160, 120)),
@@ -32,23 +32,25 @@ GROUNDS = {
 
 @pytest.mark.parametrize("softness", [0, 2])
 @pytest.mark.parametrize(
-    ("ground", "suffix"),
+    ("background", "suffix"),
     [
-        *((g, "png") for g in GROUNDS),
+        *((g, "png") for g in BACKGROUNDS),
         ("transparent", "tif"),
         ("white", "jpg"),
         ("photograph", "jpg"),
         ("white", "gif"),
     ],
 )
-def test_each_colour_of_paint_is_one_class(tmp_path, ground, suffix, softness):
-    canvas = painted(GROUNDS[ground], softness)
-    (canvas if ground == "transparent" else canvas.convert("RGB")).save(tmp_path / f"a.{suffix}")
+def test_each_colour_of_paint_is_one_class(tmp_path, background, suffix, softness):
+    canvas = painted(BACKGROUNDS[background], softness)
+    (canvas if background == "transparent" else canvas.convert("RGB")).save(
+        tmp_path / f"a.{suffix}"
+    )
     found = io.read_scribbles(
         tmp_path / f"a.{suffix}", image=torch.from_numpy(PHOTO).permute(2, 0, 1)
     )
     classes = found.marks[[24, 59, 94], 80].tolist()
-    # A palette's own numbers are kept.
+    # A palette's own numbers are preserved.
     assert (sorted(classes) if suffix == "gif" else classes) == [1, 2, 3]
     assert found.marks.max() == 3
     assert 0.7 < (found.marks > 0).sum() / (3 * 120 * 9) < 1.2

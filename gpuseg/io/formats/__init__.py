@@ -1,5 +1,6 @@
 """One module a format. A file is recognised by its first bytes, and handed to that format's library."""
 
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
@@ -7,15 +8,23 @@ from gpuseg.core.errors import InputError
 from gpuseg.image.raster import Raster
 from gpuseg.io.content import Request
 from gpuseg.io.formats import dicom, envi, heic, matlab, nifti, npy, pdf, pillow, tiff
-from gpuseg.io.formats.base import Format
+from gpuseg.io.formats.base import Format, first_bytes
 from gpuseg.io.geometry import Geometry
 from gpuseg.storage.files import PathLike, reading
 
-# Those with a mark of their own come first: an ENVI cube's values have none.
+# Formats with a magic number come first, since the raw values of an ENVI cube have none.
 FORMATS = (
-    dicom.FORMAT, npy.FORMAT, tiff.FORMAT, heic.FORMAT, pdf.FORMAT, pillow.FORMAT, nifti.FORMAT,
-    matlab.FORMAT, envi.FORMAT,
-)  # fmt: skip
+    dicom.FORMAT,
+    npy.FORMAT,
+    tiff.FORMAT,
+    heic.FORMAT,
+    pdf.FORMAT,
+    pillow.FORMAT,
+    nifti.FORMAT,
+    matlab.FORMAT,
+    envi.FORMAT,
+)
+_HEAD_BYTES = 1024
 
 
 def format_of(path: PathLike) -> Format | None:
@@ -23,34 +32,39 @@ def format_of(path: PathLike) -> Format | None:
     path = Path(path)
     if path.is_dir():
         return dicom.FORMAT
-    with path.open("rb") as stream:
-        head = stream.read(1024)
-    return next((form for form in FORMATS if form.claims(path, head)), None)
+    head = first_bytes(path, _HEAD_BYTES)
+    return next((candidate for candidate in FORMATS if candidate.claims(path, head)), None)
 
 
 def decode(path: PathLike, request: Request) -> Raster:
     """The content of a file of any format."""
     with reading(path):
-        form = format_of(path) or pillow.FORMAT
-        for option in ("variable", "dpi"):
-            if getattr(request, option) is not None and option not in form.options:
-                takers = " and ".join(x.name for x in FORMATS if option in x.options)
-                raise InputError(f"{option} does not apply to it; that goes with {takers} files")
-        return replace(form.read(Path(path), request), notes=tuple(request.notes))
+        file_format = format_of(path) or pillow.FORMAT
+        _check_options(file_format, request)
+        raster = file_format.read(Path(path), request)
+        return replace(raster, notes=tuple(request.notes))
+
+
+def _check_options(file_format: Format, request: Request) -> None:
+    for option in ("variable", "dpi"):
+        if getattr(request, option) is not None and option not in file_format.options:
+            names = " and ".join(other.name for other in FORMATS if option in other.options)
+            raise InputError(f"{option} does not apply to it; that goes with {names} files")
 
 
 def describe(path: PathLike, request: Request) -> Geometry:
     """The geometry of a file of any format."""
     with reading(path):
-        form = format_of(path)
-        return form.describe(Path(path), request) if form else Geometry(format="unknown")
+        file_format = format_of(path)
+        if file_format is None:
+            return Geometry(format="unknown")
+        return file_format.describe(Path(path), request)
 
 
 def files_of(path: Path, request: Request) -> list[Path]:
     """All the files that decide what `path` holds. Faults are left for `decode` to find."""
-    own = [] if path.is_dir() else [path]
-    try:
-        form = format_of(path)
-        return own + (form.side_files(path, request) if form else [])
-    except Exception:
-        return own
+    files = [] if path.is_dir() else [path]
+    with suppress(Exception):
+        if file_format := format_of(path):
+            files += file_format.side_files(path, request)
+    return files

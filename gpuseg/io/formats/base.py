@@ -9,6 +9,10 @@ from gpuseg.io.content import Request
 from gpuseg.io.geometry import Geometry
 
 
+def _no_side_files(path: Path, request: Request) -> list[Path]:
+    return []
+
+
 class Format(NamedTuple):
     """One kind of file.
 
@@ -28,22 +32,34 @@ class Format(NamedTuple):
     claims: Callable[[Path, bytes], bool]
     describe: Callable[[Path, Request], Geometry]
     read: Callable[[Path, Request], Raster]
-    side_files: Callable[[Path, Request], list[Path]] = lambda path, request: []
+    side_files: Callable[[Path, Request], list[Path]] = _no_side_files
     options: tuple[str, ...] = ()
 
 
 def beside(path: Path, *names: str) -> list[Path]:
     """The files of these names in the folder of `path`, with the suffix in either case."""
-    spelt = (
-        path.with_name(stem + dot + case(suffix))
-        for stem, dot, suffix in (name.rpartition(".") for name in names)
-        for case in (str, str.lower, str.upper)
-    )
-    return [other for other in dict.fromkeys(spelt) if is_file(other) and not other.samefile(path)]
+    candidates = []
+    for name in names:
+        stem, dot, suffix = name.rpartition(".")
+        for spelling in (suffix, suffix.lower(), suffix.upper()):
+            candidates.append(path.with_name(stem + dot + spelling))
+    distinct = dict.fromkeys(candidates)
+    return [other for other in distinct if is_file(other) and not other.samefile(path)]
+
+
+def first_bytes(path: Path, count: int) -> bytes:
+    with path.open("rb") as stream:
+        return stream.read(count)
+
+
+def last_bytes(path: Path, count: int) -> bytes:
+    with path.open("rb") as stream:
+        stream.seek(max(path.stat().st_size - count, 0))
+        return stream.read()
 
 
 def is_file(path: Path) -> bool:
-    """False too for a name that the system refuses."""
+    """`Path.is_file`, but False for a name that the system refuses."""
     try:
         return path.is_file()
     except OSError:

@@ -6,12 +6,18 @@ from typing import Any
 import numpy as np
 
 from gpuseg.core.errors import InputError, import_extra
+from gpuseg.core.tensors import Array
 from gpuseg.image.raster import Raster
-from gpuseg.io.content import Request, over_white, paged
+from gpuseg.io.content import Pages, Request, over_white, paged
 from gpuseg.io.formats.base import Format
 from gpuseg.io.geometry import Geometry
 
 _BRANDS = (b"heic", b"heix", b"heim", b"heis", b"hevc", b"hevx", b"mif1", b"msf1")
+
+
+def _claims(path: Path, head: bytes) -> bool:
+    """AVIF has the same container, and is left to Pillow."""
+    return head[4:8] == b"ftyp" and head[8:12] in _BRANDS and b"avif" not in head[:40]
 
 
 def _opened(path: Path) -> Any:
@@ -20,31 +26,42 @@ def _opened(path: Path) -> Any:
 
 
 def _describe(path: Path, request: Request) -> Geometry:
-    is_stack = request.pages in ("depth", "time") and len(_opened(path)) > 1
-    return Geometry(format="HEIC", lead="?" * is_stack, lossy=True)
+    is_stack = request.wants_stack and len(_opened(path)) > 1
+    return Geometry(format="HEIC", lead="?" if is_stack else "", lossy=True)
 
 
 def _read(path: Path, request: Request) -> Raster:
     file = _opened(path)
-    pages = request.settle(len(file), f"{len(file)} pictures", "time")
-    if request.pages is None or len(file) == 1:
-        pages = file.primary_index
-        if len(file) > 1:
-            request.notes.append(f"of its {len(file)} pictures the main one was read; see --pages")
-    images = [file[pages]] if isinstance(pages, int) else list(file)
+    pages = _requested_pages(file, request)
+    if isinstance(pages, int):
+        return paged(_decode([file[pages]], request), 0, geometry=_describe(path, request))
+    return paged(_decode(list(file), request), pages, geometry=_describe(path, request))
+
+
+def _requested_pages(file: Any, request: Request) -> Pages:
+    """As the caller asks, or else the index of the primary picture."""
+    count = len(file)
+    pages = request.settle(count, f"{count} pictures", "time")
+    if count == 1:
+        return file.primary_index
+    if request.pages is None:
+        request.notes.append(f"of its {count} pictures the main one was read; see --pages")
+        return file.primary_index
+    return pages
+
+
+def _decode(images: list[Any], request: Request) -> Array:
+    """The pictures as `(N,H,W,C)`."""
     if len({(image.size, image.mode) for image in images}) > 1:
         raise InputError("its pictures differ in size or type; give the number of one")
-    request.admit(len(images), *images[0].size[::-1], len(images[0].mode.partition(";")[0]))
+    first = images[0]
+    width, height = first.size
+    bands, _, _ = first.mode.partition(";")  # Such as "RGB;16".
+    request.admit(len(images), height, width, len(bands))
     pixels = np.stack([np.atleast_3d(np.asarray(image)) for image in images])
-    if images[0].has_alpha and not request.keeps_alpha:
-        pixels = over_white(pixels, request, premultiplied=images[0].premultiplied_alpha)
-    return paged(pixels, 0 if isinstance(pages, int) else pages, geometry=_describe(path, request))
+    if first.has_alpha and not request.keeps_alpha:
+        return over_white(pixels, request, premultiplied=first.premultiplied_alpha)
+    return pixels
 
 
-FORMAT = Format(
-    "HEIC",
-    (".heic", ".heif", ".hif"),
-    lambda path, head: head[4:8] == b"ftyp" and head[8:12] in _BRANDS and b"avif" not in head[:40],
-    _describe,
-    _read,
-)
+FORMAT = Format("HEIC", (".heic", ".heif", ".hif"), _claims, _describe, _read)

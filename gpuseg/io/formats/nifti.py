@@ -2,6 +2,7 @@
 
 import contextlib
 import gzip
+import io
 import math
 import zlib
 from collections.abc import Iterator
@@ -13,80 +14,125 @@ import numpy as np
 from gpuseg.core.errors import InputError, import_extra
 from gpuseg.core.tensors import Array
 from gpuseg.image.raster import Raster
-from gpuseg.io.content import Request, raster_of
-from gpuseg.io.formats.base import Format, beside
-from gpuseg.io.geometry import Geometry, converted
+from gpuseg.io.content import Pages, Request, raster_of
+from gpuseg.io.formats.base import Format, beside, first_bytes
+from gpuseg.io.geometry import Geometry, are_lengths, converted
 
-_GZIP = b"\x1f\x8b"
+_GZIP_MAGIC = b"\x1f\x8b"
+_GZIP_LEVEL = 6
+_NIFTI1_HEADER_BYTES = 348
+_NIFTI2_HEADER_BYTES = 540
 # The first field is the header's own length, in either byte order.
-_STARTS = tuple(size.to_bytes(4, order) for size in (348, 540) for order in ("little", "big"))
+_HEADER_STARTS = tuple(
+    size.to_bytes(4, order)
+    for size in (_NIFTI1_HEADER_BYTES, _NIFTI2_HEADER_BYTES)
+    for order in ("little", "big")
+)
+# nibabel's class for each magic number.
+_IMAGE_CLASSES = {
+    b"n+1\0": "Nifti1Image",
+    b"ni1\0": "Nifti1Pair",
+    b"n+2\0": "Nifti2Image",
+    b"ni2\0": "Nifti2Pair",
+}
+# The low bits of `xyzt_units`, and their codes for metres, millimetres and microns.
+_SPACE_UNIT_BITS = 7
+_SPACE_UNIT_CODES = (1, 2, 3)
 
 
-def _opened(path: Path) -> Any:
-    with path.open("rb") as stream:
-        return gzip.open(path) if stream.read(2) == _GZIP else path.open("rb")
+def _opened(path: Path) -> io.BufferedIOBase:
+    if first_bytes(path, len(_GZIP_MAGIC)) == _GZIP_MAGIC:
+        return gzip.open(path)
+    return path.open("rb")
 
 
 def _head(path: Path) -> bytes:
     with contextlib.suppress(OSError, EOFError, zlib.error), _opened(path) as stream:
-        return stream.read(348)
+        return stream.read(_NIFTI1_HEADER_BYTES)
     return b""
 
 
 def _header_of(path: Path) -> Path | None:
-    pair = beside(path, f"{path.stem}.hdr") if path.suffix.lower() == ".img" else []
-    return next((x for x in (*pair, path) if _head(x).startswith(_STARTS)), None)
+    """The file that holds the header: the `.hdr` beside an `.img`, or the file itself."""
+    headers = beside(path, f"{path.stem}.hdr") if path.suffix.lower() == ".img" else []
+    for candidate in (*headers, path):
+        if _head(candidate).startswith(_HEADER_STARTS):
+            return candidate
+    return None
+
+
+def _claims(path: Path, head: bytes) -> bool:
+    return _header_of(path) is not None
 
 
 def _side_files(path: Path, request: Request) -> list[Path]:
-    is_pair = path.suffix.lower() in (".hdr", ".img")
-    return beside(path, f"{path.stem}.hdr", f"{path.stem}.img") if is_pair else []
+    if path.suffix.lower() not in (".hdr", ".img"):
+        return []
+    return beside(path, f"{path.stem}.hdr", f"{path.stem}.img")
 
 
 @contextlib.contextmanager
-def _image(path: Path, *, whole: bool = False) -> Iterator[Any]:
-    """Opened by content, where `nibabel.load` would go by the suffix."""
-    nibabel, header = import_extra("nibabel", "formats"), _header_of(path) or path
-    head = _head(header)
-    kinds = {
-        b"n+1\0": nibabel.Nifti1Image, b"ni1\0": nibabel.Nifti1Pair,
-        b"n+2\0": nibabel.Nifti2Image, b"ni2\0": nibabel.Nifti2Pair,
-    }  # fmt: skip
-    if len(head) < 348:
-        raise InputError("it is cut short, within its NIfTI header")
-    kind = kinds.get(head[344:348]) or kinds.get(head[4:8])
-    if kind is None:
-        raise InputError(
-            "it is an Analyze file, which does not say left from right; save it as NIfTI"
-        )
+def _image(path: Path, *, verify: bool = False) -> Iterator[Any]:
+    """nibabel's image, opened by content, where `nibabel.load` would go by the suffix."""
+    header = _header_of(path) or path
+    image_class = _image_class(header)
     files = {"image": header}
-    if len(kind.files_types) == 2:
-        values = [path] if header != path else beside(path, f"{path.stem}.img")
-        if not values:
-            raise InputError(f"it is a NIfTI header, but {path.stem}.img is not beside it")
-        files = {"header": header, "image": values[0]}
+    if len(image_class.files_types) == 2:
+        files = {"header": header, "image": _values_of_pair(path, header)}
     with contextlib.ExitStack() as stack:
-        streams = {role: stack.enter_context(_opened(x)) for role, x in files.items()}
-        yield kind.from_file_map(kind.make_file_map(streams), mmap=False)
-        if whole:
+        streams = {role: stack.enter_context(_opened(file)) for role, file in files.items()}
+        yield image_class.from_file_map(image_class.make_file_map(streams), mmap=False)
+        if verify:
             streams["image"].read(1 << 20)  # At its end, gzip checks its sum.
 
 
+def _image_class(header: Path) -> Any:
+    nibabel = import_extra("nibabel", "formats")
+    head = _head(header)
+    if len(head) < _NIFTI1_HEADER_BYTES:
+        raise InputError("it is cut short, within its NIfTI header")
+    # The magic number is last in a NIfTI-1 header, and second in a NIfTI-2 header.
+    name = _IMAGE_CLASSES.get(head[344:348]) or _IMAGE_CLASSES.get(head[4:8])
+    if name is None:
+        raise InputError(
+            "it is an Analyze file, which does not say left from right; save it as NIfTI"
+        )
+    return getattr(nibabel, name)
+
+
+def _values_of_pair(path: Path, header: Path) -> Path:
+    if path != header:
+        return path
+    found = beside(path, f"{path.stem}.img")
+    if not found:
+        raise InputError(f"it is a NIfTI header, but {path.stem}.img is not beside it")
+    return found[0]
+
+
 def _geometry(image: Any) -> Geometry:
-    header, shape = image.header, image.shape
-    zooms = header.get_zooms()[: 3 if len(shape) > 2 and shape[2] > 1 else 2]
-    unit = header.get_xyzt_units()[0] if header["xyzt_units"] & 7 in (1, 2, 3) else "mm"
-    bare = header.copy()
-    bare.extensions.clear()
-    bare["descrip"] = bare["aux_file"] = b""
+    header = image.header
+    is_volume = len(image.shape) > 2 and image.shape[2] > 1
+    zooms = header.get_zooms()[: 3 if is_volume else 2]
+    unit = "mm"
+    if header["xyzt_units"] & _SPACE_UNIT_BITS in _SPACE_UNIT_CODES:
+        unit, _ = header.get_xyzt_units()
     return Geometry(
         format="NIfTI",
-        lead="Z" * (len(zooms) == 3),
-        spacing=tuple(map(float, zooms)) if all(0 < x < math.inf for x in zooms) else None,
+        lead="Z" if is_volume else "",
+        spacing=tuple(map(float, zooms)) if are_lengths(zooms) else None,
         unit=unit,
         affine=image.affine,
-        header=bare,
+        header=_anonymized(header),
     )
+
+
+def _anonymized(header: Any) -> Any:
+    """A copy without the free text and extensions, which may describe the subject."""
+    header = header.copy()
+    header.extensions.clear()
+    header["descrip"] = b""
+    header["aux_file"] = b""
+    return header
 
 
 def _describe(path: Path, request: Request) -> Geometry:
@@ -96,66 +142,101 @@ def _describe(path: Path, request: Request) -> Geometry:
 
 def _read(path: Path, request: Request) -> Raster:
     """Axes stay in the file's own order."""
-    with _image(path, whole=True) as image:
+    with _image(path, verify=True) as image:
         is_color = bool(image.get_data_dtype().names)
-        request.admit(*image.shape, *[3] * is_color)
-        count, geometry = math.prod(image.shape[3:]), _geometry(image)
-        pages = request.settle(count, f"{count} volume{'s' * (count > 1)}, in {image.shape}")
-        values = np.asanyarray(image.dataobj)
-        if values.dtype == np.float64 and image.get_data_dtype() != np.float64:
-            values = values.astype(np.float32)  # Scaled integers, which need no more.
-    space = "ZYX" if geometry.lead else "YX"
-    values = np.stack([values[name] for name in "RGB"], -1) if is_color else values
-    values = values.reshape(*(*image.shape, 1)[: len(space)], count, -1)
-    if isinstance(pages, int) or count == 1:
-        values = values[..., pages if isinstance(pages, int) else 0, :]
-        space = space.replace("Z", "T") if pages == "time" else space
-    elif pages == "channels":
-        values = values.reshape(*values.shape[:-2], -1)
-    elif pages == "time" or request.pages is None:
-        values, space = np.moveaxis(values, -2, 0), "T" + space
-    else:
-        raise InputError(f"its {count} volumes can be time or channels, or give the number of one")
-    return raster_of(values, space + "C", spacing=geometry.spacing, geometry=geometry)
+        channels = (3,) if is_color else ()
+        request.admit(*image.shape, *channels)
+        count = math.prod(image.shape[3:])
+        geometry = _geometry(image)
+        noun = "volumes" if count > 1 else "volume"
+        pages = request.settle(count, f"{count} {noun}, in {image.shape}")
+        values = _scaled_values(image)
+    if is_color:
+        values = np.stack([values[name] for name in "RGB"], -1)
+    space = geometry.lead + "YX"
+    size = (*image.shape, 1)[: len(space)]
+    values, axes = _arrange_volumes(values.reshape(*size, count, -1), space, pages, request)
+    return raster_of(values, axes, spacing=geometry.spacing, geometry=geometry)
+
+
+def _scaled_values(image: Any) -> Array:
+    values = np.asanyarray(image.dataobj)
+    # nibabel scales integers to float64, which they do not need.
+    if values.dtype == np.float64 and image.get_data_dtype() != np.float64:
+        return values.astype(np.float32)
+    return values
+
+
+def _arrange_volumes(
+    volumes: Array, space: str, pages: Pages, request: Request
+) -> tuple[Array, str]:
+    """From `(*space, N, C)` to the requested array, and the names of its axes."""
+    *size, count, _ = volumes.shape
+    if isinstance(pages, int):
+        return volumes[..., pages, :], space + "C"
+    if count == 1:
+        if pages == "time":
+            space = space.replace("Z", "T")
+        return volumes[..., 0, :], space + "C"
+    if pages == "channels":
+        return volumes.reshape(*size, -1), space + "C"
+    if pages == "time" or request.pages is None:
+        return np.moveaxis(volumes, -2, 0), "T" + space + "C"
+    raise InputError(f"its {count} volumes can be time or channels, or give the number of one")
 
 
 def write(stream: BinaryIO, labels: Array, like: Geometry, *, compressed: bool) -> None:
-    """On the grid of `like`. Any time axis of `labels` comes first, and in the file last."""
-    nibabel = import_extra("nibabel", "formats")
+    """Labels on the grid of `like`. Any time axis comes first in `labels`, and last in the file."""
     if like.header is None:
-        steps = (*(converted(x, like.unit, "mm") for x in like.spacing or ()), 1, 1, 1)[:3]
-        labels = np.moveaxis(labels, 0, -1) if labels.ndim == 4 else labels
-        affine = np.diag([*steps, 1]) if like.affine is None else like.affine
-        image = nibabel.Nifti1Image(labels, affine, dtype=labels.dtype)
-        if like.affine is not None:
-            image.set_sform(affine, "scanner")
-            with contextlib.suppress(nibabel.spatialimages.HeaderDataError):  # A tilt has none.
-                image.set_qform(affine, "scanner", strip_shears=False)
-        image.header.set_xyzt_units("mm" if like.unit else None)
+        image = _image_from_geometry(labels, like)
     else:
-        header, whole = like.header, like.header.get_data_shape()
-        shape = whole[:3]
-        if math.prod(whole[3:]) > 1 and labels.size == math.prod(whole):
-            labels, shape = np.moveaxis(labels, 0, -1), whole
-        if labels.squeeze().shape != tuple(length for length in shape if length > 1):
-            raise InputError(f"the labels have shape {labels.shape}, but their source has {shape}")
-        is_second = isinstance(header, nibabel.Nifti2Header)
-        kind = nibabel.Nifti2Image if is_second else nibabel.Nifti1Image
-        image = kind(labels.reshape(shape), None, dtype=labels.dtype)
-        image.header.set_zooms(header.get_zooms()[: len(shape)])
-        image.set_qform(*header.get_qform(coded=True))
-        image.set_sform(*header.get_sform(coded=True))
-        image.header["xyzt_units"] = header["xyzt_units"]
+        image = _image_from_header(labels, like.header)
     image.header.set_intent("label")
     content = image.to_bytes()
-    stream.write(gzip.compress(content, 6, mtime=0) if compressed else content)
+    stream.write(gzip.compress(content, _GZIP_LEVEL, mtime=0) if compressed else content)
 
 
-FORMAT = Format(
-    "NIfTI",
-    (".nii", ".nii.gz"),
-    lambda path, head: _header_of(path) is not None,
-    _describe,
-    _read,
-    _side_files,
-)
+def _image_from_geometry(labels: Array, like: Geometry) -> Any:
+    """For a source in another format."""
+    nibabel = import_extra("nibabel", "formats")
+    if labels.ndim == 4:
+        labels = np.moveaxis(labels, 0, -1)
+    if like.affine is None:
+        image = nibabel.Nifti1Image(labels, _scaling_affine(like), dtype=labels.dtype)
+    else:
+        image = nibabel.Nifti1Image(labels, like.affine, dtype=labels.dtype)
+        image.set_sform(like.affine, "scanner")
+        # A qform cannot hold the shear of a tilted gantry.
+        with contextlib.suppress(nibabel.spatialimages.HeaderDataError):
+            image.set_qform(like.affine, "scanner", strip_shears=False)
+    image.header.set_xyzt_units("mm" if like.unit else None)
+    return image
+
+
+def _scaling_affine(like: Geometry) -> Array:
+    steps = [converted(step, like.unit, "mm") for step in like.spacing or ()]
+    padded = [*steps, 1, 1, 1][:3]
+    return np.diag([*padded, 1])
+
+
+def _image_from_header(labels: Array, header: Any) -> Any:
+    """For a source in NIfTI, whose two matrices are both copied."""
+    nibabel = import_extra("nibabel", "formats")
+    full_shape = header.get_data_shape()
+    shape = full_shape[:3]
+    if math.prod(full_shape[3:]) > 1 and labels.size == math.prod(full_shape):
+        labels = np.moveaxis(labels, 0, -1)
+        shape = full_shape
+    if labels.squeeze().shape != tuple(length for length in shape if length > 1):
+        raise InputError(f"the labels have shape {labels.shape}, but their source has {shape}")
+    is_nifti2 = isinstance(header, nibabel.Nifti2Header)
+    image_class = nibabel.Nifti2Image if is_nifti2 else nibabel.Nifti1Image
+    image = image_class(labels.reshape(shape), None, dtype=labels.dtype)
+    image.header.set_zooms(header.get_zooms()[: len(shape)])
+    image.set_qform(*header.get_qform(coded=True))
+    image.set_sform(*header.get_sform(coded=True))
+    image.header["xyzt_units"] = header["xyzt_units"]
+    return image
+
+
+FORMAT = Format("NIfTI", (".nii", ".nii.gz"), _claims, _describe, _read, _side_files)

@@ -7,46 +7,62 @@ from typing import IO
 import numpy as np
 
 from gpuseg.core.errors import InputError
+from gpuseg.core.tensors import Array
 from gpuseg.image.raster import Raster
 from gpuseg.io.content import Request
 from gpuseg.io.formats import arrays
-from gpuseg.io.formats.base import Format
+from gpuseg.io.formats.base import Format, first_bytes
 from gpuseg.io.geometry import Geometry
 
-_ARRAY, _ARCHIVE = b"\x93NUMPY", b"PK\3\4"
+_NPY_MAGIC = b"\x93NUMPY"
+_ZIP_MAGIC = b"PK\3\4"
+_WIDEST_NUMBER_BYTES = 16
 
 
 def _claims(path: Path, head: bytes) -> bool:
-    # The first member's name follows its header of 30 bytes. Office documents are archives too.
-    first = head[30 : 30 + int.from_bytes(head[26:28], "little")]
-    return head.startswith(_ARRAY) or (head.startswith(_ARCHIVE) and first.endswith(b".npy"))
+    if head.startswith(_NPY_MAGIC):
+        return True
+    # Office documents are archives too. The first member's name follows its header of 30 bytes.
+    name_length = int.from_bytes(head[26:28], "little")
+    first_member = head[30 : 30 + name_length]
+    return head.startswith(_ZIP_MAGIC) and first_member.endswith(b".npy")
 
 
 def _describe(path: Path, request: Request) -> Geometry:
-    return Geometry(format="NumPy", lead="?" * (request.pages in ("depth", "time")))
+    return Geometry(format="NumPy", lead=request.unnamed_lead)
 
 
 def _read(path: Path, request: Request) -> Raster:
+    is_npy = first_bytes(path, len(_NPY_MAGIC)) == _NPY_MAGIC
+    array = _load_npy(path, request) if is_npy else _load_npz(path, request)
+    return arrays.as_raster(array, request, page_axis=0)
+
+
+def _load_npy(path: Path, request: Request) -> Array:
+    if request.variable is not None:
+        raise InputError("it holds one array, with no name, so variable does not apply")
     with path.open("rb") as stream:
-        if stream.peek(6).startswith(_ARRAY):
-            if request.variable is not None:
-                raise InputError("it holds one array, with no name, so variable does not apply")
-            request.admit(*_shape(stream))
-            return arrays.arranged(np.load(path, allow_pickle=False), request, 0)
+        request.admit(*_shape(stream))
+    return np.load(path, allow_pickle=False)
+
+
+def _load_npz(path: Path, request: Request) -> Array:
     with zipfile.ZipFile(path) as archive:
-        members = {name[:-4]: name for name in archive.namelist() if name.endswith(".npy")}
-        shapes = {name: _shape(archive.open(member)) for name, member in members.items()}
-        member = archive.open(members[arrays.chosen(shapes, request)])
-        return arrays.arranged(np.lib.format.read_array(member, allow_pickle=False), request, 0)
+        members = [member for member in archive.namelist() if member.endswith(".npy")]
+        shapes = {member.removesuffix(".npy"): _shape(archive.open(member)) for member in members}
+        name = arrays.select_variable(shapes, request)
+        return np.lib.format.read_array(archive.open(f"{name}.npy"), allow_pickle=False)
 
 
 def _shape(stream: IO[bytes]) -> tuple[int, ...]:
-    form = np.lib.format
-    is_first = form.read_magic(stream) == (1, 0)
-    read = form.read_array_header_1_0 if is_first else form.read_array_header_2_0
-    shape, _, dtype = read(stream)
-    # A text or a record may be of any width, which the limit must see.
-    return shape if dtype.itemsize <= 16 else (*shape, dtype.itemsize)
+    if np.lib.format.read_magic(stream) == (1, 0):
+        shape, _, dtype = np.lib.format.read_array_header_1_0(stream)
+    else:
+        shape, _, dtype = np.lib.format.read_array_header_2_0(stream)
+    # A text or a record may be of any width, which must count towards the limit on size.
+    if dtype.itemsize > _WIDEST_NUMBER_BYTES:
+        return (*shape, dtype.itemsize)
+    return shape
 
 
 FORMAT = Format("NumPy", (".npy", ".npz"), _claims, _describe, _read, options=("variable",))
