@@ -1,8 +1,8 @@
-"""Scores of a prediction against a truth.
+"""Scores of a prediction against ground truth.
 
 Each takes `(prediction, truth)` for one picture, as tensors or arrays, and returns a float. The
 truth may be a list of several people's; the score is then the mean over them. Pixels that are masked, not
-`valid` or labelled −1 on either side are left out.
+`valid` or labelled −1 in either are left out.
 """
 
 from gpuseg.metrics.borders import boundary_f

@@ -1,19 +1,21 @@
 """Boundary precision and recall, as the Berkeley benchmark counts them (Martin et al., 2004)."""
 
-from typing import Any, TypeAlias
-
 import numpy as np
 import torch
 from torch import Tensor
 
 from gpuseg.core import checks
 from gpuseg.core.errors import InputError
+from gpuseg.core.tensors import Array
 from gpuseg.image.raster import ImageLike
 from gpuseg.metrics.pairs import Counts, Truth, paired
 
-Array: TypeAlias = np.ndarray[Any, Any]
-
+# The benchmark's greatest distance of a match, as a share of the picture's diagonal.
 TOLERANCE = 0.0075
+# Costs are whole numbers, since the solver can cycle on nearly equal fractions.
+_COST_PER_PIXEL = 100
+# Leaving a pixel unmatched costs a hundred times as much as the longest match.
+_UNMATCHED_COST_PER_PIXEL = 100 * _COST_PER_PIXEL
 
 
 def boundary_f(prediction: ImageLike, truth: Truth, *, tolerance: float = TOLERANCE) -> float:
@@ -22,14 +24,15 @@ def boundary_f(prediction: ImageLike, truth: Truth, *, tolerance: float = TOLERA
     A predicted pixel is right if it matches anybody's. Integer maps are labels, and bool maps are
     the borders themselves. `tolerance` is how far a match may be, as a share of the diagonal.
     """
-    predicted, truths, valid = paired(prediction, truth)
+    pair = paired(prediction, truth)
     tolerance = checks.number("tolerance", tolerance)
-    ours, *theirs = (borders_of(one, valid) for one in (predicted, *truths))
-    return border_counts(ours, theirs, tolerance).f
+    predicted = borders_of(pair.predicted, pair.valid)
+    references = [borders_of(reference, pair.valid) for reference in pair.references]
+    return border_counts(predicted, references, tolerance).f_measure
 
 
 def borders_of(values: Tensor, valid: Tensor | None = None) -> Array:
-    """Thin lines. Of labels: the pixels whose lower right corner touches a border, and no gap."""
+    """Thin lines. Of labels: the pixels whose lower right corner touches a border, but no nodata."""
     from skimage.morphology import thin
 
     if values.ndim != 2:
@@ -46,33 +49,34 @@ def _changes(values: Array) -> Array:
     return (here != labels[1:, :-1]) | (here != labels[:-1, 1:]) | (here != labels[1:, 1:])
 
 
-def border_counts(ours: Array, theirs: list[Array], tolerance: float = TOLERANCE) -> Counts:
-    reach, points = tolerance * np.hypot(*ours.shape), np.argwhere(ours)
-    matched = [_matched(points, np.argwhere(one), reach) for one in theirs]
+def border_counts(predicted: Array, references: list[Array], tolerance: float) -> Counts:
+    """Match the predicted border pixels with those of each reference in turn."""
+    max_distance = tolerance * np.hypot(*predicted.shape)
+    points = np.argwhere(predicted)
+    matches = [_matched(points, np.argwhere(reference), max_distance) for reference in references]
     return Counts(
-        sum(map(len, matched)),
-        sum(int(one.sum()) for one in theirs),
-        len(np.unique(np.concatenate(matched))),
-        len(points),
+        recalled=sum(map(len, matches)),
+        relevant=sum(int(reference.sum()) for reference in references),
+        correct=len(np.unique(np.concatenate(matches))),
+        predicted=len(points),
     )
 
 
-def _matched(ours: Array, theirs: Array, reach: float) -> Array:
-    """Those of `ours` that a largest matching of least total distance uses."""
+def _matched(points: Array, targets: Array, max_distance: float) -> Array:
+    """The indices of the `points` that a largest matching of least total distance uses."""
     from scipy import sparse, spatial
     from scipy.sparse.csgraph import min_weight_full_bipartite_matching
 
-    if not len(ours) or not len(theirs):
+    if not len(points) or not len(targets):
         return np.zeros(0, int)
-    near = spatial.KDTree(theirs).sparse_distance_matrix(
-        spatial.KDTree(ours), reach, output_type="ndarray"
+    near = spatial.KDTree(targets).sparse_distance_matrix(
+        spatial.KDTree(points), max_distance, output_type="ndarray"
     )
-    # Whole costs, as the solver can cycle on nearly equal fractions. Staying single costs far more.
-    costs = sparse.coo_array(
-        ((100 * near["v"]).round() + 1, (near["i"], near["j"])), (len(theirs), len(ours))
-    )
-    alone = sparse.eye_array(len(theirs)) * round(10_000 * reach + 1)
-    partners = min_weight_full_bipartite_matching(sparse.csr_matrix(sparse.hstack([costs, alone])))[
-        1
-    ]
-    return partners[partners < len(ours)]
+    # 1 is added because a cost of 0 would be no edge in a sparse matrix.
+    costs = (_COST_PER_PIXEL * near["v"]).round() + 1
+    edges = sparse.coo_array((costs, (near["i"], near["j"])), (len(targets), len(points)))
+    # Each target also gets a dummy partner of its own, so that a full matching exists.
+    dummies = sparse.eye_array(len(targets)) * round(_UNMATCHED_COST_PER_PIXEL * max_distance + 1)
+    graph = sparse.csr_matrix(sparse.hstack([edges, dummies]))
+    _, partners = min_weight_full_bipartite_matching(graph)
+    return partners[partners < len(points)]

@@ -1,15 +1,15 @@
 """The Berkeley benchmark's summary of many pictures, each cut at several scales."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from statistics import fmean
 from typing import NamedTuple
 
-import numpy as np
 import torch
 
 from gpuseg.core.errors import InputError
+from gpuseg.core.tensors import Array
 from gpuseg.image.raster import ImageLike
-from gpuseg.metrics.borders import border_counts, borders_of
+from gpuseg.metrics.borders import TOLERANCE, border_counts, borders_of
 from gpuseg.metrics.pairs import Counts, Paired, Truth, paired
 from gpuseg.metrics.regions import Overlaps, object_part_counts
 
@@ -42,54 +42,80 @@ def evaluate(
 
     Returns:
         The scores under the names of their functions. Covering and boundary counts are pooled over
-        all people's truths, so a picture with more of them weighs more.
+        all people's annotations, so a picture with more of them weighs more.
     """
-    rows: dict[str, list[list[Counts]]] = {}
+    # For each measure, a row for each picture and a column for each scale.
+    tables: dict[str, list[list[Counts]]] = {}
     for scales, truth in pictures:
-        found: list[dict[str, Counts]] = []
-        lines = last = None
-        for labels in scales:
-            pair = paired(labels, truth)
-            if boundaries and lines is None and pair.predicted.ndim == 2:
-                lines = [borders_of(one, pair.valid) for one in pair.truths]
-            same = last is not None and torch.equal(pair.predicted, last)
-            found.append(found[-1] if same else _counts(pair, lines))
-            last = pair.predicted
-        for name in found[0] if found else ():
-            rows.setdefault(name, []).append([counts[name] for counts in found])
-    if not rows or len({len(row) for table in rows.values() for row in table}) > 1:
+        for name, row in _picture_rows(scales, truth, boundaries=boundaries).items():
+            tables.setdefault(name, []).append(row)
+    scale_counts = {len(row) for table in tables.values() for row in table}
+    if len(scale_counts) != 1:
         raise InputError("evaluate needs at least one picture, and as many scales for each")
-    return {name: _summary(name, table) for name, table in rows.items()}
+    return {name: _summary(name, table) for name, table in tables.items()}
 
 
-def _counts(pair: Paired, lines: list[np.ndarray] | None) -> dict[str, Counts]:
-    """Plain means are kept as the recall of a `Counts`, so that all measures pool alike."""
-    counts, (predicted, truths) = {}, pair.scored()
-    if predicted.dtype != torch.bool:
-        tables = [Overlaps.of(predicted, one) for one in truths]
-        area = predicted.numel() * len(tables)
-        counts = {
-            "covering": Counts(area * fmean(table.covering() for table in tables), area, 0, 0),
-            "rand_index": Counts(fmean(table.rand_index() for table in tables), 1, 0, 0),
-            "variation_of_information": Counts(
-                fmean(table.variation() for table in tables), 1, 0, 0
-            ),
-            "object_part_f": object_part_counts(tables),
-        }
-    if lines is not None:
-        counts["boundary_f"] = border_counts(borders_of(pair.predicted, pair.valid), lines)
+def _picture_rows(
+    scales: Sequence[ImageLike], truth: Truth, *, boundaries: bool
+) -> dict[str, list[Counts]]:
+    """Each measure's counts at each scale of one picture."""
+    per_scale = list(_counts_per_scale(scales, truth, boundaries=boundaries))
+    if not per_scale:
+        return {}
+    return {name: [counts[name] for counts in per_scale] for name in per_scale[0]}
+
+
+def _counts_per_scale(
+    scales: Sequence[ImageLike], truth: Truth, *, boundaries: bool
+) -> Iterator[dict[str, Counts]]:
+    true_borders = None
+    previous = None
+    for labels in scales:
+        pair = paired(labels, truth)
+        if boundaries and true_borders is None and pair.predicted.ndim == 2:
+            true_borders = [borders_of(reference, pair.valid) for reference in pair.references]
+        # Neighbouring scales often give the same labels, which are scored only once.
+        if previous is None or not torch.equal(pair.predicted, previous):
+            counts = _counts(pair, true_borders)
+        previous = pair.predicted
+        yield counts
+
+
+def _counts(pair: Paired, true_borders: list[Array] | None) -> dict[str, Counts]:
+    counts = {}
+    if pair.predicted.dtype != torch.bool:
+        counts = _region_counts(pair)
+    if true_borders is not None:
+        borders = borders_of(pair.predicted, pair.valid)
+        counts["boundary_f"] = border_counts(borders, true_borders, TOLERANCE)
     return counts
+
+
+def _region_counts(pair: Paired) -> dict[str, Counts]:
+    """A plain mean is held as the recall of a `Counts`, so that all measures pool alike."""
+    predicted, references = pair.scored()
+    tables = [Overlaps.of(predicted, reference) for reference in references]
+    area = predicted.numel() * len(tables)
+    covering = fmean(table.covering() for table in tables)
+    rand_index = fmean(table.rand_index() for table in tables)
+    variation = fmean(table.variation() for table in tables)
+    return {
+        "covering": Counts(area * covering, area),
+        "rand_index": Counts(rand_index, 1),
+        "variation_of_information": Counts(variation, 1),
+        "object_part_f": object_part_counts(tables),
+    }
 
 
 def _summary(name: str, table: list[list[Counts]]) -> Score:
     def value(counts: Counts) -> float:
-        return counts.f if name.endswith("_f") else counts.found / counts.wanted
+        return counts.f_measure if name.endswith("_f") else counts.recall
 
     def pooled(chosen: Iterable[Counts]) -> float:
         return value(Counts(*map(sum, zip(*chosen, strict=True))))
 
     best = min if name == "variation_of_information" else max
     curve = tuple(pooled(column) for column in zip(*table, strict=True))
-    return Score(
-        best(curve), pooled(best(row, key=value) for row in table), curve.index(best(curve)), curve
-    )
+    ods = best(curve)
+    ois = pooled(best(row, key=value) for row in table)
+    return Score(ods, ois, scale=curve.index(ods), curve=curve)

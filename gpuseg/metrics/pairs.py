@@ -1,4 +1,4 @@
-"""Line a prediction up with each of its truths."""
+"""Check a prediction against its ground truth, and find the pixels to score."""
 
 from collections.abc import Sequence
 from typing import NamedTuple, TypeAlias
@@ -16,69 +16,121 @@ Truth: TypeAlias = ImageLike | Sequence[ImageLike]
 
 
 class Counts(NamedTuple):
-    """Recall is `found` of `wanted`, and precision is `right` of `offered`."""
+    """Recall is `recalled` of `relevant`, and precision is `correct` of `predicted`."""
 
-    found: float
-    wanted: float
-    right: float
-    offered: float
+    recalled: float
+    relevant: float
+    correct: float = 0
+    predicted: float = 0
 
     @property
-    def f(self) -> float:
-        """Their harmonic mean. Offering nothing where nothing is wanted scores 1."""
-        if not self.wanted or not self.offered:
-            return float(self.wanted == self.offered)
-        recall, precision = self.found / self.wanted, self.right / self.offered
+    def recall(self) -> float:
+        return self.recalled / self.relevant
+
+    @property
+    def f_measure(self) -> float:
+        """The harmonic mean of the two. Predicting nothing where there is nothing scores 1."""
+        if not self.relevant or not self.predicted:
+            return float(self.relevant == self.predicted)
+        recall = self.recall
+        precision = self.correct / self.predicted
         return 2 * recall * precision / (recall + precision or 1)
 
 
 class Paired(NamedTuple):
-    """Checked CPU tensors of one shape, and the pixels to score, or None for all."""
+    """Checked CPU tensors of one shape.
+
+    Attributes:
+        predicted: The prediction.
+        references: Each person's ground truth.
+        valid: The pixels to score, or None for all.
+    """
 
     predicted: Tensor
-    truths: list[Tensor]
+    references: list[Tensor]
     valid: Tensor | None
 
     def scored(self) -> tuple[Tensor, list[Tensor]]:
-        """The pixels that count."""
+        """The prediction and the references at the pixels that count."""
         if self.valid is None:
-            return self.predicted, self.truths
-        return self.predicted[self.valid], [one[self.valid] for one in self.truths]
+            return self.predicted, self.references
+        return self.predicted[self.valid], [each[self.valid] for each in self.references]
+
+
+class _Map(NamedTuple):
+    """One argument on the CPU, with the name that errors give it."""
+
+    name: str
+    values: Tensor
+    missing: Tensor | None
 
 
 def paired(prediction: ImageLike, truth: Truth, *, labels: bool = True) -> Paired:
-    """Pixels that are missing from any of them do not count. In `labels`, those include −1."""
+    """Pixels that are missing from any map do not count. In `labels`, those include −1."""
     given = truth if isinstance(truth, list | tuple) else [truth]
-    found = [_with_gaps("prediction", prediction), *(_with_gaps("truth", one) for one in given)]
-    maps = [values for values, _ in found]
-    if len(maps) == 1 or maps[0].numel() == 0:
+    predicted = _as_map("prediction", prediction)
+    references = [_as_map("truth", each) for each in given]
+    _check_shapes(predicted.values, [each.values for each in references])
+    maps = [predicted, *references]
+    valid = _valid_pixels(maps, labels=labels)
+    for each in maps:
+        _check_finite(each, valid)
+    return Paired(predicted.values, [each.values for each in references], valid)
+
+
+def _as_map(name: str, value: object) -> _Map:
+    if isinstance(value, Raster):
+        values, missing = numbers_in(name, value)
+        if missing is not None and missing.ndim < values.ndim:
+            channel_axis = -len(value.sizes("ZYX")) - 1
+            missing = missing.unsqueeze(channel_axis).expand_as(values)
+    else:
+        values, missing = tensor_and_mask(name, value)
+    return _Map(name, values.detach().cpu(), None if missing is None else missing.cpu())
+
+
+def _check_shapes(predicted: Tensor, references: list[Tensor]) -> None:
+    if not references or predicted.numel() == 0:
         raise InputError("there is nothing to score: prediction or truth is empty")
-    for one in maps[1:]:
-        if one.shape != maps[0].shape:
+    for reference in references:
+        if reference.shape != predicted.shape:
             raise InputError(
-                f"prediction has shape {tuple(maps[0].shape)} and truth {tuple(one.shape)}; "
+                f"prediction has shape {tuple(predicted.shape)} and truth {tuple(reference.shape)}; "
                 "they must be the same"
             )
-    missing = [mask for _, mask in found if mask is not None]
-    signed = [x for x in maps if x.dtype.is_signed and not x.is_floating_point() and x.min() == -1]
-    # Two maps of −1 and 1 are signs, not labels with gaps.
-    if labels and signed and not all(x.dtype.is_signed and (x.abs() == 1).all() for x in maps):
-        missing += [x == -1 for x in signed]
-    valid = ~torch.stack(missing).any(0) if missing else None
-    if valid is not None and not valid.any():
+
+
+def _valid_pixels(maps: list[_Map], *, labels: bool) -> Tensor | None:
+    missing = [each.missing for each in maps if each.missing is not None]
+    if labels:
+        missing += _unlabelled([each.values for each in maps])
+    if not missing:
+        return None
+    valid = ~torch.stack(missing).any(0)
+    if not valid.any():
         raise InputError("there is nothing to score: no pixel is valid in both")
-    for index, one in enumerate(maps):
-        if one.is_floating_point():
-            checks.finite(
-                "truth" if index else "prediction", one if valid is None else one.where(valid, 0)
-            )
-    return Paired(maps[0], maps[1:], valid)
+    return valid
 
 
-def _with_gaps(name: str, value: object) -> tuple[Tensor, Tensor | None]:
-    values, missing = (
-        numbers_in(name, value) if isinstance(value, Raster) else tensor_and_mask(name, value)
-    )
-    if missing is not None and missing.ndim < values.ndim:
-        missing = missing.unsqueeze(-len(value.sizes("ZYX")) - 1).expand_as(values)  # type: ignore[attr-defined]
-    return values.detach().cpu(), None if missing is None else missing.cpu()
+def _unlabelled(maps: list[Tensor]) -> list[Tensor]:
+    """Where each map that uses −1 for missing data has it."""
+    with_nodata = [values for values in maps if _has_minus_one_as_least(values)]
+    # Maps that all hold only −1 and 1 are signs, and nothing is missing from them.
+    if not with_nodata or all(map(_holds_signs, maps)):
+        return []
+    return [values == -1 for values in with_nodata]
+
+
+def _has_minus_one_as_least(values: Tensor) -> bool:
+    is_signed_integer = values.dtype.is_signed and not values.is_floating_point()
+    return is_signed_integer and bool(values.min() == -1)
+
+
+def _holds_signs(values: Tensor) -> bool:
+    return values.dtype.is_signed and bool((values.abs() == 1).all())
+
+
+def _check_finite(scored: _Map, valid: Tensor | None) -> None:
+    values = scored.values
+    if values.is_floating_point():
+        checks.finite(scored.name, values if valid is None else values.where(valid, 0))

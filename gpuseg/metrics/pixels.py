@@ -16,7 +16,8 @@ def dice(prediction: ImageLike, truth: Truth) -> float:
     >>> dice(torch.tensor([1, 1, 1, 0]), torch.tensor([1, 0, 0, 0]))
     0.5
     """
-    return fmean(2 * both / (both + either) for both, either in _overlaps(prediction, truth))
+    areas = _intersections_and_unions(prediction, truth)
+    return fmean(2 * intersection / (intersection + union) for intersection, union in areas)
 
 
 def f1(prediction: ImageLike, truth: Truth) -> float:
@@ -26,20 +27,23 @@ def f1(prediction: ImageLike, truth: Truth) -> float:
 
 def iou(prediction: ImageLike, truth: Truth) -> float:
     """|A∩B| / |A∪B| of the pixels that are not 0. Two empty masks score 1."""
-    return fmean(both / either for both, either in _overlaps(prediction, truth))
+    areas = _intersections_and_unions(prediction, truth)
+    return fmean(intersection / union for intersection, union in areas)
 
 
 def accuracy(prediction: ImageLike, truth: Truth) -> float:
     """The share of pixels whose labels are equal."""
-    predicted, truths = paired(prediction, truth).scored()
-    return fmean(float((predicted.double() == one.double()).double().mean()) for one in truths)
+    predicted, references = paired(prediction, truth).scored()
+    matches = (predicted.double() == reference.double() for reference in references)
+    return fmean(float(match.double().mean()) for match in matches)
 
 
 def psnr(prediction: ImageLike, truth: Truth, *, peak: float = 1.0) -> float:
     """10 log₁₀(peak² / mean squared error), in dB. uint8 and uint16 are scaled to 0–`peak`."""
     peak = checks.number("peak", peak)
-    predicted, truths = paired(prediction, truth, labels=False).scored()
-    errors = ((_levels(predicted, peak) - _levels(one, peak)).square().mean() for one in truths)
+    predicted, references = paired(prediction, truth, labels=False).scored()
+    levels = _levels(predicted, peak)
+    errors = ((levels - _levels(reference, peak)).square().mean() for reference in references)
     return fmean(float(10 * torch.log10(peak**2 / error)) for error in errors)
 
 
@@ -49,8 +53,13 @@ def _levels(picture: Tensor, peak: float) -> Tensor:
     return picture.double()
 
 
-def _overlaps(prediction: ImageLike, truth: Truth) -> list[tuple[int, int]]:
-    predicted, truths = paired(prediction, truth).scored()
+def _intersections_and_unions(prediction: ImageLike, truth: Truth) -> list[tuple[int, int]]:
+    """The two areas for each reference. Two empty masks count as a perfect match."""
+    predicted, references = paired(prediction, truth).scored()
     mask = predicted.bool()
-    counts = [(int((mask & one.bool()).sum()), int((mask | one.bool()).sum())) for one in truths]
-    return [(both, either) if either else (1, 1) for both, either in counts]
+    areas = []
+    for reference in references:
+        intersection = int((mask & reference.bool()).sum())
+        union = int((mask | reference.bool()).sum())
+        areas.append((intersection, union) if union else (1, 1))
+    return areas

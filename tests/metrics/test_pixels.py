@@ -17,9 +17,9 @@ from tests.scenes import rand
     ],
 )
 def test_against_scikit_learn_with_one_truth_and_with_two(ours, theirs):
-    guess, *truths = (rand(200, seed=seed) > 0.6 for seed in range(3))
-    assert ours(guess, truths[0].numpy()) == pytest.approx(theirs(truths[0], guess))
-    assert ours(guess, truths) == pytest.approx(sum(theirs(t, guess) for t in truths) / 2)
+    guess, *references = (rand(200, seed=seed) > 0.6 for seed in range(3))
+    assert ours(guess, references[0].numpy()) == pytest.approx(theirs(references[0], guess))
+    assert ours(guess, references) == pytest.approx(sum(theirs(t, guess) for t in references) / 2)
 
 
 def test_psnr_is_scikit_images():
