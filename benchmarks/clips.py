@@ -1,4 +1,4 @@
-"""Clips of a fixed camera: those of SBI 2015, harder forms of them, and made ones."""
+"""Clips of a fixed camera: those of SBI 2015, harder forms of them, and synthetic ones."""
 
 from collections.abc import Iterator
 from io import BytesIO
@@ -10,18 +10,18 @@ import cv2
 import numpy as np
 from PIL import Image
 
-# No number was fitted on these, nor on made clips with an odd seed.
+# No number was fitted on these, nor on synthetic clips with an odd seed.
 HELD_OUT = ("CaVignal", "IBMtest2")
 
 
 class Clip(NamedTuple):
-    """uint8 frames `(T,H,W,C)`, and truths `(T,H,W)`: 255 moves, and 170 is not scored."""
+    """uint8 frames `(T,H,W,C)`, and ground truth `(T,H,W)`: 255 moves, and 170 is not scored."""
 
     frames: np.ndarray
-    truths: np.ndarray
+    ground_truth: np.ndarray
 
     def f1(self, masks: object) -> float:
-        found, wanted = np.stack(list(masks)) & (self.truths != 170), self.truths == 255
+        found, wanted = np.stack(list(masks)) & (self.ground_truth != 170), self.ground_truth == 255
         return 2 * (found & wanted).sum() / (found.sum() + wanted.sum())
 
 
@@ -66,37 +66,44 @@ def relit(clip: Clip) -> Clip:
 
 
 def encode(frames: object, target: object, size: tuple[int, int], quality: int = 28) -> None:
-    with av.open(target, "w", "mp4") as film:
-        stream = film.add_stream("libx264", 25, options={"crf": str(quality), "preset": "veryfast"})
+    with av.open(target, "w", "mp4") as container:
+        stream = container.add_stream(
+            "libx264", 25, options={"crf": str(quality), "preset": "veryfast"}
+        )
         stream.height, stream.width = size
         for frame in frames:
-            film.mux(stream.encode(av.VideoFrame.from_ndarray(frame, "rgb24")))
-        film.mux(stream.encode(None))
+            container.mux(stream.encode(av.VideoFrame.from_ndarray(frame, "rgb24")))
+        container.mux(stream.encode(None))
 
 
 def compressed(clip: Clip) -> Clip:
     """By H.264 at CRF 28."""
     encode(clip.frames, stream := BytesIO(), clip.frames.shape[1:3])
     stream.seek(0)
-    with av.open(stream) as film:
+    with av.open(stream) as container:
         return clip._replace(
-            frames=np.stack([x.to_ndarray(format="rgb24") for x in film.decode(video=0)])
+            frames=np.stack([x.to_ndarray(format="rgb24") for x in container.decode(video=0)])
         )
 
 
-def made(data: Path, seed: int, count: int = 200) -> Clip:
+def synthetic(data: Path, seed: int, count: int = 200) -> Clip:
     """Three GrabCut objects with soft shadows cross a CamVid street. One pauses for half of the clip.
 
-    For every third seed the ground is plain, as a wall is, and the objects are faint.
+    For every third seed the background is plain, as a wall is, and the objects are faint.
     """
     random, (height, width) = np.random.default_rng(seed), (216, 288)
     streets, things = (
         sorted((data / x).iterdir()) for x in ("camvid/train/images", "grabcut/truth")
     )
-    ground = np.float32(Image.open(random.choice(streets)).convert("RGB").resize((width, height)))
+    background = np.float32(
+        Image.open(random.choice(streets)).convert("RGB").resize((width, height))
+    )
     if is_faint := seed % 3 == 0:
-        ground = 0.6 * cv2.GaussianBlur(ground, None, 12) + 0.1 * ground + 45
-    frames, truths = np.repeat(ground[None], count, 0), np.zeros((count, height, width), np.uint8)
+        background = 0.6 * cv2.GaussianBlur(background, None, 12) + 0.1 * background + 45
+    frames, ground_truth = (
+        np.repeat(background[None], count, 0),
+        np.zeros((count, height, width), np.uint8),
+    )
     for number, path in enumerate(random.choice(things, 3, replace=False)):
         layer = Image.open(next((data / "grabcut/images").glob(f"{path.stem}.*"))).convert("RGB")
         layer.putalpha(Image.open(path).convert("L").point(lambda x: 255 * (x == 255)))
@@ -107,7 +114,7 @@ def made(data: Path, seed: int, count: int = 200) -> Clip:
         lefts = (speeds.cumsum() + (number > 0) * random.uniform(0, width)) % (width + side) - side
         top, pixels = random.uniform(0, height - side), np.float32(layer)
         if is_faint:
-            pixels[..., :3] = 0.4 * pixels[..., :3] + 0.6 * ground[int(top) + side // 2].mean(0)
+            pixels[..., :3] = 0.4 * pixels[..., :3] + 0.6 * background[int(top) + side // 2].mean(0)
         for index, left in enumerate(lefts):
             shift = np.float32([[1, 0, left], [0, 1, top + np.sin(index / 3)]])
             placed = cv2.warpAffine(pixels, shift, (width, height))
@@ -119,5 +126,5 @@ def made(data: Path, seed: int, count: int = 200) -> Clip:
                 1 - alpha[..., None]
             )
             frames[index] += placed[..., :3] * alpha[..., None]
-            truths[index][alpha > 0.5] = 255
-    return noisy(Clip(frames, truths), 3)
+            ground_truth[index][alpha > 0.5] = 255
+    return noisy(Clip(frames, ground_truth), 3)

@@ -34,8 +34,8 @@ def _opencv(frames: list[np.ndarray], make: Callable, rate: float, live: bool) -
 
 
 def _median(frames: list[np.ndarray], level: float) -> list[np.ndarray]:
-    ground = np.median(frames[:: max(1, len(frames) // 50)], 0).astype(np.uint8)
-    return [cv2.medianBlur(cv2.absdiff(x, ground).max(2), 5) > level for x in frames]
+    background = np.median(frames[:: max(1, len(frames) // 50)], 0).astype(np.uint8)
+    return [cv2.medianBlur(cv2.absdiff(x, background).max(2), 5) > level for x in frames]
 
 
 def _peers(live: bool) -> dict[str, list[Masks]]:
@@ -84,7 +84,7 @@ def harder(data: Path) -> Table:
     }
     sets = {name: map(form, scenes) for name, form in forms.items()}
     sets["made†: a pause and soft shadows"] = (
-        clips.made(data, seed) for seed in (1, 3, 5, 7, 9, 11)
+        clips.synthetic(data, seed) for seed in (1, 3, 5, 7, 9, 11)
     )
     runners = _ours, functools.partial(_ours, live=True), _peers(False)["MOG2, best of 6"][3]
     table = Table("clips", "ours, file", "ours, live", "MOG2, file")

@@ -18,8 +18,8 @@ from gpuseg.metrics import f1
 
 
 def overlaid(data: Path, part: str) -> list[tuple[np.ndarray, np.ndarray]]:
-    truths = sorted((data / "overlaid_text" / part).glob("*_truth.png"))
-    return [(load(path.with_stem(path.stem[:-6])), load(path, "L") > 0.5) for path in truths]
+    ground_truth = sorted((data / "overlaid_text" / part).glob("*_truth.png"))
+    return [(load(path.with_stem(path.stem[:-6])), load(path, "L") > 0.5) for path in ground_truth]
 
 
 def pages(data: Path) -> list[tuple[np.ndarray, np.ndarray]]:
@@ -71,8 +71,8 @@ def compressed(data: Path) -> Table:
         ("texture", "`masked_decomposition`", lambda x: gpuseg.masked_decomposition(x).mask),
     ):
         scenes = overlaid(data, part)[1::2]
-        spoilt = ([(damage.jpeg(x, quality), y) for x, y in scenes] for quality in (92, 85, 70))
-        table.add(part, name, *(fmean(scores(method, x)) for x in (scenes, *spoilt)))
+        lossy = ([(damage.jpeg(x, quality), y) for x, y in scenes] for quality in (92, 85, 70))
+        table.add(part, name, *(fmean(scores(method, x)) for x in (scenes, *lossy)))
     return table
 
 

@@ -16,7 +16,7 @@ from benchmarks.sat_peers import tv_kmeans
 from gpuseg.metrics import iou, psnr
 
 
-def _truths(folder: Path) -> list[np.ndarray]:
+def _ground_truth(folder: Path) -> list[np.ndarray]:
     return [np.asarray(Image.open(path).convert("L")) for path in sorted(folder.iterdir())]
 
 
@@ -36,9 +36,9 @@ def moving_camera(data: Path) -> Table:
     clips, columns = sorted((data / "davis2016/frames").iterdir()), []
     shares = (0.7, 1, 1.3)
     for clip in clips:
-        frames, truths = (
+        frames, ground_truth = (
             list(gpuseg.io.read_video(clip)),
-            _truths(clip.parents[1] / "truth" / clip.name),
+            _ground_truth(clip.parents[1] / "truth" / clip.name),
         )
         flows = [gpuseg.video.optical_flow(*pair) for pair in itertools.pairwise(frames)]
         flows.append(-gpuseg.video.optical_flow(frames[-1], frames[-2]))
@@ -50,7 +50,9 @@ def moving_camera(data: Path) -> Table:
                 for share in shares
             ),
         ]
-        columns.append([fmean(map(iou, masks, (t > 127 for t in truths))) for masks in candidates])
+        columns.append(
+            [fmean(map(iou, masks, (t > 127 for t in ground_truth))) for masks in candidates]
+        )
     ours, alone, *peers = zip(*columns, strict=True)
     table = Table("method", *(clip.name for clip in clips), "mean")
     for name, scores in (

@@ -3,43 +3,49 @@
 import sys
 from pathlib import Path
 from statistics import fmean
+from typing import NamedTuple
 
 import torch
 
 from benchmarks import clips
 from benchmarks.fit.search import climb
-from gpuseg.pipelines.background import defaults, evidence, light, start
+from gpuseg.pipelines.background import defaults, evidence, light
+from gpuseg.pipelines.background.initialization import still_background
+from gpuseg.pipelines.background.measures import coarse
 
-_KEYS, _FRAMES = 32, 12
+_SCORED_FRAMES = 12
+_SMOOTHNESS = 1.3
 
 
-def prepared(clip: clips.Clip) -> tuple:
+class Case(NamedTuple):
+    """The scored frames with their light and their labels, and the clip's initial background."""
+
+    frames: torch.Tensor
+    gain: torch.Tensor
+    labelled: clips.Clip
+    scene: torch.Tensor
+    noise: torch.Tensor
+
+
+def prepared(clip: clips.Clip) -> Case:
     def taken(index: torch.Tensor) -> torch.Tensor:
         return torch.from_numpy(clip.frames)[index].permute(0, 3, 1, 2).contiguous() / 255
 
     last = len(clip.frames) - 1
-    keys, scored = (
-        torch.linspace(0, last - start.LAG, _KEYS).long(),
-        torch.linspace(9, last - 4, _FRAMES).long(),
-    )
-    first = start.still_background(*(start.coarse(taken(x)) for x in (keys, keys + start.LAG)))
+    keys = torch.linspace(0, last - defaults.LAG, defaults.KEY_FRAMES).long()
+    scored = torch.linspace(9, last - 4, _SCORED_FRAMES).long()
+    initial = still_background(coarse(taken(keys)), coarse(taken(keys + defaults.LAG)))
+    scene, noise = initial.mean_and_noise(taken(keys).split(1))
     frames = taken(scored)
-    gain = light.gains(start.coarse(frames), first.scene)
-    return (
-        frames,
-        gain,
-        first.averaged(taken(keys).split(1)),
-        clips.Clip(*(part[scored] for part in clip)),
-    )
+    gain = light.gains(coarse(frames), initial.scene)
+    return Case(frames, gain, clips.Clip(*(part[scored] for part in clip)), scene, noise)
 
 
-def f1(case: tuple, numbers: defaults.Evidence) -> float:
-    frames, gain, first, clip = case
-    reference = evidence.Reference.of(*first, numbers)
-    saving, cost = evidence.weighed(frames, gain, reference, numbers)
-    return clip.f1(
-        evidence.trimmed(evidence.masks(saving, 1.3 * cost) > 0.5, frames, first[0], gain)[:, 0]
-    )
+def f1(case: Case, numbers: defaults.Evidence) -> float:
+    reference = evidence.Reference.of(case.scene, case.noise, numbers)
+    saving, border_cost = evidence.weighed(case.frames, case.gain, reference, numbers)
+    masks = evidence.masks(saving, _SMOOTHNESS * border_cost) > 0.5
+    return case.labelled.f1(evidence.trimmed(masks, case.frames, case.scene, case.gain)[:, 0])
 
 
 def main(data: Path) -> None:
@@ -47,9 +53,9 @@ def main(data: Path) -> None:
     harder = [clips.grey(real[0]), clips.noisy(real[0]), clips.compressed(real[1])]
     cases = [
         prepared(x)
-        for x in (*real, *harder, *(clips.made(data, seed) for seed in (0, 2, 4, 6, 8, 12)))
+        for x in (*real, *harder, *(clips.synthetic(data, seed) for seed in (0, 2, 4, 6, 8, 12)))
     ]
-    # The made clips are many, and count for less.
+    # The synthetic clips are many, and count for less.
     weights = [3] * len(real) + [1] * (len(cases) - len(real))
     found = climb(
         lambda x: fmean((f1(case, x) for case in cases), weights), defaults.EVIDENCE, (1.4, 1.2)

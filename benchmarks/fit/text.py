@@ -1,4 +1,4 @@
-"""Fit `DOCUMENT` on DIBCO 2009, and `SPOILT` and `FLAT_INK` on the even-numbered made pictures."""
+"""Fit `DOCUMENT` on DIBCO 2009, and `LOSSY` and `FLAT_INK` on the even-numbered synthetic pictures."""
 
 import sys
 from pathlib import Path
@@ -15,19 +15,18 @@ from benchmarks.fit.search import climb
 from benchmarks.measure import load
 from benchmarks.text import ours, overlaid, pages, scores
 from gpuseg.metrics import f1
-from gpuseg.pipelines.text import defaults, documents
+from gpuseg.pipelines.text import defaults, presets
+from gpuseg.pipelines.text.page import measure_page
 
 
 def faded(page: np.ndarray, truth: np.ndarray, seed: int) -> tuple[np.ndarray, np.ndarray]:
     """With ink that fades here and there, and thinner strokes. The 2009 pages have neither."""
     paper = ndimage.gaussian_filter(ndimage.grey_closing(page, 25), 5) - 0.03
     waves = ndimage.gaussian_filter(np.random.default_rng(seed).normal(size=page.shape), 25)
-    lost = (0.15 - 0.3 * waves / waves.std()).clip(0, 0.7) * ndimage.binary_dilation(
-        truth, iterations=2
-    )
-    return damage.resized(page + (paper - page).clip(0) * lost, 0.6), damage.resized(
-        truth, 0.6
-    ) > 0.45
+    near_ink = ndimage.binary_dilation(truth, iterations=2)
+    lost = (0.15 - 0.3 * waves / waves.std()).clip(0, 0.7) * near_ink
+    lighter = page + (paper - page).clip(0) * lost
+    return damage.resized(lighter, 0.6), damage.resized(truth, 0.6) > 0.45
 
 
 def document(data: Path) -> None:
@@ -36,23 +35,24 @@ def document(data: Path) -> None:
 
     def score(page: np.ndarray, truth: np.ndarray, numbers: defaults.Document) -> float:
         levels = torch.from_numpy(page * 255)[None, None]
-        survey = documents.Page.of(levels, None, "auto", numbers)
-        return f1(documents.ink(levels, None, survey, numbers)[0, 0], truth)
+        with patch.object(defaults, "DOCUMENT", numbers):
+            mask = presets.find_ink(levels, None, measure_page(levels, None, "auto"))
+        return f1(mask[0, 0], truth)
 
     climb(lambda x: fmean(score(*scene, x) for scene in scenes), defaults.DOCUMENT, (1.1,), 1e-3)
 
 
-def spoilt(data: Path) -> None:
+def lossy(data: Path) -> None:
     """What is found in photographs counts against it."""
     scenes = [(damage.jpeg(x, q), y) for x, y in overlaid(data, "smooth")[::2] for q in (92, 70)]
     photographs = [load(x) for x in sorted((data / "bsds500/images/train").iterdir())[::12]]
 
-    def score(numbers: defaults.Spoilt) -> float:
-        with patch.object(defaults, "SPOILT", numbers):
+    def score(numbers: defaults.Lossy) -> float:
+        with patch.object(defaults, "LOSSY", numbers):
             wrong = fmean(float(ours()(x).float().mean()) for x in photographs)
             return fmean(scores(ours(), scenes)) - wrong
 
-    climb(score, defaults.SPOILT, (1.6, 1.25))
+    climb(score, defaults.LOSSY, (1.6, 1.25))
 
 
 def flat_ink(data: Path) -> None:
@@ -66,6 +66,6 @@ def flat_ink(data: Path) -> None:
 
 
 if __name__ == "__main__":
-    for fit in (document, spoilt, flat_ink):
+    for fit in (document, lossy, flat_ink):
         if fit.__name__ in sys.argv[2:] or not sys.argv[2:]:
             fit(Path(sys.argv[1]))

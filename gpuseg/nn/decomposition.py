@@ -7,7 +7,7 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from gpuseg.core import checks
-from gpuseg.methods.decomposition import bases, blocks, fits
+from gpuseg.methods.decomposition import bases, blocks, defaults, fits
 from gpuseg.nn.layer import Layer, Positive, beside
 from gpuseg.nn.unrolling import recomputed
 from gpuseg.ops import prox
@@ -54,38 +54,49 @@ class SparseDecomposition(Layer):
             self.basis = nn.Parameter(rows.detach())
         else:
             self.register_buffer("basis", rows.detach())
-        self.sparsity = Positive(fits.SPARSITY)
-        self.variation = Positive(fits.VARIATION)
-        self.threshold = Positive(10 / 255)
+        self.sparsity = Positive(defaults.SPARSITY)
+        self.variation = Positive(defaults.VARIATION)
+        self.threshold = Positive(defaults.THRESHOLD / 255)
 
     def forward(self, image: Tensor, *, weight: Tensor | None = None) -> Tensor:
         """`weight` `(B, 1 or C, H, W)` scales the threshold at each pixel. Below 0 it counts as 0."""
         return self._run(self._foreground, "image", image, weight)
 
     def _foreground(self, image: Tensor, weight: Tensor | None) -> Tensor:
-        shape = (self.block, self.block)
-        tiles = blocks.tiles(blocks.padded(image, shape), shape)
-        basis = functional.normalize(self.basis.to(image), dim=1)
-        problem = fits.sparse_decomposition(
-            255 * tiles.flatten(4).flatten(0, 3), basis, shape,
-            self.sparsity(image), self.variation(image),
-        )  # fmt: skip
-        if self._saves:
-            # Blocks are independent, so the backward pass can redo all steps for a few at a time.
-            groups = problem.targets.chunk(math.isqrt(self.steps) + 1)
-            coefficients = torch.cat([recomputed(self._fit, x, *problem[1:])[0] for x in groups])
-        else:
-            (coefficients,) = self._fit(*problem)
-        background = blocks.untiled((coefficients @ basis).view(tiles.shape) / 255)
+        height, width = image.shape[2:]
+        background = self._background(image)
         threshold = self.threshold(image)
         if weight is not None:
             threshold = threshold * beside("weight", weight, image, image.shape[1]).clamp(min=0)
-        residual = image - background[..., : image.shape[2], : image.shape[3]]
-        return prox.soft_threshold(residual, threshold)
+        return prox.soft_threshold(image - background[..., :height, :width], threshold)
+
+    def _background(self, image: Tensor) -> Tensor:
+        """The smooth model of each block, on the picture padded to whole blocks."""
+        shape = (self.block, self.block)
+        tiles = blocks.tiles(blocks.padded(image, shape), shape)
+        basis = functional.normalize(self.basis.to(image), dim=1)
+        values = 255 * tiles.flatten(4).flatten(0, 3)
+        problem = fits.sparse_decomposition(
+            values, basis, shape, self.sparsity(image), self.variation(image)
+        )
+        return blocks.untiled((self._coefficients(problem) @ basis).view(tiles.shape) / 255)
+
+    def _coefficients(self, problem: fits.Regression) -> Tensor:
+        if not self._saves:
+            (coefficients,) = self._fit(*problem)
+            return coefficients
+        # Blocks are independent, so the backward pass can redo all steps for a few at a time.
+        groups = []
+        for targets in problem.targets.chunk(math.isqrt(self.steps) + 1):
+            (coefficients,) = recomputed(
+                self._fit, targets, problem.design, problem.inverse, problem.weights
+            )
+            groups.append(coefficients)
+        return torch.cat(groups)
 
     def _fit(self, *tensors: Tensor) -> tuple[Tensor]:
         problem = fits.Regression(*tensors)
-        state = fits.start(problem)
+        state = fits.initial_state(problem)
         for _ in range(self.steps):
             state = fits.step(state, problem)
         return (state.coefficients,)

@@ -2,78 +2,139 @@
 
 import itertools
 from collections import deque
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from gpuseg.core.tensors import Array, as_float
+from gpuseg.pipelines.background.defaults import GLARE
+from gpuseg.video import defaults
 from gpuseg.video.frames import Frame
 
-_SAMPLES, _BEFORE, _AFTER = 32, 8, 2
-# A change is the one that this share of the pixels stay under, once the light is matched.
-_SHARE = 0.55
-# A cut is at least this share of white, and this many times the changes round it. Between pictures
-# that correlate by less than the last number, only the changes before it count.
-_LEAST, _SUDDEN, _UNRELATED = 0.025, 3.0, 0.3
 
-
-class Seen(NamedTuple):
+class SampledFrame(NamedTuple):
     """A frame, and a thin sample of its brightness."""
 
     frame: Frame
     sample: Array
 
 
-def fixed_scenes(frames: Iterable[Frame]) -> Iterator[Iterator[Seen]]:
+class _Transition(NamedTuple):
+    """A frame, its `change` from the one before, and whether the two are related.
+
+    The change is infinite if they differ in size or type.
+    """
+
+    to: SampledFrame
+    change: float
+    is_related: bool
+
+
+class _Numbered(NamedTuple):
+    scene: int
+    sampled: SampledFrame
+
+
+def fixed_scenes(frames: Iterable[Frame]) -> Iterator[Iterator[SampledFrame]]:
     """Runs of frames with no cut in them. A change of size or type is a cut too."""
-    numbered = itertools.groupby(_numbered(frames), lambda pair: pair[0])
-    return ((seen for _, seen in run) for _, run in numbered)
+    for _, run in itertools.groupby(_numbered(frames), lambda item: item.scene):
+        yield (item.sampled for item in run)
 
 
-def _numbered(frames: Iterable[Frame]) -> Iterator[tuple[int, Seen]]:
-    """It reads ahead only after a sudden change."""
-    source, scene = _changes(frames), 0
-    waiting: deque[tuple[Seen, float, bool]] = deque()
-    before: deque[float] = deque(maxlen=_BEFORE)
-    while item := waiting.popleft() if waiting else next(source, None):
-        seen, change, is_related = item
-        if change == np.inf:
+def _numbered(frames: Iterable[Frame]) -> Iterator[_Numbered]:
+    """Each frame with the number of its scene. Later frames are read only after a sudden change."""
+    transitions = _transitions(frames)
+    upcoming: deque[_Transition] = deque()
+    earlier: deque[float] = deque(maxlen=defaults.FRAMES_BEFORE_CUT)
+    scene = 0
+    while current := _next_transition(upcoming, transitions):
+        if current.change == np.inf:
             scene += 1
-        elif change > max(_LEAST, _SUDDEN * max(before, default=0)):
-            waiting.extend(itertools.islice(source, _AFTER - len(waiting)))
-            later = (x[1] for x in waiting if x[1] < np.inf)
-            after = max(later, default=0 if before else change)
-            is_cut = change > _SUDDEN * after or bool(before and not is_related)
-            scene, change = scene + is_cut, after if is_cut else change
-        if change < np.inf:
-            before.append(change)
-        yield scene, seen
+        elif _is_sudden(current.change, earlier):
+            missing = defaults.FRAMES_AFTER_CUT - len(upcoming)
+            upcoming.extend(itertools.islice(transitions, missing))
+            later = _later_change(current, upcoming, earlier)
+            if _is_cut(current, later, earlier):
+                scene += 1
+                # The cut itself is not a usual change of the new scene.
+                current = current._replace(change=later)
+        if current.change < np.inf:
+            earlier.append(current.change)
+        yield _Numbered(scene, current.to)
 
 
-def _changes(frames: Iterable[Frame]) -> Iterator[tuple[Seen, float, bool]]:
-    """Each frame, how far it is from the one before, and whether the two are related."""
-    form, last = None, np.empty(0)
+def _next_transition(
+    upcoming: deque[_Transition], transitions: Iterator[_Transition]
+) -> _Transition | None:
+    if upcoming:
+        return upcoming.popleft()
+    return next(transitions, None)
+
+
+def _is_sudden(change: float, earlier: Sequence[float]) -> bool:
+    usual = max(earlier, default=0)
+    return change > max(defaults.FIXED_CUT_LEVEL, defaults.FIXED_CUT_SUDDENNESS * usual)
+
+
+def _later_change(
+    current: _Transition, upcoming: Iterable[_Transition], earlier: Sequence[float]
+) -> float:
+    """The largest change just after. A change with none on either side is compared with itself."""
+    changes = [later.change for later in upcoming if later.change < np.inf]
+    if changes:
+        return max(changes)
+    return 0 if earlier else current.change
+
+
+def _is_cut(current: _Transition, later_change: float, earlier: Sequence[float]) -> bool:
+    """A sudden change is a cut if calm follows it, or if it leads to an unrelated picture."""
+    if current.change > defaults.FIXED_CUT_SUDDENNESS * later_change:
+        return True
+    return bool(earlier) and not current.is_related
+
+
+def _transitions(frames: Iterable[Frame]) -> Iterator[_Transition]:
+    last_form = None
+    last_sample = np.empty(0)
     for frame in frames:
-        pixels = frame.pixels
-        step = max(1, min(pixels.shape[2:]) // _SAMPLES)
-        sample = as_float(pixels[0, :, ::step, ::step]).numpy(force=True).sum(0).ravel()
-        own = pixels.shape, pixels.dtype, frame.layout
-        yield Seen(frame, sample), *(_change(last, sample) if own == form else (np.inf, False))
-        form, last = own, sample
+        sampled = SampledFrame(frame, _brightness_sample(frame))
+        if frame.form == last_form:
+            yield _compare(last_sample, sampled)
+        else:
+            yield _Transition(sampled, np.inf, is_related=False)
+        last_form = frame.form
+        last_sample = sampled.sample
 
 
-def _change(last: Array, sample: Array) -> tuple[float, bool]:
-    def ranked(values: Array, share: float) -> float:
-        rank = int(share * len(values))
-        return float(np.partition(values, rank)[rank])
+def _brightness_sample(frame: Frame) -> Array:
+    stride = max(1, min(frame.pixels.shape[2:]) // defaults.FIXED_CUT_SAMPLES)
+    return as_float(frame.pixels[0, :, ::stride, ::stride]).numpy(force=True).sum(0).ravel()
 
-    low = min(last.min(), sample.min(), 0)
-    white = max(last.max(), sample.max()) - low or 1
-    last, sample = ((x - low) / white + 0.03 for x in (last, sample))
-    change = ranked(abs(sample - last), _SHARE)
-    if change <= _LEAST:
-        return change, True
-    change = min(change, ranked(abs(sample - ranked(sample / last, 0.5) * last), _SHARE))
-    last, sample = last - last.mean(), sample - sample.mean()
-    return change, bool(last @ sample >= _UNRELATED * np.sqrt((last @ last) * (sample @ sample)))
+
+def _compare(last_sample: Array, current: SampledFrame) -> _Transition:
+    """The change as a share of white, with the light matched if that makes it less."""
+    black = min(last_sample.min(), current.sample.min(), 0)
+    white = (max(last_sample.max(), current.sample.max()) - black) or 1
+    before = (last_sample - black) / white + GLARE
+    after = (current.sample - black) / white + GLARE
+
+    change = _quantile(abs(after - before), defaults.FIXED_CUT_QUANTILE)
+    if change <= defaults.FIXED_CUT_LEVEL:
+        return _Transition(current, change, is_related=True)
+    gain = _quantile(after / before, 0.5)
+    matched_change = _quantile(abs(after - gain * before), defaults.FIXED_CUT_QUANTILE)
+    return _Transition(current, min(change, matched_change), _are_correlated(before, after))
+
+
+def _are_correlated(first: Array, second: Array) -> bool:
+    first = first - first.mean()
+    second = second - second.mean()
+    norms = np.sqrt((first @ first) * (second @ second))
+    return bool(first @ second >= defaults.UNRELATED_CORRELATION * norms)
+
+
+def _quantile(values: Array, share: float) -> float:
+    """Without interpolation, and far faster than `np.quantile` on so few values."""
+    rank = int(share * len(values))
+    return float(np.partition(values, rank)[rank])

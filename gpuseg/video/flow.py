@@ -1,7 +1,7 @@
 """Optical flow, from OpenCV or from a network of the user's."""
 
-from collections.abc import Callable
-from typing import Any, Literal, TypeAlias
+from collections.abc import Callable, Sequence
+from typing import Literal, TypeAlias
 
 import torch
 from torch import Tensor
@@ -9,7 +9,7 @@ from torch.nn import functional
 
 from gpuseg.core import checks
 from gpuseg.core.errors import InputError, import_extra
-from gpuseg.core.tensors import as_float
+from gpuseg.core.tensors import Array, as_float
 from gpuseg.image.inputs import as_batch, as_scaled
 from gpuseg.image.raster import ImageLike, Raster
 from gpuseg.ops.color import brightness
@@ -18,6 +18,8 @@ FlowMethod: TypeAlias = Literal["dis"] | torch.nn.Module | Callable[[Tensor, Ten
 
 # Both DIS and RAFT build pyramids, which need a picture of some size.
 _LEAST_SIDE = 128
+# RAFT needs sides that are multiples of this.
+_SIDE_MULTIPLE = 8
 
 
 def optical_flow(first: ImageLike, second: ImageLike, *, method: FlowMethod = "dis") -> Tensor:
@@ -30,42 +32,59 @@ def optical_flow(first: ImageLike, second: ImageLike, *, method: FlowMethod = "d
             called as torchvision's RAFT is, with its weights loaded by you. Any other function gets
             the two batches in 0–1, and returns `(B,2,H,W)`.
     """
-    (before, layout), (after, _) = as_batch("first", first), as_batch("second", second)
-    if (shape := before.values.shape) != after.values.shape:
+    before, layout = as_batch("first", first)
+    after, _ = as_batch("second", second)
+    shape = before.values.shape
+    if shape != after.values.shape:
         raise InputError(f"first has shape {tuple(shape)}, but second {tuple(after.values.shape)}")
-    # Each pair shares a scale.
+    # As a volume of two slices, so that each pair shares a scale.
     both = torch.stack([as_float(before.values), as_float(after.values)], 1)
     pair = as_scaled("frames", Raster(both, "BCZYX"), volumes=True, guess="nothing")
-    height, width = shape[2:]
+    earlier, later = pair.data.unbind(1)
+
     if isinstance(method, str):
         checks.choice("method", method, ("dis",))
-    elif not isinstance(method, torch.nn.Module):
-        return layout.samples(method(*pair.data.unbind(1)))
-    extra = [max(_LEAST_SIDE - length, -length % 8) for length in (width, height)]
-    padded = (
-        functional.pad(x, (0, extra[0], 0, extra[1]), "replicate") for x in pair.data.unbind(1)
-    )
-    flow = _dis(*padded) if isinstance(method, str) else _raft(method, *padded)
+        flow = _dis(_padded(earlier), _padded(later))
+    elif isinstance(method, torch.nn.Module):
+        flow = _raft(method, _padded(earlier), _padded(later))
+    else:
+        return layout.samples(method(earlier, later))
+    height, width = shape[2:]
     return layout.samples(flow[..., :height, :width].to(pair.low))
+
+
+def _padded(image: Tensor) -> Tensor:
+    below, right = (
+        max(_LEAST_SIDE - length, -length % _SIDE_MULTIPLE) for length in image.shape[2:]
+    )
+    return functional.pad(image, (0, right, 0, below), "replicate")
 
 
 def _dis(first: Tensor, second: Tensor) -> Tensor:
     cv2 = import_extra("cv2", "flow")
     solver = cv2.DISOpticalFlow_create(cv2.DISOPTICAL_FLOW_PRESET_MEDIUM)
-    greys = (
-        (brightness(x.detach(), 1) * 255).round().byte().cpu().numpy() for x in (first, second)
-    )
     flow = torch.empty(len(first), 2, *first.shape[2:])
-    for index, pair in enumerate(zip(*greys, strict=True)):
-        flow[index] = torch.from_numpy(solver.calc(*pair, None)).permute(2, 0, 1)
+    pairs = zip(_grey_bytes(first), _grey_bytes(second), strict=True)
+    for index, (earlier, later) in enumerate(pairs):
+        flow[index] = torch.from_numpy(solver.calc(earlier, later, None)).permute(2, 0, 1)
     return flow
+
+
+def _grey_bytes(image: Tensor) -> Array:
+    return (brightness(image.detach(), 1) * 255).round().byte().cpu().numpy()
 
 
 def _raft(network: torch.nn.Module, first: Tensor, second: Tensor) -> Tensor:
     like = next(network.parameters(), first)
-    colors = (
-        x if x.shape[1] == 3 else x.mean(1, keepdim=True).repeat(1, 3, 1, 1)
-        for x in (first, second)
-    )
-    found: Any = network(*(2 * x.to(like) - 1 for x in colors))
-    return found if isinstance(found, Tensor) else found[-1]
+    flows: Tensor | Sequence[Tensor] = network(_signed_rgb(first, like), _signed_rgb(second, like))
+    if isinstance(flows, Tensor):
+        return flows
+    # RAFT returns each of its refinements.
+    return flows[-1]
+
+
+def _signed_rgb(image: Tensor, like: Tensor) -> Tensor:
+    """Three channels from −1 to 1."""
+    if image.shape[1] != 3:
+        image = image.mean(1, keepdim=True).repeat(1, 3, 1, 1)
+    return 2 * image.to(like) - 1

@@ -4,7 +4,7 @@ import itertools
 import os
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import fields, replace
-from typing import Any, NamedTuple, TypeAlias, TypeVar
+from typing import NamedTuple, TypeAlias, TypeVar
 
 import torch
 from torch import Tensor
@@ -20,17 +20,13 @@ from gpuseg.ops import resize
 from gpuseg.runtime.precision import full_precision
 from gpuseg.runtime.prefetch import prefetch
 from gpuseg.storage.files import PathLike
+from gpuseg.video import defaults
 
 Frames: TypeAlias = PathLike | Raster | Iterable[ImageLike]
 Device: TypeAlias = torch.device | str | None
 R = TypeVar("R", bound=Result)
 
-_DECODED_AHEAD = 8
-_PLAIN = ("YX", "CYX", "YXC")
-_THUMBNAIL = 12
-# A cut changes a thumbnail by more than these: a share of its contrast, a share of white, and a
-# multiple of the change that the frames before it made.
-_BY_CONTRAST, _BY_WHITE, _SUDDEN = 0.6, 0.04, 2.5
+_PLAIN_AXES = ("YX", "CYX", "YXC")
 
 
 class Frame(NamedTuple):
@@ -43,19 +39,19 @@ class Frame(NamedTuple):
     def pixels(self) -> Tensor:
         return self.batch.values
 
+    @property
+    def form(self) -> tuple[torch.Size, torch.dtype, Layout]:
+        """What all frames of one scene share."""
+        return self.pixels.shape, self.pixels.dtype, self.layout
+
 
 class Source:
-    """The frames of one call. A failure ends them, and is kept until their results are out."""
+    """The frames of one call. A failure ends them, and is raised once their results are out."""
 
     def __init__(self, frames: Frames, device: Device, *, mends_bytes: bool = True) -> None:
-        self._pictures: Any = Video(frames) if isinstance(frames, str | os.PathLike) else frames
-        if isinstance(frames, Raster):
-            self._pictures = frames_of(frames)
-        if not isinstance(self._pictures, Iterable):
-            raise InputError(
-                f"frames must be a path or an iterable of pictures; got {type(frames).__name__}"
-            )
-        self._device, self._mends_bytes = device, mends_bytes
+        self._pictures = _pictures_of(frames)
+        self._device = device
+        self._mends_bytes = mends_bytes
         self._failure: Exception | None = None
         self._told = False
 
@@ -67,14 +63,8 @@ class Source:
         return isinstance(self._pictures, Sequence) or hasattr(self._pictures, "shape")
 
     def __iter__(self) -> Iterator[Frame]:
-        pictures = self._pictures
         try:
-            early = (
-                prefetch(pictures.rasters(), _DECODED_AHEAD)
-                if isinstance(pictures, Video)
-                else pictures
-            )
-            yield from itertools.starmap(self._checked, enumerate(early))
+            yield from itertools.starmap(self._checked, enumerate(self._decoded()))
         except Exception as error:
             self._failure = error
 
@@ -88,33 +78,63 @@ class Source:
             raise self._failure
 
     def tell(self, notes: list[str]) -> None:
-        """How the values were read. A stream says so only once."""
+        """How the values were read. A stream reports that only once."""
         if notes and not self._told:
             self._told = True
             tell("the frames", notes)
 
+    def _decoded(self) -> Iterable[ImageLike]:
+        if isinstance(self._pictures, Video):
+            return prefetch(self._pictures.rasters(), defaults.PREFETCHED_FRAMES)
+        return self._pictures
+
     def _checked(self, index: int, picture: ImageLike) -> Frame:
-        raster = as_raster(f"frame {index}", picture)
-        own, is_plain = raster.values, raster.valid is None and not self._mends_bytes
-        if is_plain and own.dtype == torch.uint8 and own.numel() and raster.axes in _PLAIN:
+        name = f"frame {index}"
+        raster = as_raster(name, picture)
+        if not self._mends_bytes and _is_plain_bytes(raster):
             # Nothing can be wrong with it, and the checks would cost as much as the work.
-            pixels = own.to(
-                self._device, copy=not isinstance(self._pictures, Video | list | Tensor)
-            )
-            pixels = pixels.movedim(-1, 0) if raster.axes == "YXC" else pixels
-            pixels = pixels[(None,) * (4 - pixels.ndim)]
-            return Frame(
-                Raster(pixels, value_range=raster.value_range), Layout(False, "C" in raster.axes)
-            )
+            return self._unexamined(raster)
+        return self._examined(name, raster)
+
+    def _unexamined(self, raster: Raster) -> Frame:
+        may_reuse_buffer = not isinstance(self._pictures, Video | list | Tensor)
+        pixels = raster.values.to(self._device, copy=may_reuse_buffer)
+        if raster.axes == "YXC":
+            pixels = pixels.movedim(-1, 0)
+        elif raster.axes == "YX":
+            pixels = pixels[None]
+        batch = Raster(pixels[None], value_range=raster.value_range)
+        return Frame(batch, Layout(batched=False, has_channels="C" in raster.axes))
+
+    def _examined(self, name: str, raster: Raster) -> Frame:
         # A copy, since a camera may hand out the same buffer again.
-        own = own.detach().to(self._device, copy=True)
+        values = raster.values.detach().to(self._device, copy=True)
         valid = None if raster.valid is None else raster.valid.clone()
-        batch, layout = as_batch(f"frame {index}", replace(raster, values=own, valid=valid))
+        batch, layout = as_batch(name, replace(raster, values=values, valid=valid))
         if layout.batched:
-            raise InputError(f"frame {index} must be one picture; got shape {tuple(own.shape)}")
-        found = examined(replace(batch, values=batch.values.contiguous()))
-        self.tell(found.notes)
-        return Frame(found.batch, layout)
+            raise InputError(f"{name} must be one picture; got shape {tuple(values.shape)}")
+        mended = examined(replace(batch, values=batch.values.contiguous()))
+        self.tell(mended.notes)
+        return Frame(mended.batch, layout)
+
+
+def _pictures_of(frames: Frames) -> Iterable[ImageLike]:
+    if isinstance(frames, str | os.PathLike):
+        return Video(frames)
+    if isinstance(frames, Raster):
+        return frames_of(frames)
+    if not isinstance(frames, Iterable):
+        raise InputError(
+            f"frames must be a path or an iterable of pictures; got {type(frames).__name__}"
+        )
+    return frames
+
+
+def _is_plain_bytes(raster: Raster) -> bool:
+    """Whether it is one picture of bytes, with no missing data."""
+    if raster.valid is not None or raster.axes not in _PLAIN_AXES:
+        return False
+    return raster.values.dtype == torch.uint8 and raster.values.numel() > 0
 
 
 def scenes(frames: Iterable[Frame]) -> Iterator[Iterator[Frame]]:
@@ -123,33 +143,43 @@ def scenes(frames: Iterable[Frame]) -> Iterator[Iterator[Frame]]:
 
 
 class _SceneCounter:
+    """Called with each frame in turn, it gives the number of that frame's scene."""
+
     def __init__(self) -> None:
-        self._count, self._usual = 0, 0.0
-        self._form: object = None
-        self._last = torch.empty(0)
+        self._scene = 0
+        self._recent_change = 0.0
+        self._last_form: object = None
+        self._last_thumbnail = torch.empty(0)
 
     def __call__(self, frame: Frame) -> int:
-        pixels = frame.pixels
-        step = max(1, min(pixels.shape[2:]) // (8 * _THUMBNAIL))
-        small = resize.area_mean(
-            as_float(pixels[..., ::step, ::step]), (_THUMBNAIL, _THUMBNAIL)
-        ).cpu()
-        last, self._last = self._last, small
-        form, self._form = self._form, (pixels.shape, pixels.dtype, frame.layout)
-        if form != self._form or self._is_cut(last, small):
-            self._count += 1
-        return self._count
+        thumbnail = _thumbnail(frame.pixels)
+        if frame.form != self._last_form or self._is_cut(self._last_thumbnail, thumbnail):
+            self._scene += 1
+        self._last_form = frame.form
+        self._last_thumbnail = thumbnail
+        return self._scene
 
-    def _is_cut(self, last: Tensor, small: Tensor) -> bool:
-        both = torch.cat([last, small])
-        change = float((small - last).abs().mean())
+    def _is_cut(self, before: Tensor, after: Tensor) -> bool:
+        both = torch.cat([before, after])
+        change = float((after - before).abs().mean())
         contrast = float((both - both.mean((2, 3), keepdim=True)).abs().mean())
         white = float(nominal_white(both.abs().max()))
-        least = max(
-            _BY_CONTRAST * contrast, min(_BY_WHITE * white, 4 * contrast), _SUDDEN * self._usual
+        threshold = max(
+            defaults.CUT_BY_CONTRAST * contrast,
+            min(defaults.CUT_LEVEL * white, defaults.CUT_LEVEL_PER_CONTRAST * contrast),
+            defaults.CUT_SUDDENNESS * self._recent_change,
         )
-        self._usual = max(change, 0.5 * self._usual) if change <= least else change / 2
-        return change > least
+        if change <= threshold:
+            self._recent_change = max(change, defaults.CHANGE_MEMORY * self._recent_change)
+        else:
+            self._recent_change = defaults.CHANGE_MEMORY * change
+        return change > threshold
+
+
+def _thumbnail(pixels: Tensor) -> Tensor:
+    side = defaults.THUMBNAIL
+    stride = max(1, min(pixels.shape[2:]) // (defaults.THUMBNAIL_SAMPLES * side))
+    return resize.area_mean(as_float(pixels[..., ::stride, ::stride]), (side, side)).cpu()
 
 
 def together(frames: Iterable[Frame]) -> Raster:
@@ -161,11 +191,16 @@ def one_by_one(
     result: R, count: int, layout: Layout, pictures: tuple[str, ...] = ()
 ) -> Iterator[R]:
     """The first `count` samples of a batched result. A value for the whole batch goes to each."""
-    values = {field.name: getattr(result, field.name) for field in fields(result) if field.init}
+    batched = _batched_fields(result)
+    if not layout.has_channels:
+        for name in batched.keys() & pictures:
+            batched[name] = batched[name][:, 0]
     for index in range(count):
-        own = {
-            name: value[index] if layout.has_channels or name not in pictures else value[index, 0]
-            for name, value in values.items()
-            if isinstance(value, Tensor) and value.ndim
-        }
-        yield replace(result, **own)
+        yield replace(result, **{name: value[index] for name, value in batched.items()})
+
+
+def _batched_fields(result: Result) -> dict[str, Tensor]:
+    values = {field.name: getattr(result, field.name) for field in fields(result) if field.init}
+    return {
+        name: value for name, value in values.items() if isinstance(value, Tensor) and value.ndim
+    }

@@ -8,15 +8,13 @@ from torch import Tensor
 
 from gpuseg.core import checks
 from gpuseg.core.errors import InputError
-from gpuseg.pipelines.background.pipeline import Options, RpcaResult, masked_rpca
+from gpuseg.pipelines.background.pipeline import RpcaResult, masked_rpca
+from gpuseg.pipelines.background.solving import Options
 from gpuseg.pipelines.motion.pipeline import MotionResult, motion_segmentation
 from gpuseg.runtime.prefetch import batched
-from gpuseg.video import fixed
+from gpuseg.video import defaults, fixed
 from gpuseg.video.flow import FlowMethod, optical_flow
 from gpuseg.video.frames import Device, Frame, Frames, Source, one_by_one, scenes, together
-
-_WINDOW, _LOOK_AHEAD, _HOLD = 1500, 30, 750
-_FLOW_BLOCK = 8
 
 
 def moving_objects(
@@ -56,33 +54,42 @@ def moving_objects(
         [36, 36, 36, 36, 36, 36]
     """
     checks.choice("camera", camera, ("static", "moving"))
-    window = None if window is None else checks.integer("window", window)
+    if window is not None:
+        window = checks.integer("window", window)
     if camera == "moving":
         if look_ahead is not None or hold is not None:
             raise InputError("look_ahead and hold go with camera='static'")
         options = checks.options(motion_segmentation, {"temporal": True, **options})
         source = Source(frames, device)
-        return source.results(x for scene in scenes(source) for x in _moving(scene, flow, options))
-    timing = fixed.Timing(
-        window or _WINDOW,
-        (window or _LOOK_AHEAD)
-        if look_ahead is None
-        else checks.integer("look_ahead", look_ahead, least=0),
-        ((window + 1) // 2 if window else _HOLD) if hold is None else checks.integer("hold", hold),
-    )
-    settings = Options(**checks.options(masked_rpca, options)).checked()
+        return source.results(_moving_camera(source, flow, options))
+    timing = _timing(window, look_ahead, hold)
+    rpca_options = Options(**checks.options(masked_rpca, options)).checked()
     source = Source(frames, device, mends_bytes=False)
-    return source.results(fixed.moving(source, timing, settings))
+    return source.results(fixed.moving(source, timing, rpca_options))
 
 
-def _moving(
-    scene: Iterator[Frame], method: FlowMethod, options: dict[str, Any]
+def _timing(window: int | None, look_ahead: int | None, hold: int | None) -> fixed.Timing:
+    """A given `window` sets the defaults of the other two."""
+    if window is None:
+        timing = fixed.Timing(defaults.WINDOW, defaults.LOOK_AHEAD, defaults.HOLD)
+    else:
+        timing = fixed.Timing(window, look_ahead=window, hold=(window + 1) // 2)
+    if look_ahead is not None:
+        timing = timing._replace(look_ahead=checks.integer("look_ahead", look_ahead, least=0))
+    if hold is not None:
+        timing = timing._replace(hold=checks.integer("hold", hold))
+    return timing
+
+
+def _moving_camera(
+    source: Source, method: FlowMethod, options: dict[str, Any]
 ) -> Iterator[MotionResult]:
-    for group in batched(_with_flow(scene, method), _FLOW_BLOCK):
-        frames, flows = zip(*group, strict=True)
-        settings: dict[str, Any] = {**options, "image": together(frames)}
-        result = motion_segmentation(torch.cat(flows), **settings)
-        yield from one_by_one(result, len(group), frames[0].layout)
+    for scene in scenes(source):
+        for group in batched(_with_flow(scene, method), defaults.FLOW_BLOCK):
+            frames, flows = zip(*group, strict=True)
+            with_image: dict[str, Any] = {**options, "image": together(frames)}
+            result = motion_segmentation(torch.cat(flows), **with_image)
+            yield from one_by_one(result, len(group), frames[0].layout)
 
 
 def _with_flow(scene: Iterator[Frame], method: FlowMethod) -> Iterator[tuple[Frame, Tensor]]:

@@ -1,7 +1,7 @@
 """`foreground`: text in each frame, found again only where the picture has changed."""
 
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Iterable, Iterator
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -12,8 +12,9 @@ from gpuseg.image.inputs import Scaled, as_scaled
 from gpuseg.ops.morphology import dilated
 from gpuseg.ops.tiles import Tile
 from gpuseg.pipelines.text import pipeline as text
-from gpuseg.pipelines.text.finder import Finder
-from gpuseg.video.frames import Device, Frames, Source, one_by_one
+from gpuseg.pipelines.text.finder import Finder, Found, Statistics
+from gpuseg.pipelines.text.options import Options
+from gpuseg.video.frames import Device, Frame, Frames, Source, one_by_one
 
 
 def foreground(
@@ -38,53 +39,80 @@ def foreground(
         [24, 24]
     """
     checks.number("tolerance", tolerance, least=0)
-    finder = Finder.of(**checks.options(text.foreground, options))
-
+    finder = Finder(Options.checked(**checks.options(text.foreground, options)))
     source = Source(frames, device)
-
-    def work() -> Iterator[text.ForegroundResult]:
-        solved, last, valid, survey = torch.empty(0), None, None, None
-        for frame in source:
-            picture = as_scaled("frame", frame.batch, guess="nothing", black_and_white=True)
-            moved, valid = not _same(valid, picture.valid), picture.valid
-            is_new = last is None or moved or solved.shape != frame.pixels.shape
-            tiles = None if is_new else _changed(picture, solved, finder, tolerance)
-            if last is None or tiles is None:
-                solved, survey = picture.data, finder.survey(picture)
-                last = finder.run(picture, survey)
-            else:
-                last = finder.fill(picture, tiles, last.mask, last.background, survey)
-            # Copies, since the next frame builds on these.
-            own = text.ForegroundResult(**{name: x.clone() for name, x in last._asdict().items()})
-            yield from one_by_one(own, 1, frame.layout, ("background",))
-
-    return source.results(work())
+    return source.results(_text_in_frames(source, finder, tolerance))
 
 
-def _same(first: Tensor | None, second: Tensor | None) -> bool:
-    return first is second if first is None or second is None else torch.equal(first, second)
+class _Solved(NamedTuple):
+    """What the next frame builds on. `data` has each block as it was when it was last solved."""
+
+    data: Tensor
+    valid: Tensor | None
+    statistics: Statistics
+    found: Found
 
 
-def _changed(
-    picture: Scaled, solved: Tensor, finder: Finder, tolerance: float
-) -> list[Tile] | None:
-    """The tiles to solve again, which are noted in `solved`; or None for the whole frame."""
+def _text_in_frames(
+    frames: Iterable[Frame], finder: Finder, tolerance: float
+) -> Iterator[text.ForegroundResult]:
+    solved = None
+    for frame in frames:
+        picture = as_scaled("frame", frame.batch, guess="nothing", black_and_white=True)
+        if solved is not None and _is_comparable(picture, solved):
+            solved = _solve_changes(picture, solved, finder, tolerance)
+        else:
+            solved = _solve_whole(picture, finder)
+        # Copies, since the next frame writes into these.
+        fields = {name: field.clone() for name, field in solved.found._asdict().items()}
+        yield from one_by_one(text.ForegroundResult(**fields), 1, frame.layout, ("background",))
+
+
+def _is_comparable(picture: Scaled, solved: _Solved) -> bool:
+    """Whether the frame has the same shape and the same missing data."""
+    if picture.raw.shape != solved.data.shape:
+        return False
+    if picture.valid is None or solved.valid is None:
+        return picture.valid is solved.valid
+    return torch.equal(picture.valid, solved.valid)
+
+
+def _solve_whole(picture: Scaled, finder: Finder) -> _Solved:
+    statistics = finder.measure(picture)
+    return _Solved(picture.data, picture.valid, statistics, finder.find(picture, statistics))
+
+
+def _solve_changes(picture: Scaled, solved: _Solved, finder: Finder, tolerance: float) -> _Solved:
+    """Solve only the tiles that have changed, where that saves work. It writes into `solved`."""
+    tiles = _changed_tiles(picture.data, solved.data, finder, tolerance)
+    area = sum(solved.data[tile.wide].numel() for tile in tiles)
+    if area >= solved.data.numel():
+        return _solve_whole(picture, finder)
+    # A scan's thresholds are those of the whole page, so any change may move them.
+    if tiles and finder.options.preset == "document":
+        return _solve_whole(picture, finder)
+    for tile in tiles:
+        solved.data[tile.core] = picture.data[tile.core]
+    last = solved.found
+    found = finder.fill(picture, tiles, last.mask, last.background, solved.statistics)
+    return solved._replace(found=found)
+
+
+def _changed_tiles(data: Tensor, before: Tensor, finder: Finder, tolerance: float) -> list[Tile]:
+    """A tile round each group of blocks that differ."""
     from scipy import ndimage
 
-    side, shape = finder.unit, solved.shape[2:]
-    change = (picture.data - solved).abs_().amax(1, keepdim=True)
+    side = finder.unit
+    shape = data.shape[2:]
+    change = (data - before).abs_().amax(1, keepdim=True)
     changed = functional.max_pool2d(change, side, ceil_mode=True)[0, 0] > tolerance
     # A block's result depends on its neighbours too.
-    boxes = ndimage.find_objects(ndimage.label(dilated(changed, 1).cpu().numpy())[0])
-    cores = [
-        [slice(a.start * side, min(a.stop * side, n)) for a, n in zip(box, shape, strict=True)]
-        for box in boxes
-    ]
-    tiles = [Tile.around(core, finder.margin, shape) for core in cores]
-    area = sum(solved[tile.wide].numel() for tile in tiles)
-    # A scan's threshold is that of the whole page.
-    if area >= solved.numel() or (tiles and finder.preset == "document"):
-        return None
-    for tile in tiles:
-        solved[tile.core] = picture.data[tile.core]
+    groups, _ = ndimage.label(dilated(changed, 1).cpu().numpy())
+    tiles = []
+    for box in ndimage.find_objects(groups):
+        core = [
+            slice(blocks.start * side, min(blocks.stop * side, length))
+            for blocks, length in zip(box, shape, strict=True)
+        ]
+        tiles.append(Tile.around(core, finder.margin, shape))
     return tiles

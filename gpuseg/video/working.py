@@ -1,150 +1,123 @@
-"""From a fixed camera's frames to the size and scale at which they are solved, and back."""
+"""From a fixed camera's frames to the size and scale at which they are solved."""
 
-import dataclasses
-import functools
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn import functional
 
-from gpuseg.core.lazy import lazy
 from gpuseg.core.tensors import as_float
 from gpuseg.image import scale
 from gpuseg.image.inputs import between, valid_of
 from gpuseg.image.pixel_sample import extremes
 from gpuseg.ops import nodata, resize
-from gpuseg.ops.morphology import dilated
-from gpuseg.pipelines.background import light, start
-from gpuseg.pipelines.background.pipeline import RpcaResult
-from gpuseg.pipelines.background.tracking import Found, Ground
+from gpuseg.pipelines.background.estimate import KeyFrames
+from gpuseg.pipelines.background.measures import coarse
+from gpuseg.pipelines.background.model import Detection, Observation
+from gpuseg.pipelines.background.solving import Options
+from gpuseg.video import defaults
 from gpuseg.video.frames import Frame
+from gpuseg.video.keys import KeyPairs
 
-WORKING_PIXELS = 130_000
+
+class Block(NamedTuple):
+    """Some frames, and the same as one batch at the working size and scale."""
+
+    frames: Sequence[Frame]
+    data: Tensor
+    valid: Tensor | None
 
 
-class Working:
-    """White is the top of the key frames' range, and black is 0 unless that lies far below it."""
+class WorkingScale:
+    """White is the top of the key frames' range, and black is 0 unless that lies far below it.
+
+    Attributes:
+        is_reduced: Whether the working size is smaller than the frames.
+    """
 
     def __init__(self, keys: Sequence[Frame]) -> None:
-        batch, self._layout = keys[0]
-        self._size = resize.working_shape(batch.values.shape[2:], WORKING_PIXELS)
-        self.is_reduced = self._size != batch.values.shape[2:]
-        step = 1 + 2 * self.is_reduced
-        low, high = extremes(torch.cat([key.pixels[..., ::step, ::step] for key in keys]))
-        low, high = (x.view(1, 1, 1, 1) for x in (low.amin(), high.amax()))
+        first = keys[0]
+        shape = first.pixels.shape[2:]
+        self._layout = first.layout
+        self._size = resize.working_shape(shape, defaults.WORKING_PIXELS)
+        self.is_reduced = self._size != shape
+
+        low, high = self._value_range(keys)
+        span = (high - low).where(high > low, high.abs().clamp(min=1e-6))
+        black = low.where(low < 0, (low - span * defaults.BLACK_BELOW_RANGE).clamp(min=0))
+        self._scale = between(first.batch, first.layout, scale.Scale(black, low + span), high)
+        self._spanned_share = float(span / self._scale.width)
+
+    def options(self, options: Options) -> Options:
+        """A given threshold refers to the range that the frames span, and not to the working one."""
+        if options.threshold is None:
+            return options
+        return options._replace(threshold=options.threshold * self._spanned_share)
+
+    def block(self, frames: Sequence[Frame]) -> Block:
+        return Block(frames, self._data(frames), self._valid(frames))
+
+    def key_frames(self, pairs: KeyPairs) -> KeyFrames:
+        """Frames at full size are scaled only as they are read, since they are large."""
+        working = [self._data([frame]) for frame in pairs.frames]
+        small = torch.cat([coarse(frame) for frame in working])
+        valid = self._valid(pairs.frames)
+        full_size = (self.scaled(frame.pixels) for frame in pairs.frames)
+        return KeyFrames(
+            coarse=small,
+            partners=torch.cat([coarse(self._data([frame])) for frame in pairs.partners]),
+            valid_share=None if valid is None else coarse(valid.to(small)),
+            working=working,
+            full_size=full_size if self.is_reduced else None,
+        )
+
+    def last_observation(self, block: Block, detection: Detection, duration: int) -> Observation:
+        """The block's last frame, which stands for `duration` frames."""
+        last = slice(-1, None)
+        return Observation(
+            frame=block.data[last],
+            full_size=self.scaled(block.frames[-1].pixels) if self.is_reduced else None,
+            valid=nodata.part(block.valid, last),
+            mask=detection.masks[last],
+            gain=detection.gain[last],
+            duration=duration,
+        )
+
+    def scaled(self, pixels: Tensor) -> Tensor:
+        """Pixels at any size, on the working scale."""
+        values = as_float(pixels.contiguous())
+        if values is pixels:
+            return (values - self._scale.low).div_(self._scale.width)
+        # The conversion has copied them already.
+        return values.sub_(self._scale.low).div_(self._scale.width)
+
+    def restored(self, data: Tensor, mask: Tensor | None = None) -> Tensor:
+        """One picture in the frames' own units and layout. It is 0 outside a `mask`."""
+        return self._layout.picture(nodata.zeroed(self._scale.in_units(data), mask))
+
+    def _value_range(self, keys: Sequence[Frame]) -> tuple[Tensor, Tensor]:
+        """The one that the frames state, or else the one that they span."""
+        stride = defaults.RANGE_STRIDE if self.is_reduced else 1
+        lows, highs = extremes(torch.cat([key.pixels[..., ::stride, ::stride] for key in keys]))
+        low = lows.amin().view(1, 1, 1, 1)
+        high = highs.amax().view(1, 1, 1, 1)
+        batch = keys[0].batch
         if batch.value_range is not None:
             low, high, _ = scale.joint(*scale.stated(batch, low)[:2])
-        span = (high - low).where(high > low, high.abs().clamp(min=1e-6))
-        black = low.where(low < 0, (low - span / 2).clamp(min=0))
-        self._scale = between(batch, self._layout, scale.Scale(black, low + span), high)
-        # The share of the working range that the frames span, to which a given threshold refers.
-        self.span = float(span / self._scale.width)
+        return low, high
 
-    def whole(self, frame: Frame) -> Tensor:
-        return self._scaled(frame.pixels)
+    def _data(self, frames: Sequence[Frame]) -> Tensor:
+        return self.scaled(torch.cat([self._reduced(frame.pixels) for frame in frames]))
 
-    def data(self, frames: Sequence[Frame]) -> Tensor:
-        return self._scaled(torch.cat([self._shrunk(frame.pixels) for frame in frames]))
-
-    def valid(self, frames: Sequence[Frame]) -> Tensor | None:
+    def _valid(self, frames: Sequence[Frame]) -> Tensor | None:
         masks = [valid_of(frame.batch) for frame in frames]
-        if (known := next((x for x in masks if x is not None), None)) is None:
+        example = next((mask for mask in masks if mask is not None), None)
+        if example is None:
             return None
-        filled = (torch.ones_like(known) if x is None else x for x in masks)
-        return torch.cat([self._shrunk(x.float()) > 0.5 for x in filled])
+        complete = (torch.ones_like(example) if mask is None else mask for mask in masks)
+        return torch.cat([self._reduced(mask.float()) > 0.5 for mask in complete])
 
-    def _scaled(self, pixels: Tensor) -> Tensor:
-        values = as_float(pixels.contiguous())
-        return (
-            values - self._scale.low if values is pixels else values.sub_(self._scale.low)
-        ).div_(self._scale.width)
-
-    def _shrunk(self, pixels: Tensor) -> Tensor:
-        return resize.downscale(pixels, self._size) if self.is_reduced else pixels.contiguous()
-
-    def results(
-        self, frames: Sequence[Frame], data: Tensor, found: Found, ground: Ground
-    ) -> Iterator[RpcaResult]:
-        for index, frame in enumerate(frames):
-            at = slice(index, index + 1)
-            mask, gain = found.masks[at], found.gain[at]
-            if self.is_reduced:
-                mask = self._enlarged(
-                    mask, data[at] - light.lit(ground.scene, gain), frame, ground, gain
-                )
-            mask = nodata.zeroed(mask, valid_of(frame.batch))
-            yield _Deferred.of(
-                mask[0, 0],
-                ground,
-                functools.partial(
-                    self._background, ground.picture, gain, nodata.part(found.change, at)
-                ),
-                functools.partial(self._foreground, frame, mask),
-            )
-
-    def _enlarged(
-        self, mask: Tensor, difference: Tensor, frame: Frame, ground: Ground, gain: Tensor
-    ) -> Tensor:
-        """Only near its border: a pixel is in if it differs half as much as the object beside it."""
-        size, soft = frame.pixels.shape[2:], start.around(mask.to(difference), 1)
-        rows, columns = (
-            ((torch.arange(many, device=mask.device) + 0.5) * (few / many)).long()
-            for many, few in zip(size, self._size, strict=True)
-        )
-        states = mask[0, 0].to(torch.uint8) + 2 * ((soft > 0.01) & (soft < 0.99))[0, 0].to(
-            torch.uint8
-        )
-        states = states.index_select(1, columns).index_select(0, rows)
-        y, x = (states > 1).nonzero().unbind(1)
-        contrast = dilated(start.squares(difference) * mask, 1)[0, 0, rows[y], columns[x]]
-        places = torch.stack([(2 * x + 1) / size[1] - 1, (2 * y + 1) / size[0] - 1], 1).to(soft)
-        prior = functional.grid_sample(
-            soft, places[None, None], padding_mode="border", align_corners=False
-        )
-        seen, behind = (
-            self._scaled(frame.pixels[..., y, x][..., None]),
-            ground.picture[..., y, x][..., None],
-        )
-        share = (start.squares(seen - light.lit(behind, gain)).flatten() / (contrast + 1e-6)).sqrt()
-        return (states == 1).index_put_((y, x), 2 * prior.flatten() + share.clamp(max=1) > 1.5)[
-            None, None
-        ]
-
-    def _background(self, picture: Tensor, gain: Tensor, change: Tensor | None) -> Tensor:
-        shown = light.lit(picture, gain)
-        if change is not None:
-            shown = shown + functional.interpolate(change, shown.shape[2:], mode="bilinear")
-        return self._layout.picture(self._scale.in_units(shown))
-
-    def _foreground(self, frame: Frame, mask: Tensor) -> Tensor:
-        return self._layout.picture(self._scale.in_units(self.whole(frame)) * mask)
-
-
-class _Deferred(RpcaResult):
-    """Its two pictures are made when they are first read. For large frames they cost more than the mask."""
-
-    _makers: tuple[Callable[[], Tensor], ...]
-
-    @classmethod
-    def of(cls, mask: Tensor, ground: Ground, *makers: Callable[[], Tensor]) -> RpcaResult:
-        result = object.__new__(cls)
-        vars(result).update(
-            mask=mask, converged=ground.converged, iterations=ground.iterations, _makers=makers
-        )
-        return result
-
-    @lazy
-    def background(self) -> Tensor:
-        return self._makers[0]()
-
-    @lazy
-    def foreground(self) -> Tensor:
-        return self._makers[1]()
-
-    def __reduce__(self) -> tuple[Callable[[], RpcaResult], tuple[()]]:
-        own = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
-        return functools.partial(RpcaResult, **own), ()
-
-
-_Deferred.__name__ = RpcaResult.__name__
+    def _reduced(self, pixels: Tensor) -> Tensor:
+        if self.is_reduced:
+            return resize.downscale(pixels, self._size)
+        return pixels.contiguous()

@@ -77,7 +77,7 @@ def additive_mask_agreement(signal, first, second, truth):
 
 
 @pytest.mark.parametrize("seed", range(3))
-def test_the_thesis_one_dimensional_example(seed):
+def test_minaees_one_dimensional_example(seed):
     first, second = (bases.rows(name, 10, (1, 256), rand(1)) for name in ("dct", "hadamard"))
     under, over = 160 * randn(10, seed=seed) @ first, 160 * randn(10, seed=seed + 10) @ second
     truth = rand(256, seed=seed) < 0.3
@@ -101,7 +101,7 @@ def test_text_over_texture(options):
 
 
 @pytest.mark.parametrize("init", ["zeros", "half", "gaussian", "uniform", "lsf"])
-def test_the_thesis_starts_run(init):
+def test_minaees_initializations_run(init):
     result = gpuseg.masked_decomposition(COVER, init=init, tol=0, max_iter=3)
     assert result.components.shape == (2, 100, 150)
     assert 0 <= result.coverage.min() <= result.coverage.max() <= 1

@@ -23,7 +23,9 @@ def lettering(height=100, width=150):
 
 
 COVER = lettering()
-GROUND = 0.6 + 0.15 * torch.sin(torch.arange(150) / 40) + torch.linspace(-0.1, 0.1, 100)[:, None]
+BACKGROUND = (
+    0.6 + 0.15 * torch.sin(torch.arange(150) / 40) + torch.linspace(-0.1, 0.1, 100)[:, None]
+)
 
 
 def test_the_bases_are_scipys():
@@ -41,7 +43,7 @@ def test_the_bases_are_scipys():
 
 @pytest.mark.parametrize("method", ["lad", "sparse"])
 def test_the_objective_is_a_linear_programs(method):
-    block = 255 * (GROUND * (1 - COVER))[10:22, 8:20]
+    block = 255 * (BACKGROUND * (1 - COVER))[10:22, 8:20]
     basis, f = bases.rows("dct", 6, (12, 12), block), block.flatten().double().numpy()
     p, line = basis.T.double().numpy(), np.diff(np.eye(12), axis=0)
     d = np.vstack([np.kron(line, np.eye(12)), np.kron(np.eye(12), line)])
@@ -101,11 +103,11 @@ def test_blocks_that_stop_at_different_steps_have_the_gradients_of_a_fixed_count
 
 @pytest.mark.parametrize("ink", [0.05, 1.0])
 @pytest.mark.parametrize("preset", ["screen", "document"])
-def test_dark_and_light_text_is_lifted_and_the_ground_filled_in(preset, ink):
-    ground = GROUND - 0.3 * ink
-    result = gpuseg.foreground(ground.lerp(torch.tensor(ink), COVER), preset=preset)
+def test_dark_and_light_text_is_lifted_and_the_background_filled_in(preset, ink):
+    background = BACKGROUND - 0.3 * ink
+    result = gpuseg.foreground(background.lerp(torch.tensor(ink), COVER), preset=preset)
     assert f1(result.mask, COVER >= 0.5) > 0.88
-    assert (result.background - ground).abs().mean() < 0.004
+    assert (result.background - background).abs().mean() < 0.004
 
 
 @pytest.mark.parametrize("basis", ["dct", "polynomial"])
@@ -113,7 +115,9 @@ def test_the_robust_fits_beat_least_squares_in_the_thesis_pipeline(basis):
     truth = COVER >= 0.5
     lsf, *robust = (
         f1(
-            gpuseg.foreground(GROUND * ~truth, preset="thesis", method=method, basis=basis).mask,
+            gpuseg.foreground(
+                BACKGROUND * ~truth, preset="thesis", method=method, basis=basis
+            ).mask,
             truth,
         )
         for method in ("lsf", "lad", "ransac", "sparse")
@@ -122,15 +126,15 @@ def test_the_robust_fits_beat_least_squares_in_the_thesis_pipeline(basis):
 
 
 @pytest.mark.parametrize("preset", ["screen", "thesis"])
-def test_text_of_the_grounds_luminance_is_found_by_its_colour(preset):
+def test_text_of_the_backgrounds_luminance_is_found_by_its_colour(preset):
     truth = COVER >= 0.5
     image = torch.where(truth, torch.tensor([0.8, 0.4, 0.228])[:, None, None], 0.5) + 0.2 * (
-        GROUND - 0.6
+        BACKGROUND - 0.6
     )
     assert f1(gpuseg.foreground(image, preset=preset).mask, truth) > 0.9
 
 
-def test_the_quadtree_splits_a_block_of_four_grounds():
+def test_the_quadtree_splits_a_block_of_four_backgrounds():
     image = torch.tensor([[0.2, 0.5], [0.9, 0.7]]).repeat_interleave(32, 0).repeat_interleave(32, 1)
     image += 0.04 * rand(64, 64)
     assert not gpuseg.foreground(image, preset="thesis", method="lad").mask.any()
@@ -164,7 +168,7 @@ def test_a_blank_page_with_grain_gives_an_empty_mask(preset, level):
 )
 def test_a_bad_option_is_named(options):
     with pytest.raises(gpuseg.InputError, match=f"^{next(iter(options))} "):
-        gpuseg.foreground(GROUND, **options)
+        gpuseg.foreground(BACKGROUND, **options)
 
 
 def printed():

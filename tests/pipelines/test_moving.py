@@ -45,7 +45,7 @@ def test_a_box_is_found_while_the_light_changes(method, backend):
     torch.testing.assert_close(result.foreground, frames * light * 255 * result.mask[:, None])
 
 
-def test_the_spatial_prior_removes_specks():
+def test_the_spatial_prior_removes_small_objects():
     frames, truth = passing_box()
     frames = frames + 0.25 * (rand(12, 1, 32, 64, seed=3) < 0.03)
     assert iou(gpuseg.masked_rpca(frames, smoothness=0).mask, truth) < 0.8
@@ -85,7 +85,7 @@ def test_the_picture_sharpens_a_mask_that_the_flow_blurs():
     assert iou(gpuseg.motion_segmentation(flow, image=image).mask, truth) > 0.95
 
 
-def test_frames_solved_together_carry_a_mask_over_a_gap_and_others_do_not():
+def test_frames_solved_together_carry_a_mask_over_a_pause_and_others_do_not():
     flow = (4.0 * disc()).expand(5, 2, -1, -1).clone()
     flow[2] *= 0.2
     together = gpuseg.motion_segmentation(flow, temporal=True, threshold=1.5, model="affine")

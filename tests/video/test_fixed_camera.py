@@ -39,7 +39,7 @@ def test_someone_who_stands_for_most_of_a_file_is_not_its_background(backend):
     assert iou(gpuseg.masked_rpca(frames).mask, truth) > 0.97
 
 
-def test_ground_that_is_covered_most_of_the_time_is_found():
+def test_background_that_is_covered_most_of_the_time_is_found():
     stripes = (torch.arange(80) + 4 * torch.arange(60).view(-1, 1, 1)) % 80 < 56
     truth = stripes.expand(60, 48, 80)
     leaves = torch.tensor([0.1, 0.4, 0.05]).view(3, 1, 1) + 0.1 * randn(60, 1, 48, 80)
@@ -89,7 +89,7 @@ def test_a_live_source_is_read_no_further_ahead_than_it_is_told(look_ahead):
         assert len(read) <= count + look_ahead
 
 
-def test_gaps_are_never_masked_and_their_values_never_matter():
+def test_missing_data_is_never_masked_and_its_values_never_matter():
     frames, truth = clip(range(0, 66, 3))
     valid = torch.arange(48).view(-1, 1).expand(48, 80) > 14
     first, second = (
@@ -120,8 +120,8 @@ def test_the_fused_evidence_is_the_plain_one(shape):
     found = []
     for name in ("torch", "numba"):
         with gpuseg.use_backend(name):
-            kept = evidence.trimmed(rand(shape[0], 1, *shape[2:]) > 0.1, frames, scene, gain)
-            found.append((*evidence.weighed(frames, gain, reference, EVIDENCE), kept))
+            mask = evidence.trimmed(rand(shape[0], 1, *shape[2:]) > 0.1, frames, scene, gain)
+            found.append((*evidence.weighed(frames, gain, reference, EVIDENCE), mask))
     torch.testing.assert_close(*found, atol=2e-3, rtol=1e-3)
 
 
@@ -138,5 +138,5 @@ def test_a_pipe_is_a_live_source_and_the_background_is_written(tmp_path):
         == 1
     )
     assert iou(gpuseg.io.read_labels(tmp_path / "out/000012.png") > 0, truth[12]) > 0.95
-    ground = gpuseg.io.read_image(tmp_path / "out/background.png") / 255
-    assert (ground - 0.2 - 0.3 * rand(3, 32, 64)).abs().mean() < 0.02
+    background = gpuseg.io.read_image(tmp_path / "out/background.png") / 255
+    assert (background - 0.2 - 0.3 * rand(3, 32, 64)).abs().mean() < 0.02

@@ -62,8 +62,10 @@ def test_a_wrong_call_fails_before_the_first_frame():
 
 def test_a_region_keeps_its_number_as_it_passes_another_in_brightness(backend):
     colors = [torch.tensor([0.7, level, 0.1]).view(3, 1, 1) for level in torch.linspace(0, 1, 30)]
-    ground = torch.tensor([0.2, 0.6, 0.9]).view(3, 1, 1)
-    frames = [torch.where(disc().roll(t // 3, 1), color, ground) for t, color in enumerate(colors)]
+    background = torch.tensor([0.2, 0.6, 0.9]).view(3, 1, 1)
+    frames = [
+        torch.where(disc().roll(t // 3, 1), color, background) for t, color in enumerate(colors)
+    ]
     results = list(video.segment(frames, 2))
     assert gpuseg.sat(frames[-1], 2).labels[20, 30] == 1
     for t, result in enumerate(results):
@@ -98,7 +100,7 @@ def test_smoothing_across_time_removes_more_noise():
 
 @pytest.mark.parametrize(("source", "pixels"), [(list, 10**6), (iter, 10**6), (list, 600)])
 def test_a_fixed_camera_over_several_windows_and_slow_light(source, pixels, monkeypatch):
-    monkeypatch.setattr("gpuseg.video.working.WORKING_PIXELS", pixels)
+    monkeypatch.setattr("gpuseg.video.defaults.WORKING_PIXELS", pixels)
     frames, truth = passing_box(70)
     frames = as_bytes(frames * torch.linspace(1, 0.5, 70).view(-1, 1, 1, 1))
     masks = [result.mask for result in video.moving_objects(source(frames), window=30)]

@@ -19,7 +19,9 @@ from gpuseg.ops import resize
 from gpuseg.storage import serialization
 from gpuseg.storage.files import PathLike, reading
 
-_KIND, _VERSION = "a subspace", 1
+_KIND = "a subspace"
+_VERSION = 1
+_ATOMS_SHOWN = 24
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -40,10 +42,11 @@ class Subspace(Result):
     def load(cls, path: PathLike) -> Self:
         """Read one that `save` wrote."""
         with reading(path):
-            return cls(**serialization.load(path, _KIND, _VERSION)[0])
+            tensors, _ = serialization.load(path, _KIND, _VERSION)
+            return cls(**tensors)
 
     def _panels(self) -> list[Tensor]:
-        return [viz.stretched(atom) for atom in self.atoms[:24]]
+        return [viz.stretched(atom) for atom in self.atoms[:_ATOMS_SHOWN]]
 
 
 Basis: TypeAlias = Literal["dct", "polynomial", "hadamard"] | Subspace | ImageLike
@@ -58,34 +61,54 @@ def given_atoms(name: str, basis: Basis) -> Tensor | None:
     if atoms.ndim not in (2, 3) or atoms.numel() == 0:
         raise InputError(f"{name} must be (atoms, h, w), or (atoms, n); got {tuple(atoms.shape)}")
     checks.finite(name, atoms)
-    return atoms if atoms.ndim == 3 else atoms[:, None]
+    if atoms.ndim == 2:
+        return atoms[:, None]
+    return atoms
 
 
 def rows(basis: Basis, count: int, shape: tuple[int, int], like: Tensor) -> Tensor:
     """The first `count` atoms on a block of `shape`, of length 1. Given atoms are resized to it."""
-    atoms = given_atoms("basis", basis)
-    if atoms is None:
-        # Zig-zag order: by the sum of the two frequencies.
-        pairs = itertools.product(range(min(count, shape[0])), range(min(count, shape[1])))
-        chosen = sorted(pairs, key=lambda pair: (sum(pair), pair[sum(pair) % 2 == 0]))[:count]
-        down, across = (
-            _lines(str(basis), torch.tensor(orders, device=like.device), length).to(like)
-            for orders, length in zip(zip(*chosen, strict=True), shape, strict=True)
-        )
-        atoms = down[:, :, None] * across[:, None]
+    given = given_atoms("basis", basis)
+    if given is None:
+        atoms = _separable_atoms(str(basis), count, shape, like)
     else:
-        atoms = resize.area_mean(atoms[:count].to(like), shape)
+        atoms = resize.area_mean(given[:count].to(like), shape)
     return functional.normalize(atoms.flatten(1), dim=1)
 
 
-def _lines(name: str, orders: Tensor, length: int) -> Tensor:
-    places = (torch.arange(length, device=orders.device) + 0.5) / length
+def _separable_atoms(name: str, count: int, shape: tuple[int, int], like: Tensor) -> Tensor:
+    """`(atoms, h, w)`: products of two functions of one variable, in zig-zag order."""
+    height, width = shape
+    pairs = itertools.product(range(min(count, height)), range(min(count, width)))
+    vertical, horizontal = zip(*sorted(pairs, key=_zigzag_rank)[:count], strict=True)
+    down = _functions(name, torch.tensor(vertical, device=like.device), height).to(like)
+    across = _functions(name, torch.tensor(horizontal, device=like.device), width).to(like)
+    return down[:, :, None] * across[:, None]
+
+
+def _zigzag_rank(orders: tuple[int, int]) -> tuple[int, int]:
+    """JPEG's order: by diagonals, which run in alternate directions."""
+    vertical, horizontal = orders
+    diagonal = vertical + horizontal
+    if diagonal % 2 == 0:
+        return diagonal, horizontal
+    return diagonal, vertical
+
+
+def _functions(name: str, orders: Tensor, length: int) -> Tensor:
+    """`(orders, length)`: the family's functions, sampled at the centres of the pixels."""
+    centers = (torch.arange(length, device=orders.device) + 0.5) / length
     if name == "dct":
-        return torch.cos(math.pi * orders[:, None] * places)
+        return torch.cos(math.pi * orders[:, None] * centers)
     if name == "polynomial":
-        return torch.special.legendre_polynomial_p(2 * places - 1, orders[:, None].to(places))
-    # Walsh functions by rising sequency: the Gray code of the order picks the square waves.
-    bits = torch.arange(max(length - 1, 1).bit_length(), device=orders.device)
-    picked = (orders ^ orders >> 1)[:, None] >> bits & 1
-    waves = (places * 2.0 ** (bits[:, None] + 1)).floor()
-    return 1 - 2 * (picked.to(places) @ waves % 2)
+        return torch.special.legendre_polynomial_p(2 * centers - 1, orders[:, None].to(centers))
+    return _walsh(orders, centers)
+
+
+def _walsh(orders: Tensor, centers: Tensor) -> Tensor:
+    """Walsh functions by rising sequency: the Gray code of the order picks the square waves."""
+    bits = torch.arange(max(len(centers) - 1, 1).bit_length(), device=orders.device)
+    gray_code = orders ^ (orders >> 1)
+    picked = (gray_code[:, None] >> bits) & 1
+    waves = (centers * 2.0 ** (bits[:, None] + 1)).floor()
+    return 1 - 2 * (picked.to(centers) @ waves % 2)

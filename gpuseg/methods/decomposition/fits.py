@@ -9,18 +9,11 @@ from torch import Tensor
 from gpuseg.core import checks, execution
 from gpuseg.core.loop import Outcome, freezing, iterate
 from gpuseg.core.random import Generator
+from gpuseg.methods.decomposition import defaults
 from gpuseg.ops import prox
 from gpuseg.ops.matrices import identity, solved
 
 Method: TypeAlias = Literal["lsf", "lad", "ransac", "sparse"]
-
-# λ₁ and λ₂ of equation 2.11, with the thesis's ρ of 1.
-SPARSITY, VARIATION = 10.0, 4.0
-_LAD_BOUND = 4.0
-# The first steps have a lower ρ, which lets the fit cross a wide gap quickly.
-_FIRST_SLACK, _SLACK_DECAY = 16.0, 0.7
-_HYPOTHESES = 200
-_ROUND = 12
 
 
 class Regression(NamedTuple):
@@ -37,54 +30,64 @@ class State(NamedTuple):
 
     coefficients: Tensor
     dual: Tensor
-    pull: Tensor
+    dual_fit: Tensor
     slack: Tensor
     error: Tensor
 
 
 def pseudo_inverse(design: Tensor) -> Tensor:
-    """Of rows `(..., K, S)`. The ridge serves rows that are dependent."""
+    """Of rows `(..., K, S)`. A small ridge keeps it finite where rows are dependent."""
     gram = design @ design.mT
-    ridge = 1e-6 * gram.diagonal(dim1=-2, dim2=-1).mean(-1)[..., None, None].clamp(min=1e-12)
+    energy = gram.diagonal(dim1=-2, dim2=-1).mean(-1)[..., None, None]
+    ridge = 1e-6 * energy.clamp(min=1e-12)
     return solved(gram + ridge * identity(gram.shape[-1], gram), design).mT
 
 
+def least_squares(values: Tensor, basis: Tensor) -> Tensor:
+    """The coefficients that minimise ‖f − Pα‖₂."""
+    return values @ pseudo_inverse(basis)
+
+
 def least_deviation(values: Tensor, basis: Tensor) -> Regression:
-    return Regression(values, basis, pseudo_inverse(basis), values.new_tensor(_LAD_BOUND))
+    """The problem min ‖f − Pα‖₁."""
+    return Regression(values, basis, pseudo_inverse(basis), values.new_tensor(defaults.LAD_WEIGHT))
 
 
 def sparse_decomposition(
     values: Tensor,
     basis: Tensor,
     shape: tuple[int, int],
-    sparsity: Tensor | float = SPARSITY,
-    variation: Tensor | float = VARIATION,
+    sparsity: Tensor | float = defaults.SPARSITY,
+    variation: Tensor | float = defaults.VARIATION,
 ) -> Regression:
     """Equation 2.11, ‖α‖₁ + λ₁‖f − Pα‖₁ + λ₂‖Df − DPα‖₁, with its three terms stacked."""
-
-    def stacked(first: Tensor, flat: Tensor) -> Tensor:
-        blocks = flat.unflatten(1, shape)
-        return torch.cat(
-            [first, flat, blocks.diff(dim=1).flatten(1), blocks.diff(dim=2).flatten(1)], 1
-        )
-
     count, pixels = basis.shape
-    design = stacked(identity(count, basis), basis)
-    ones = torch.ones_like(design[0]).split([count, pixels, design.shape[1] - count - pixels])
-    weights = torch.cat([ones[0], sparsity * ones[1], variation * ones[2]])
-    return Regression(
-        stacked(values.new_zeros(len(values), count), values),
-        design,
-        pseudo_inverse(design),
-        weights,
-    )
+    design = _stacked_terms(identity(count, basis), basis, shape)
+    lengths = [count, pixels, design.shape[1] - count - pixels]
+    on_coefficients, on_pixels, on_edges = torch.ones_like(design[0]).split(lengths)
+    weights = torch.cat([on_coefficients, sparsity * on_pixels, variation * on_edges])
+    targets = _stacked_terms(values.new_zeros(len(values), count), values, shape)
+    return Regression(targets, design, pseudo_inverse(design), weights)
 
 
-def start(problem: Regression) -> State:
-    """From least squares."""
-    ones, fit = problem.targets.new_ones(len(problem.targets)), problem.targets @ problem.inverse
+def _stacked_terms(coefficients: Tensor, pixels: Tensor, shape: tuple[int, int]) -> Tensor:
+    """Rows of α, f and Df side by side."""
+    blocks = pixels.unflatten(1, shape)
+    down = blocks.diff(dim=1).flatten(1)
+    across = blocks.diff(dim=2).flatten(1)
+    return torch.cat([coefficients, pixels, down, across], 1)
+
+
+def initial_state(problem: Regression) -> State:
+    """The least-squares fit, with no duals."""
+    ones = problem.targets.new_ones(len(problem.targets))
+    coefficients = problem.targets @ problem.inverse
     return State(
-        fit, torch.zeros_like(problem.targets), torch.zeros_like(fit), _FIRST_SLACK * ones, ones
+        coefficients=coefficients,
+        dual=torch.zeros_like(problem.targets),
+        dual_fit=torch.zeros_like(coefficients),
+        slack=defaults.FIT_FIRST_SLACK * ones,
+        error=ones,
     )
 
 
@@ -93,72 +96,98 @@ def step(state: State, problem: Regression) -> State:
 
     Soft thresholding leaves a clipped remainder, which is the new dual.
     """
-    design, before = problem.design, state.slack[:, None]
-    remainder = state.dual.addcdiv(problem.targets, before)
-    dual = prox.clipped(
-        remainder.addmm_(state.coefficients / before, design, alpha=-1), problem.weights
-    )
-    slack, pull = (state.slack * _SLACK_DECAY).clamp(min=1), dual @ problem.inverse
-    move = (before + slack[:, None]) * pull - before * state.pull
-    # As a root mean square change of the background, on the scale 0–1.
+    design = problem.design
+    last_slack = state.slack[:, None]
+    remainder = state.dual.addcdiv(problem.targets, last_slack)
+    remainder.addmm_(state.coefficients / last_slack, design, alpha=-1)
+    dual = prox.clipped(remainder, problem.weights)
+
+    slack = (state.slack * defaults.FIT_SLACK_DECAY).clamp(min=1)
+    dual_fit = dual @ problem.inverse
+    move = (last_slack + slack[:, None]) * dual_fit - last_slack * state.dual_fit
+
+    # The error is the root mean square change of the background, on the scale 0–1.
     with torch.no_grad():
-        squares = (move @ (design @ design.T) * move).sum(1) / design.shape[1]
-    error = prox.safe_sqrt(squares) / 255 + (state.slack > 1)
-    return State(state.coefficients + move, dual, pull, slack, error)
+        mean_square = (move @ (design @ design.T) * move).sum(1) / design.shape[1]
+    # The stop test must fail until ρ has reached 1.
+    is_relaxed = state.slack > 1
+    error = prox.safe_sqrt(mean_square) / 255 + is_relaxed
+    return State(state.coefficients + move, dual, dual_fit, slack, error)
 
 
 def minimize(problem: Regression, *, tol: float, max_iter: int) -> Outcome[State]:
-    """Each block stops by its own test. A few need many steps, so a CPU drops the others in rounds."""
-    state = start(problem)
-    drops = tol > 0 and checks.readable(state.error) and not execution.is_queued(state.error)
-    length = _ROUND if drops else max_iter
+    """Step until each block meets its own stop test."""
+    state = initial_state(problem)
+    if tol > 0 and checks.readable(state.error) and not execution.is_queued(state.error):
+        return _iterate_in_rounds(problem, state, tol, max_iter)
+    return _iterate(problem, state, tol, max_iter)
 
-    def advanced(part: Regression, state: State, steps: int) -> Outcome[State]:
-        advance = freezing(functools.partial(step, problem=part))
-        return iterate(advance, state, tol=tol, max_iter=min(steps, length))
 
-    state, converged, iterations = advanced(problem, state, max_iter)
+def _iterate(problem: Regression, state: State, tol: float, max_iter: int) -> Outcome[State]:
+    advance = freezing(functools.partial(step, problem=problem))
+    return iterate(advance, state, tol=tol, max_iter=max_iter)
+
+
+def _iterate_in_rounds(
+    problem: Regression, state: State, tol: float, max_iter: int
+) -> Outcome[State]:
+    """A few blocks need many steps, so each round goes on with only the unconverged ones."""
+    length = defaults.STEPS_PER_ROUND
+    state, converged, iterations = _iterate(problem, state, tol, min(max_iter, length))
     for taken in range(length, max_iter, length):
         if converged.all():
             break
         if taken == length:
             # Autograd may hold the first round's tensors, so later rounds write into a copy.
             state = State(*(field.clone() for field in state))
-        left = (~converged).nonzero()[:, 0]
-        part = problem._replace(targets=problem.targets[left])
-        more = advanced(part, State(*(field[left] for field in state)), max_iter - taken)
-        for field, new in zip(state, more.state, strict=True):
-            field[left] = new
-        converged[left], iterations[left] = more.converged, taken + more.iterations
+        unfinished = (~converged).nonzero()[:, 0]
+        outcome = _iterate(
+            problem._replace(targets=problem.targets[unfinished]),
+            State(*(field[unfinished] for field in state)),
+            tol,
+            min(max_iter - taken, length),
+        )
+        for field, advanced in zip(state, outcome.state, strict=True):
+            field[unfinished] = advanced
+        converged[unfinished] = outcome.converged
+        iterations[unfinished] = taken + outcome.iterations
     return Outcome(state, converged, iterations)
 
 
 def ransac(values: Tensor, basis: Tensor, threshold: float, seed: int) -> Tensor:
     """The coefficients with the most inliers among fits to random sets of K pixels."""
     count, pixels = basis.shape
-    subsets = Generator(seed, values).uniform(_HYPOTHESES, pixels).topk(min(count, pixels)).indices
+    ranks = Generator(seed, values).uniform(defaults.RANSAC_HYPOTHESES, pixels)
+    subsets = ranks.topk(min(count, pixels)).indices
     inverses = pseudo_inverse(basis[:, subsets].transpose(0, 1))
-    best, most = values @ pseudo_inverse(basis), values.new_zeros(len(values), 1)
+    best = least_squares(values, basis)
+    most_inliers = values.new_zeros(len(values), 1)
     for subset, inverse in zip(subsets, inverses, strict=True):
-        tried = values[:, subset] @ inverse
-        inliers = (torch.addmm(values, tried, basis, alpha=-1).abs() < threshold).sum(
-            1, keepdim=True
-        )
-        # A block keeps its first fit that explains 95%.
-        better = (inliers > most) & (most <= 0.95 * pixels)
-        best, most = tried.where(better, best), inliers.where(better, most)
+        hypothesis = values[:, subset] @ inverse
+        residual = torch.addmm(values, hypothesis, basis, alpha=-1)
+        inliers = (residual.abs() < threshold).sum(1, keepdim=True)
+        is_searching = most_inliers <= defaults.RANSAC_ENOUGH * pixels
+        is_better = (inliers > most_inliers) & is_searching
+        best = hypothesis.where(is_better, best)
+        most_inliers = inliers.where(is_better, most_inliers)
     return best
 
 
-def refit(values: Tensor, basis: Tensor, weights: Tensor, ridge: float = 1e-4) -> Tensor:
+def weighted_fit(values: Tensor, basis: Tensor, weights: Tensor, ridge: float) -> Tensor:
     """Weighted least squares: `(N, C, K)` for values `(N, C, S)` and weights `(N, S)`."""
     count = len(basis)
-    gram = (weights @ (basis[:, None] * basis).flatten(0, 1).T).unflatten(1, (count, count))
-    right = (values * weights[:, None]) @ basis.T
-    # The ridge draws to the weighted mean, so that a gap in the weights is filled level.
-    mean = (values * weights[:, None]).sum(2, keepdim=True) / (
-        weights.sum(1)[:, None, None] + 1e-12
-    )
+    products = (basis[:, None] * basis).flatten(0, 1)
+    gram = (weights @ products.T).unflatten(1, (count, count))
+    moments = (values * weights[:, None]) @ basis.T
+    # The ridge pulls towards the weighted mean, so that a hole in the weights is filled flat.
+    total = (values * weights[:, None]).sum(2, keepdim=True)
+    mean = total / (weights.sum(1)[:, None, None] + 1e-12)
     damping = ridge * basis.square().sum(1).mean()
-    level = mean * pseudo_inverse(basis).sum(0)
-    return solved(gram + damping * identity(count, gram), (right + damping * level).mT).mT
+    flat_fit = mean * pseudo_inverse(basis).sum(0)
+    return solved(gram + damping * identity(count, gram), (moments + damping * flat_fit).mT).mT
+
+
+def fit_inliers(values: Tensor, basis: Tensor, inliers: Tensor) -> Tensor:
+    """Least squares on the `inliers` `(N, S)` of each block, for all its channels."""
+    weights = inliers.to(values) + defaults.OUTLIER_WEIGHT
+    return weighted_fit(values, basis, weights, defaults.REFIT_RIDGE)

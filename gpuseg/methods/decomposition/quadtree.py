@@ -1,185 +1,234 @@
 """The five steps of section 2.5, on all blocks of all pictures at once, a level at a time."""
 
-from dataclasses import dataclass
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple, TypeAlias
 
 import torch
 from torch import Tensor
 
 from gpuseg.core import checks
-from gpuseg.methods.decomposition import bases, blocks, fits
+from gpuseg.methods.decomposition import blocks, defaults, fits
+from gpuseg.methods.decomposition.fitting import Fitting, SmoothModel
 from gpuseg.ops.color import brightness
 
-# ε₁, T₁, R and ε₂ of Table 2.1.
-_FLAT, _FEW_COLORS, _RANGE, _ENOUGH = 3.0, 10, 50.0, 0.5
-_SMALLEST = 8
+# Cb and Cr of BT.601, as multiples of blue and of red less the luma.
+_CB_SCALE = 0.564
+_CR_SCALE = 0.713
 
 
-@dataclass(frozen=True, kw_only=True)
-class Fitting:
-    """How to fit one block. `samples` is the most pixels along its side to look at."""
+class Level(NamedTuple):
+    """The blocks that are still to be fitted at one level of the tree.
 
-    method: fits.Method
-    basis: bases.Basis
-    atoms: int
-    block: int
-    threshold: float
-    samples: int
-    seed: int
-    tol: float
-    max_iter: int
+    Attributes:
+        side: Their side in pixels.
+        positions: The sample, row and column of each.
+        values: Their sampled pixels, `(N, C, sampled_side²)`.
+        basis: The atoms at every pixel. `sampled_basis` has them at the sampled pixels.
+    """
 
-    def rows(self, size: int, like: Tensor) -> Tensor:
-        return bases.rows(self.basis, max(1, min(self.atoms, size**2 // 4)), (size, size), like)
-
-    def fit(self, values: Tensor, basis: Tensor, side: int) -> tuple[Tensor, Tensor, Tensor]:
-        """Coefficients for blocks `(N, side²)`, whether each fit converged, and its steps."""
-        once = values.new_ones(len(values), dtype=torch.int64)
-        if self.method == "lsf":
-            return values @ fits.pseudo_inverse(basis), once > 0, once
-        if self.method == "ransac":
-            return fits.ransac(values, basis, self.threshold, self.seed), once > 0, once
-        if self.method == "lad":
-            problem = fits.least_deviation(values, basis)
-        else:
-            problem = fits.sparse_decomposition(values, basis, (side, side))
-        state, converged, iterations = fits.minimize(problem, tol=self.tol, max_iter=self.max_iter)
-        return state.coefficients, converged, iterations
+    side: int
+    positions: tuple[Tensor, ...]
+    values: Tensor
+    sampled_side: int
+    basis: Tensor
+    sampled_basis: Tensor
 
 
-class Model(NamedTuple):
-    """The smooth background in grey levels, where a shortcut found no text, and how the fits went."""
+class Histogram(NamedTuple):
+    """Whole grey levels, and how often each of the 256 occurs along their last axis."""
 
-    background: Tensor
-    plain: Tensor
+    tones: Tensor
+    counts: Tensor
+
+    @classmethod
+    def of(cls, luma: Tensor) -> "Histogram":
+        tones = luma.round().clamp(0, 255).long()
+        counts = luma.new_zeros(*luma.shape[:-1], 256)
+        return cls(tones, counts.scatter_add_(-1, tones, torch.ones_like(luma)))
+
+
+class FewColors(NamedTuple):
+    """Which blocks are text on a plain colour, that colour's tone, and how many pixels have it."""
+
+    found: Tensor
+    background_tone: Tensor
+    background_count: Tensor
+
+
+# Lets a caller revise what step 3 has found.
+Revision: TypeAlias = Callable[[FewColors, Histogram, Level], FewColors]
+
+
+class _Shortcuts(NamedTuple):
+    """The background's pixels, the blocks that hold no text, and those that need no robust fit."""
+
+    inliers: Tensor
+    is_textless: Tensor
+    is_easy: Tensor
+
+
+class _RobustFits(NamedTuple):
+    """The background's pixels in all blocks; and for each robust fit, its sample and how it went."""
+
+    inliers: Tensor
+    samples: Tensor
     converged: Tensor
     iterations: Tensor
 
 
-def where(mask: Tensor) -> tuple[Tensor, ...]:
+def smooth_model(image: Tensor, fitting: Fitting, revise: Revision | None = None) -> SmoothModel:
+    """Fit each block of a batch in grey levels, and split in four those that fit badly."""
+    side = fitting.block
+    height, width = image.shape[2:]
+    image = blocks.padded(image, (side, side))
+    background = torch.zeros_like(image)
+    textless = torch.zeros_like(image[:, :1], dtype=torch.bool)
+    pending = torch.ones_like(blocks.tiles(textless, (side, side))[..., 0, 0, 0])
+    unconverged = image.new_zeros(len(image), dtype=torch.int64)
+    iterations = torch.zeros_like(unconverged)
+
+    while True:
+        level = _pending_blocks(image, pending, side, fitting)
+        with torch.no_grad():
+            shortcuts = _shortcuts(level, fitting.threshold, revise)
+            robust = _robust_fits(level, shortcuts, fitting)
+        unconverged = unconverged.index_add(0, robust.samples, (~robust.converged).long())
+        iterations = iterations.scatter_reduce(0, robust.samples, robust.iterations, "amax")
+        coefficients = fits.fit_inliers(level.values, level.sampled_basis, robust.inliers)
+
+        is_last = side % 2 == 1 or side < 2 * defaults.SMALLEST_BLOCK
+        is_pending = pending[level.positions]
+        fits_well = _fits_well(level, coefficients, fitting.threshold)
+        is_done = is_pending & (shortcuts.is_easy | fits_well | is_last)
+        _write_blocks(background, textless, level, coefficients, shortcuts.is_textless, is_done)
+        pending[level.positions] = is_pending & ~is_done
+
+        if is_last or (checks.readable(pending) and not pending.any()):
+            model = SmoothModel(background, textless, unconverged == 0, iterations)
+            return model.cropped(height, width)
+        pending = pending.repeat_interleave(2, 1).repeat_interleave(2, 2)
+        side //= 2
+
+
+def foreground(image: Tensor, model: SmoothModel, threshold: float) -> Tensor:
+    """The mask `(B, 1, H, W)` of what the model does not explain."""
+    return (_largest_error(image - model.background)[:, None] >= threshold) & ~model.textless
+
+
+def _pending_blocks(image: Tensor, pending: Tensor, side: int, fitting: Fitting) -> Level:
+    shape = (side, side)
+    positions = _true_indices(pending)
+    stride = fitting.stride(side)
+    sampled = slice(stride // 2, None, stride)
+    values = blocks.tiles(image, shape)[..., sampled, sampled][positions]
+    basis = fitting.rows(side, image)
+    return Level(
+        side=side,
+        positions=positions,
+        values=values.flatten(2),
+        sampled_side=values.shape[2],
+        basis=basis,
+        sampled_basis=basis.unflatten(1, shape)[..., sampled, sampled].flatten(1),
+    )
+
+
+def _shortcuts(level: Level, threshold: float, revise: Revision | None) -> _Shortcuts:
+    """Steps 1 to 3: flat blocks, smooth blocks, and text on a plain colour."""
+    values, basis = level.values, level.sampled_basis
+    # In colour, or text of the background's own luminance would never reach the chroma check.
+    variance = _largest_error(values - values.mean(2, keepdim=True)).square().mean(1)
+    is_flat = variance < defaults.FLAT_DEVIATION**2
+
+    residual = values - fits.least_squares(values, basis) @ basis
+    is_smooth = _largest_error(residual).amax(1) < threshold
+
+    luma = brightness(values, 1)
+    histogram = Histogram.of(luma)
+    few_colors = _few_colors(luma, histogram)
+    if revise is not None:
+        few_colors = revise(few_colors, histogram, level)
+    is_plain_text = few_colors.found & ~is_smooth
+
+    has_background_tone = histogram.tones == few_colors.background_tone[:, None]
+    inliers = has_background_tone | ~is_plain_text[:, None]
+    is_textless = is_flat | is_smooth
+    return _Shortcuts(inliers, is_textless, is_easy=is_textless | is_plain_text)
+
+
+def _few_colors(luma: Tensor, histogram: Histogram) -> FewColors:
+    """Step 3. The commonest tone is the background."""
+    count, tone = histogram.counts.max(1)
+    has_few = (histogram.counts > 0).sum(1) < defaults.FEW_COLORS
+    has_contrast = luma.amax(1) - luma.amin(1) > defaults.FEW_COLORS_RANGE
+    return FewColors(has_few & has_contrast, tone, count)
+
+
+def _robust_fits(level: Level, shortcuts: _Shortcuts, fitting: Fitting) -> _RobustFits:
+    """Step 4: a robust fit to the luma of the other blocks, and then a check of the chroma."""
+    hard = _true_indices(~shortcuts.is_easy)
+    luma = brightness(level.values[hard], 1)
+    fit = fitting.fit(luma, level.sampled_basis, level.sampled_side)
+    explained = fitting.inliers(luma, level.sampled_basis, fit)
+
+    inliers = shortcuts.inliers
+    # Where values may not be read, `hard` lists the easy blocks too.
+    inliers[hard] = explained.where(~shortcuts.is_easy[hard][:, None], inliers[hard])
+    if level.values.shape[1] > 1:
+        inliers &= _chroma_inliers(level, inliers, fitting.threshold)
+    samples, _, _ = level.positions
+    return _RobustFits(inliers, samples[hard], fit.converged, fit.iterations)
+
+
+def _chroma_inliers(level: Level, inliers: Tensor, threshold: float) -> Tensor:
+    """Only the worst pixels are rejected, since they bend the fit that finds them."""
+    values, basis = level.values, level.sampled_basis
+    errors = _largest_error(values - fits.fit_inliers(values, basis, inliers) @ basis)
+    worst = (errors * inliers).amax(1, keepdim=True)
+    return errors < (worst / 2).clamp(min=threshold)
+
+
+def _fits_well(level: Level, coefficients: Tensor, threshold: float) -> Tensor:
+    """Step 5's test: the blocks that need not be split."""
+    errors = _largest_error(level.values - coefficients @ level.sampled_basis)
+    return (errors < threshold).float().mean(1) > defaults.LEAST_INLIER_SHARE
+
+
+def _write_blocks(
+    background: Tensor,
+    textless: Tensor,
+    level: Level,
+    coefficients: Tensor,
+    is_textless: Tensor,
+    is_done: Tensor,
+) -> None:
+    """Write the finished blocks into the two pictures."""
+    shape = (level.side, level.side)
+    done = _true_indices(is_done)
+    places = tuple(axis[done] for axis in level.positions)
+
+    def write(picture: Tensor, values: Tensor) -> None:
+        tiles = blocks.tiles(picture, shape)
+        if not checks.readable(is_done):
+            values = values.where(is_done[:, None, None, None], tiles[places])
+        tiles[places] = values
+
+    write(background, (coefficients[done] @ level.basis).unflatten(2, shape))
+    write(textless, is_textless[done][:, None, None, None])
+
+
+def _largest_error(errors: Tensor) -> Tensor:
+    """The largest of |ΔY|, |ΔCb| and |ΔCr|; or for other channels than RGB, of those."""
+    if errors.shape[1] != 3:
+        return errors.abs().amax(1)
+    luma = brightness(errors, 1)
+    blue = _CB_SCALE * (errors[:, 2] - luma)
+    red = _CR_SCALE * (errors[:, 0] - luma)
+    return luma.abs().maximum(blue.abs()).maximum(red.abs())
+
+
+def _true_indices(mask: Tensor) -> tuple[Tensor, ...]:
     """The indices of the true elements, or of all if values may not be read."""
     if checks.readable(mask):
         return mask.nonzero(as_tuple=True)
     ranges = (torch.arange(length, device=mask.device) for length in mask.shape)
     return tuple(index.flatten() for index in torch.meshgrid(*ranges, indexing="ij"))
-
-
-def luma_and_chroma(errors: Tensor) -> Tensor:
-    """The largest of |ΔY|, |ΔCb| and |ΔCr|, or for other channels than RGB, of those."""
-    if errors.shape[1] != 3:
-        return errors.abs().amax(1)
-    luma = brightness(errors, 1)
-    return (
-        luma.abs()
-        .maximum((0.564 * (errors[:, 2] - luma)).abs())
-        .maximum((0.713 * (errors[:, 0] - luma)).abs())
-    )
-
-
-def smooth_model(levels: Tensor, fitting: Fitting, *, antialiased: bool) -> Model:
-    """Fit each block, and split in four those in which the fit leaves out half the pixels.
-
-    `antialiased` widens the few-colour shortcut to blocks in which one tone prevails.
-    """
-    size, (height, width) = fitting.block, levels.shape[2:]
-    levels = blocks.padded(levels, (size, size))
-    background, plain = torch.zeros_like(levels), torch.zeros_like(levels[:, :1], dtype=torch.bool)
-    waiting = torch.ones_like(blocks.tiles(plain, (size, size))[..., 0, 0, 0])
-    short, iterations = (levels.new_zeros(len(levels), dtype=torch.int64) for _ in range(2))
-    grounds = _prevailing_tones(levels.detach(), size) if antialiased else None
-    while True:
-        shape, index, last = (size, size), where(waiting), size % 2 or size < 2 * _SMALLEST
-        stride = -(-size // fitting.samples)
-        seen = (..., slice(stride // 2, None, stride), slice(stride // 2, None, stride))
-        values, basis = blocks.tiles(levels, shape)[seen][index], fitting.rows(size, levels)
-        side, values, sampled = (
-            values.shape[2],
-            values.flatten(2),
-            basis.unflatten(1, shape)[seen].flatten(1),
-        )
-
-        with torch.no_grad():
-            inliers, is_plain, is_easy = _shortcuts(
-                values,
-                sampled,
-                fitting.threshold,
-                None if grounds is None else grounds[index],
-            )
-            hard = where(~is_easy)
-            luma = brightness(values[hard], 1)
-            coefficients, converged, steps = fitting.fit(luma, sampled, side)
-            fitted = (luma - coefficients @ sampled).abs() < fitting.threshold
-            inliers[hard] = fitted.where(~is_easy[hard][:, None], inliers[hard])
-            short = short.index_add(0, index[0][hard], (~converged).long())
-            iterations = iterations.scatter_reduce(0, index[0][hard], steps, "amax")
-            if values.shape[1] > 1:
-                inliers &= _chroma_inliers(values, sampled, inliers, fitting.threshold)
-        # Where nothing fits, all pixels count a little, so that the model stays in range.
-        coefficients = fits.refit(values, sampled, inliers.to(values) + 1e-6)
-
-        active = waiting[index]
-        share = (
-            (luma_and_chroma(values - coefficients @ sampled) < fitting.threshold).float().mean(1)
-        )
-        done = active & (is_easy | (share > _ENOUGH) | bool(last))
-        keep = where(done)
-        place = tuple(axis[keep] for axis in index)
-        for canvas, new in (
-            (background, (coefficients[keep] @ basis).unflatten(2, shape)),
-            (plain, is_plain[keep][:, None, None, None]),
-        ):
-            view = blocks.tiles(canvas, shape)
-            view[place] = (
-                new if checks.readable(done) else new.where(done[:, None, None, None], view[place])
-            )
-        waiting[index] = active & ~done
-        if last or (checks.readable(waiting) and not waiting.any()):
-            crop = (..., slice(height), slice(width))
-            return Model(background[crop], plain[crop], short == 0, iterations)
-        waiting, size = _quartered(waiting), size // 2
-        grounds = None if grounds is None else _quartered(grounds)
-
-
-def _chroma_inliers(values: Tensor, basis: Tensor, inliers: Tensor, threshold: float) -> Tensor:
-    """Step 4's check. Only the worst go at first, since they bend the fit that finds them."""
-    errors = luma_and_chroma(values - fits.refit(values, basis, inliers.to(values) + 1e-6) @ basis)
-    return errors < ((errors * inliers).amax(1, keepdim=True) / 2).clamp(min=threshold)
-
-
-def _quartered(per_block: Tensor) -> Tensor:
-    return per_block.repeat_interleave(2, 1).repeat_interleave(2, 2)
-
-
-def _tally(luma: Tensor) -> tuple[Tensor, Tensor]:
-    """Whole grey levels, and how often each occurs along the last axis."""
-    tones = luma.round().clamp(0, 255).long()
-    return tones, luma.new_zeros(*luma.shape[:-1], 256).scatter_add_(
-        -1, tones, torch.ones_like(luma)
-    )
-
-
-def _prevailing_tones(levels: Tensor, size: int) -> Tensor:
-    """The commonest tone in each block together with its eight neighbours."""
-    counts = _tally(brightness(blocks.tiles(levels, (size, size))[..., ::4, ::4], 3).flatten(3))[1]
-    return torch.nn.functional.avg_pool2d(counts.permute(0, 3, 1, 2), 3, 1, 1).argmax(1)
-
-
-def _shortcuts(
-    values: Tensor, basis: Tensor, threshold: float, grounds: Tensor | None
-) -> tuple[Tensor, Tensor, Tensor]:
-    """Steps 1 to 3: the background's pixels, which blocks hold no text, and which need no fit."""
-    # In colour, or text of the background's own luminance would never reach the chroma check.
-    flat = luma_and_chroma(values - values.mean(2, keepdim=True)).square().mean(1) < _FLAT**2
-    smooth = (
-        luma_and_chroma(values - values @ fits.pseudo_inverse(basis) @ basis).amax(1) < threshold
-    )
-    luma = brightness(values, 1)
-    tones, counts = _tally(luma)
-    most, ground = counts.max(1)
-    few = ((counts > 0).sum(1) < _FEW_COLORS) & (luma.amax(1) - luma.amin(1) > _RANGE)
-    if grounds is not None:
-        few |= most > _ENOUGH * luma.shape[1]
-        # A bold letter may fill most of a block, but not of its surroundings.
-        ground = grounds.where(counts.gather(1, grounds[:, None])[:, 0] > most / 4, ground)
-    few &= ~smooth
-    return (tones == ground[:, None]) | ~few[:, None], flat | smooth, flat | smooth | few

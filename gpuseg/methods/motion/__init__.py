@@ -1,1 +1,1 @@
-"""What does not follow a moving camera (section 4.4 of Minaee's thesis)."""
+"""Motion segmentation: what does not follow a moving camera (Minaee, 2018, section 4.4)."""

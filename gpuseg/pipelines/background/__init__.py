@@ -1,1 +1,1 @@
-"""What moves before a fixed camera, by masked RPCA (section 4.3 of Minaee's thesis)."""
+"""What moves before a fixed camera, by masked RPCA (Minaee, 2018, section 4.3)."""

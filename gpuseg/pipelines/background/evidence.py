@@ -1,28 +1,21 @@
-"""The mask's step for single frames: what speaks for an object at each pixel, and the mask that follows."""
+"""The mask's step for single frames: the evidence of an object at each pixel, and the mask from it."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 from torch.nn import functional
 
 from gpuseg.core import execution
+from gpuseg.core.tensors import Array
 from gpuseg.ops import partition, resize
 from gpuseg.ops.grid import Grid
 from gpuseg.ops.morphology import dilated
-from gpuseg.pipelines.background import light, start
-from gpuseg.pipelines.background.defaults import ALIKE, Evidence
+from gpuseg.pipelines.background import defaults, light
+from gpuseg.pipelines.background.defaults import Evidence
+from gpuseg.pipelines.background.measures import mean_square
 from gpuseg.runtime import backend
-from gpuseg_kernels.evidence import EVIDENCE
-
-# Noise is weaker by about these factors in the colour and the slope of a softened picture.
-_COLOR_NOISE, _SLOPE_NOISE = 0.3, 0.25
-_COARSE_STEPS, _FINE_STEPS = 16, 4
-_LEAST_SIDE = 16
-# A halo is this wide. Its pixels differ by under this share of the object's difference, and by under
-# this many times `ALIKE`.
-_HALO, _FAINT, _NEAR = 2, 0.2, 2.0
-_CHEAPEST_BORDER = 0.2
+from gpuseg_kernels.evidence import EVIDENCE, EvidenceKernels
 
 
 class Reference(NamedTuple):
@@ -40,113 +33,170 @@ class Reference(NamedTuple):
 
     @classmethod
     def of(cls, scene: Tensor, noise: Tensor, numbers: Evidence) -> "Reference":
-        soft = softened(scene) + light.GLARE
-        known = soft.mean(1, keepdim=True).clamp(min=light.GLARE)
-        down, across = _gradient(known)
-        sums = torch.cat([known, (soft * soft).mean(1, keepdim=True), down, across], 1)
-        doubt = numbers.per_noise**2 * softened(noise) + numbers.per_slope**2 * (
-            down**2 + across**2
-        )
-        parts = (
-            (numbers.brightness, 1),
-            (numbers.color, _COLOR_NOISE),
-            (numbers.texture, _SLOPE_NOISE),
-        )
-        return cls(
-            soft.contiguous(),
-            sums,
-            1 / torch.cat([least**2 + share * doubt for least, share in parts], 1),
-        )
+        soft = softened(scene) + defaults.GLARE
+        brightness = _brightness(soft)
+        down, across = _gradient(brightness)
+        sums = torch.cat([brightness, (soft * soft).mean(1, keepdim=True), down, across], 1)
+
+        from_noise = numbers.per_noise**2 * softened(noise)
+        from_shake = numbers.per_slope**2 * (down**2 + across**2)
+        variance = from_noise + from_shake
+        squared_thresholds = [
+            numbers.brightness**2 + variance,
+            numbers.color**2 + defaults.COLOR_NOISE * variance,
+            numbers.texture**2 + defaults.SLOPE_NOISE * variance,
+        ]
+        return cls(soft.contiguous(), sums, 1 / torch.cat(squared_thresholds, 1))
+
+
+class MaskEnergy(NamedTuple):
+    """What each pixel saves by joining the mask, and what a border through it costs."""
+
+    saving: Tensor
+    border_cost: Tensor
 
 
 def softened(image: Tensor) -> Tensor:
     """By the filter (1, 6, 1) / 8 along each axis."""
-    x = functional.pad(image, (1, 1, 1, 1), mode="replicate")
-    x = torch.add(x[..., :-2, :] + x[..., 2:, :], x[..., 1:-1, :], alpha=6)
-    return torch.add(x[..., :-2] + x[..., 2:], x[..., 1:-1], alpha=6).div_(64)
+    padded = functional.pad(image, (1, 1, 1, 1), mode="replicate")
+    rows = torch.add(padded[..., :-2, :] + padded[..., 2:, :], padded[..., 1:-1, :], alpha=6)
+    return torch.add(rows[..., :-2] + rows[..., 2:], rows[..., 1:-1], alpha=6).div_(64)
 
 
-def _gradient(image: Tensor) -> tuple[Tensor, Tensor]:
-    x = functional.pad(image, (1, 1, 1, 1), mode="replicate")
-    return (x[..., 2:, 1:-1] - x[..., :-2, 1:-1]) / 2, (x[..., 1:-1, 2:] - x[..., 1:-1, :-2]) / 2
-
-
-def weighed(
-    frames: Tensor, gain: Tensor, reference: Reference, numbers: Evidence
-) -> tuple[Tensor, Tensor]:
-    """What each pixel saves by joining the mask, and what a border through it costs."""
+def weighed(frames: Tensor, gain: Tensor, reference: Reference, numbers: Evidence) -> MaskEnergy:
+    """From the differences in brightness, colour and texture, with shadows discounted."""
     if kernels := backend.kernels(EVIDENCE, frames):
-        work = frames.new_empty(5, len(frames), *frames.shape[2:])
-        scene, gain = reference.scene[0], gain.flatten(1).contiguous()
-        kernels.soften(frames.contiguous(), gain, scene, light.GLARE, work)
-        constants = frames.new_tensor([*numbers[-6:], _CHEAPEST_BORDER, len(scene)])
-        kernels.weigh(work, reference.sums[0], reference.sensitivity[0], constants)
-        return work[3, :, None], work[4, :, None]
-    seen = (softened(frames) + light.GLARE) / gain
-    bright, known = seen.mean(1, keepdim=True).clamp(min=light.GLARE), reference.sums[:, :1]
-    ratio, middle = bright / known, (bright + known) / 2
-    color = (seen - ratio * reference.scene).square().mean(1, keepdim=True)
-    pairs = zip(_gradient(bright), reference.sums[:, 2:].split(1, 1), strict=True)
-    texture = sum((known * own - bright * other) ** 2 for own, other in pairs) / middle**2
-    # A soft shadow takes some of the light, and takes it evenly.
-    depth = ((torch.minimum(ratio, 1 / ratio) - 1 + numbers.darkest_shadow) * 5).clamp(0, 1)
-    shadow = depth / (1 + texture / (numbers.shadow_slope * middle) ** 2)
+        return _weighed_fused(kernels, frames, gain, reference, numbers)
+    scene_brightness, _, scene_down, scene_across = reference.sums.split(1, 1)
     by_brightness, by_color, by_texture = reference.sensitivity.split(1, 1)
-    loudness = (bright - known) ** 2 * by_brightness
-    loudness = loudness / (1 + shadow * loudness / (1 - numbers.shadow_margin) ** 2)
-    distance = (loudness + color * by_color + texture * by_texture).sqrt()
-    cost = _CHEAPEST_BORDER + (1 - _CHEAPEST_BORDER) / (1 + texture / numbers.edge**2)
-    return (distance - 1).clamp(max=numbers.surest), cost * numbers.stiffness
+    frame = (softened(frames) + defaults.GLARE) / gain
+    brightness = _brightness(frame)
+    ratio = brightness / scene_brightness
+    mean_brightness = (brightness + scene_brightness) / 2
+
+    color = (frame - ratio * reference.scene).square().mean(1, keepdim=True)
+    down, across = _gradient(brightness)
+    texture_down = (scene_brightness * down - brightness * scene_down) ** 2
+    texture_across = (scene_brightness * across - brightness * scene_across) ** 2
+    texture = (texture_down + texture_across) / mean_brightness**2
+
+    # A soft shadow takes some of the light, and takes it evenly.
+    light_to_spare = torch.minimum(ratio, 1 / ratio) - 1 + numbers.darkest_shadow
+    is_shallow = (light_to_spare * defaults.SHADOW_STEEPNESS).clamp(0, 1)
+    shadow = is_shallow / (1 + texture / (numbers.shadow_slope * mean_brightness) ** 2)
+    contrast = (brightness - scene_brightness) ** 2 * by_brightness
+    discounted = contrast / (1 + shadow * contrast / (1 - numbers.shadow_margin) ** 2)
+
+    distance = (discounted + color * by_color + texture * by_texture).sqrt()
+    cheapest = defaults.CHEAPEST_BORDER
+    border_cost = cheapest + (1 - cheapest) / (1 + texture / numbers.edge**2)
+    return MaskEnergy((distance - 1).clamp(max=numbers.surest), border_cost * numbers.stiffness)
 
 
-def masks(saving: Tensor, cost: Tensor) -> Tensor:
-    """The soft masks of least energy: found at half the size, and then their borders at the whole."""
-    if min(saving.shape[2:]) < _LEAST_SIDE:
-        return _descended((saving > 0).to(saving), saving, cost, _COARSE_STEPS)
-    small = 2 * resize.halve(saving)
-    rough = _descended((small > 0).to(small), small, resize.halve(cost), _COARSE_STEPS)
-    rows, columns = (slice(None),) * 2 if execution.is_queued(rough) else _box(rough > 0.05)
-    whole = torch.zeros_like(saving)
-    box: Any = (
-        ...,
-        *(slice(x.start and 2 * x.start, x.stop and 2 * x.stop) for x in (rows, columns)),
-    )
-    if whole[box].numel():
-        mask = functional.interpolate(rough[..., rows, columns], scale_factor=2, mode="bilinear")
-        mask = mask[..., : whole[box].shape[2], : whole[box].shape[3]]
-        whole[box] = _descended(mask, saving[box], cost[box], _FINE_STEPS)
-    return whole
+def _weighed_fused(
+    kernels: EvidenceKernels, frames: Tensor, gain: Tensor, reference: Reference, numbers: Evidence
+) -> MaskEnergy:
+    count, channels, height, width = frames.shape
+    # Three planes of sums from the first kernel, and then the two results.
+    work = frames.new_empty(5, count, height, width)
+    gain = gain.flatten(1).contiguous()
+    kernels.soften(frames.contiguous(), gain, reference.scene[0], defaults.GLARE, work)
+    constants = [
+        numbers.darkest_shadow,
+        numbers.shadow_slope,
+        numbers.shadow_margin,
+        numbers.surest,
+        numbers.edge,
+        numbers.stiffness,
+        defaults.CHEAPEST_BORDER,
+        channels,
+    ]
+    kernels.weigh(work, reference.sums[0], reference.sensitivity[0], frames.new_tensor(constants))
+    return MaskEnergy(saving=work[3, :, None], border_cost=work[4, :, None])
+
+
+def masks(saving: Tensor, border_cost: Tensor) -> Tensor:
+    """The soft masks of least energy: found at half the size, and then refined at the whole."""
+    if min(saving.shape[2:]) < defaults.LEAST_HALVED_SIDE:
+        return _descend((saving > 0).to(saving), saving, border_cost, defaults.COARSE_STEPS)
+    # Halving leaves a quarter of the area but half of the border.
+    half_saving = 2 * resize.halve(saving)
+    initial = (half_saving > 0).to(half_saving)
+    rough = _descend(initial, half_saving, resize.halve(border_cost), defaults.COARSE_STEPS)
+
+    rows, columns = _occupied_box(rough)
+    box = (..., _doubled(rows), _doubled(columns))
+    result = torch.zeros_like(saving)
+    if result[box].numel() == 0:
+        return result
+    height, width = result[box].shape[2:]
+    enlarged = functional.interpolate(rough[..., rows, columns], scale_factor=2, mode="bilinear")
+    enlarged = enlarged[..., :height, :width]
+    result[box] = _descend(enlarged, saving[box], border_cost[box], defaults.FINE_STEPS)
+    return result
 
 
 def trimmed(mask: Tensor, frames: Tensor, scene: Tensor, gain: Tensor) -> Tensor:
     """Without the halo that softening leaves: rim pixels far nearer the scene than those beside them."""
     if kernels := backend.kernels(EVIDENCE, frames):
-        for _ in range(_HALO):
-            before, mask = mask.contiguous(), mask.clone(memory_format=torch.contiguous_format)
-            constants = frames.new_tensor([light.GLARE, _FAINT**2, ALIKE**2 * _NEAR**2])
-            kernels.trim(
-                before,
-                frames.contiguous(),
-                scene[0].contiguous(),
-                gain.flatten(1).contiguous(),
-                constants,
-                mask,
-            )
-        return mask
-    distances = start.squares(frames - light.lit(scene, gain))
-    is_faint = distances < (_FAINT**2 * dilated(distances, _HALO)).clamp(max=(ALIKE * _NEAR) ** 2)
-    for _ in range(_HALO):
+        return _trimmed_fused(kernels, mask, frames, scene, gain)
+    distances = mean_square(frames - light.lit(scene, gain))
+    limit = defaults.HALO_FAINTNESS**2 * dilated(distances, defaults.HALO)
+    is_faint = distances < limit.clamp(max=(defaults.ALIKE * defaults.HALO_DISTANCE) ** 2)
+    for _ in range(defaults.HALO):
         mask = mask & ~(is_faint & dilated(~mask, 1))
     return mask
 
 
-def _descended(mask: Tensor, saving: Tensor, cost: Tensor, steps: int) -> Tensor:
+def _trimmed_fused(
+    kernels: EvidenceKernels, mask: Tensor, frames: Tensor, scene: Tensor, gain: Tensor
+) -> Tensor:
+    limit = (defaults.ALIKE * defaults.HALO_DISTANCE) ** 2
+    constants = frames.new_tensor([defaults.GLARE, defaults.HALO_FAINTNESS**2, limit])
+    frames = frames.contiguous()
+    scene = scene[0].contiguous()
+    gain = gain.flatten(1).contiguous()
+    for _ in range(defaults.HALO):
+        before = mask.contiguous()
+        mask = before.clone(memory_format=torch.contiguous_format)
+        kernels.trim(before, frames, scene, gain, constants, mask)
+    return mask
+
+
+def _brightness(image: Tensor) -> Tensor:
+    return image.mean(1, keepdim=True).clamp(min=defaults.GLARE)
+
+
+def _gradient(image: Tensor) -> tuple[Tensor, Tensor]:
+    """Central differences, down and across."""
+    padded = functional.pad(image, (1, 1, 1, 1), mode="replicate")
+    down = (padded[..., 2:, 1:-1] - padded[..., :-2, 1:-1]) / 2
+    across = (padded[..., 1:-1, 2:] - padded[..., 1:-1, :-2]) / 2
+    return down, across
+
+
+def _descend(mask: Tensor, saving: Tensor, border_cost: Tensor, steps: int) -> Tensor:
     flux = mask.new_zeros(len(mask), 2, *mask.shape[1:])
-    return partition.descend(mask, flux, saving, cost, Grid.of(mask), steps)[0]
+    mask, _ = partition.descend(mask, flux, saving, border_cost, Grid.of(mask), steps)
+    return mask
 
 
-def _box(masks: Tensor) -> tuple[slice, ...]:
-    """The rows and the columns that hold all of them, with a margin."""
-    somewhere = masks.amax((0, 1)).numpy()
-    found = (somewhere.max(axis).nonzero()[0] for axis in (1, 0))
-    return tuple(slice(max(x[0] - 2, 0), x[-1] + 3) if len(x) else slice(0, 0) for x in found)
+def _occupied_box(soft_masks: Tensor) -> tuple[slice, slice]:
+    """The rows and the columns that hold all the masks; or all, where reading them would stall."""
+    if execution.is_queued(soft_masks):
+        height, width = soft_masks.shape[2:]
+        return slice(0, height), slice(0, width)
+    occupied = (soft_masks > defaults.REFINED_LEVEL).amax((0, 1)).numpy()
+    return _span(occupied.max(1)), _span(occupied.max(0))
+
+
+def _span(occupied: Array) -> slice:
+    (indices,) = occupied.nonzero()
+    if len(indices) == 0:
+        return slice(0, 0)
+    margin = defaults.REFINED_MARGIN
+    return slice(max(indices[0] - margin, 0), indices[-1] + 1 + margin)
+
+
+def _doubled(span: slice) -> slice:
+    return slice(2 * span.start, 2 * span.stop)

@@ -4,42 +4,61 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-# Added before pictures are divided by each other, so that black pixels have a ratio.
-GLARE = 0.03
-_BLOCK = 4
-# A block with less deviation than this is flat. One that is flat in both pictures has a small say,
-# and the expected light has that of this share of the blocks.
-_FLAT, _FLAT_SAY, _EXPECTED_SAY = 0.008, 0.1, 0.01
+from gpuseg.pipelines.background import defaults
+
+# Weights are summed as whole numbers of this fraction, which a GPU repeats exactly.
+_FIXED_POINT = 2**24
 
 
 def gains(frames: Tensor, scene: Tensor, expected: Tensor | None = None) -> Tensor:
     """`(T, C, 1, 1)`, such that `frames + GLARE` is that multiple of `scene + GLARE`.
 
-    Only blocks with the scene's texture have a say, so most of a frame may be covered.
+    Only blocks with the scene's texture have much weight, so most of a frame may be covered.
     """
-    sides = [min(_BLOCK, length) for length in frames.shape[2:]]
-
-    def pooled(image: Tensor) -> Tensor:
-        return functional.avg_pool2d(image, sides).flatten(2)
-
-    seen, known = frames.mean(1, keepdim=True), scene.mean(1, keepdim=True)
-    ratios = (pooled(frames) + GLARE).clamp(min=1e-3) / (pooled(scene) + GLARE).clamp(min=1e-3)
-    mean, known_mean = pooled(seen), pooled(known)
-    variance = (pooled(seen * seen) - mean**2).clamp(min=0)
-    known_variance = (pooled(known * known) - known_mean**2).clamp(min=0)
-    shared, ratio = pooled(seen * known) - mean * known_mean, ratios.mean(1, keepdim=True)
-    total = variance + ratio**2 * known_variance + 2 * _FLAT**2
-    say = (2 * ratio * shared / total).clamp(min=0) ** 6 + _FLAT_SAY * (2 * _FLAT**2 / total) ** 2
+    ratios = _block_light(frames) / _block_light(scene)
+    weights = _texture_agreement(frames, scene, ratios.mean(1, keepdim=True))
 
     prior = ratios.new_ones(()) if expected is None else expected.flatten(2)
-    ratios, order = torch.cat([ratios, prior.expand(*ratios.shape[:2], 1)], 2).sort(2)
-    say = functional.pad(say, (0, 1), value=_EXPECTED_SAY * say.shape[2])
-    # Summed as whole numbers, which a GPU repeats exactly.
-    running = (say * 2**24).long().expand_as(ratios).gather(2, order).cumsum(2)
-    middle = (2 * running < running[..., -1:]).sum(2, keepdim=True)
-    return ratios.gather(2, middle)[..., None]
+    ratios = torch.cat([ratios, prior.expand(*ratios.shape[:2], 1)], 2)
+    weights = functional.pad(weights, (0, 1), value=defaults.EXPECTED_WEIGHT * weights.shape[2])
+    return _weighted_median(ratios, weights)[..., None]
 
 
 def lit(scene: Tensor, gain: Tensor) -> Tensor:
     """The scene in a frame's light."""
-    return torch.addcmul((gain - 1) * GLARE, scene, gain)
+    return torch.addcmul((gain - 1) * defaults.GLARE, scene, gain)
+
+
+def _block_means(image: Tensor) -> Tensor:
+    """`(T, C, blocks)`."""
+    block = [min(defaults.LIGHT_BLOCK, length) for length in image.shape[2:]]
+    return functional.avg_pool2d(image, block).flatten(2)
+
+
+def _block_light(image: Tensor) -> Tensor:
+    return (_block_means(image) + defaults.GLARE).clamp(min=1e-3)
+
+
+def _texture_agreement(frames: Tensor, scene: Tensor, ratio: Tensor) -> Tensor:
+    """For each block: near 1 if it has the scene's texture times `ratio`, and small if both are flat."""
+    frame_grey = frames.mean(1, keepdim=True)
+    scene_grey = scene.mean(1, keepdim=True)
+    frame_mean = _block_means(frame_grey)
+    scene_mean = _block_means(scene_grey)
+    frame_variance = (_block_means(frame_grey * frame_grey) - frame_mean**2).clamp(min=0)
+    scene_variance = (_block_means(scene_grey * scene_grey) - scene_mean**2).clamp(min=0)
+    covariance = _block_means(frame_grey * scene_grey) - frame_mean * scene_mean
+
+    flat_variance = 2 * defaults.FLAT_DEVIATION**2
+    total = frame_variance + ratio**2 * scene_variance + flat_variance
+    correlation = (2 * ratio * covariance / total).clamp(min=0)
+    flatness = flat_variance / total
+    return correlation**defaults.CORRELATION_POWER + defaults.FLAT_WEIGHT * flatness**2
+
+
+def _weighted_median(values: Tensor, weights: Tensor) -> Tensor:
+    """Along the last of three axes."""
+    ordered, order = values.sort(2)
+    cumulative = (weights * _FIXED_POINT).long().expand_as(ordered).gather(2, order).cumsum(2)
+    middle = (2 * cumulative < cumulative[..., -1:]).sum(2, keepdim=True)
+    return ordered.gather(2, middle)

@@ -1,27 +1,23 @@
 """`masked_rpca`: what moves in front of a fixed camera."""
 
-import functools
 from dataclasses import dataclass
-from typing import Literal, NamedTuple
 
 import torch
 from torch import Tensor
 
 from gpuseg import viz
-from gpuseg.core import checks
 from gpuseg.core.errors import InputError
-from gpuseg.core.loop import Outcome, freezing, iterate
 from gpuseg.core.results import Result
 from gpuseg.image.inputs import as_clip
 from gpuseg.image.raster import Raster
-from gpuseg.methods.rpca import step
+from gpuseg.methods.rpca.step import Method
 from gpuseg.ops import nodata
-from gpuseg.pipelines.background import light, start
+from gpuseg.pipelines.background import defaults, light
+from gpuseg.pipelines.background.initialization import still_background
+from gpuseg.pipelines.background.measures import coarse
+from gpuseg.pipelines.background.solving import Options, choose_threshold, solve
 from gpuseg.runtime.memory import retry_on_oom
 from gpuseg.runtime.precision import full_precision
-
-# With no threshold given, it is the first of these plus the second times a small residual.
-_LEAST_THRESHOLD, _PER_NOISE = 0.085, 3.0
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -51,13 +47,13 @@ def masked_rpca(
     threshold: float | None = None,
     smoothness: float = 1.3,
     steadiness: float = 0.03,
-    method: Literal["masked", "plain"] = "masked",
+    method: Method = "masked",
     tol: float = 0.04,
     max_iter: int = 100,
 ) -> RpcaResult:
     """Split a fixed camera's clip into a low-rank background, and a mask of what hides it.
 
-    The method is from section 4.3 of Minaee's thesis. Parameters refer to the clip scaled to span
+    The method is from section 4.3 of Minaee (2018). Parameters refer to the clip scaled to span
     0–1. It holds some ten copies of the clip; `gpuseg.video.moving_objects` takes any length.
 
     Args:
@@ -80,73 +76,53 @@ def masked_rpca(
         >>> gpuseg.masked_rpca(clip).mask.sum((1, 2)).tolist()
         [36, 36, 36, 36, 36, 36]
     """
-    lengths = frames.sizes("BT") if isinstance(frames, Raster) else ()
-    lengths = frames.shape[:1] if isinstance(frames, Tensor) and frames.ndim == 4 else lengths
-    if len(lengths) != 1 or lengths[0] == 0:
-        got = tuple(frames.shape) if isinstance(frames, Tensor) else type(frames).__name__
-        raise InputError(
-            f"frames must be a tensor (T,C,H,W), or a Raster with an axis T, of at least one frame; got {got}"
-        )
+    _check_one_clip(frames)
     options = Options(threshold, smoothness, steadiness, method, tol, max_iter).checked()
-    picture = as_clip("frames", frames)
-    data, count = picture.data, len(picture.data)
-    small = start.coarse(data.detach())
-    keys = (
-        torch.arange(min(count, start.KEYS), device=data.device) * count // min(count, start.KEYS)
-    )
-    shown = None if picture.valid is None else start.coarse(picture.valid[keys].to(data))
-    first = start.still_background(small[keys], small[start.partners(keys, count)], shown)
-    scene = first.averaged(data[keys].split(1), with_noise=False)[0]
-    guess = light.lit(scene, light.gains(small, first.scene))
-    state, converged, iterations = solve(data, guess, options)
-    mask = nodata.zeroed(state.mask[0] > 0.5, picture.valid)
+    clip = as_clip("frames", frames)
+
+    background = initial_backgrounds(clip.data, clip.valid)
+    level = choose_threshold(clip.data, background, threshold)
+    state, converged, iterations = solve(clip.data, background, level, options)
+
+    mask = nodata.zeroed(state.mask[0] > 0.5, clip.valid)
     return RpcaResult(
         mask=mask[:, 0],
-        background=picture.layout.picture(picture.in_units(state.background[0])),
-        foreground=picture.layout.picture(torch.where(mask, picture.in_units(data), 0)),
+        background=clip.layout.picture(clip.in_units(state.background[0])),
+        foreground=clip.layout.picture(torch.where(mask, clip.in_units(clip.data), 0)),
         converged=converged[0],
         iterations=iterations[0],
     )
 
 
-class Options(NamedTuple):
-    """Those of `masked_rpca`."""
+def initial_backgrounds(frames: Tensor, valid: Tensor | None) -> Tensor:
+    """The still background of evenly spaced key frames, in the light of each frame."""
+    count = len(frames)
+    key_count = min(count, defaults.KEY_FRAMES)
+    keys = torch.arange(key_count, device=frames.device) * count // key_count
+    later = keys + defaults.LAG
+    partners = later.where(later < count, (keys - defaults.LAG).clamp(min=0))
 
-    threshold: float | None
-    smoothness: float
-    steadiness: float
-    method: str
-    tol: float
-    max_iter: int
-
-    def checked(self) -> "Options":
-        checks.stopping(self.tol, self.max_iter)
-        checks.choice("method", self.method, ("masked", "plain"))
-        checks.number("smoothness", self.smoothness, least=0)
-        checks.number("steadiness", self.steadiness)
-        if self.threshold is not None:
-            checks.number("threshold", self.threshold)
-        return self
+    small = coarse(frames.detach())
+    valid_share = None if valid is None else coarse(valid[keys].to(frames))
+    initial = still_background(small[keys], small[partners], valid_share)
+    scene = initial.mean(frames[keys].split(1))
+    return light.lit(scene, light.gains(small, initial.scene))
 
 
-def level_for(residual: Tensor, threshold: float | None) -> Tensor:
-    """The distance from the background at which a pixel joins the mask."""
-    if threshold is not None:
-        return residual.new_full((), threshold)
-    # A low quantile, since most of a clip may be covered.
-    distances = step.distance(residual[..., ::3, ::3]).flatten().sort().values
-    return _LEAST_THRESHOLD + _PER_NOISE * distances[len(distances) // 8]
-
-
-def solve(frames: Tensor, guess: Tensor, options: Options) -> Outcome[step.State]:
-    """From a `guess` at each frame's background."""
-    level = level_for((frames - guess).detach(), options.threshold)
-    problem = step.Problem(frames, level, options.smoothness, options.steadiness)
-    advance = step.step if options.method == "masked" else step.plain_step
-    return iterate(
-        freezing(functools.partial(advance, problem=problem)),
-        problem.start(guess),
-        tol=options.tol,
-        max_iter=options.max_iter,
-        name="masked_rpca",
+def _check_one_clip(frames: object) -> None:
+    if _is_one_clip(frames):
+        return
+    got = tuple(frames.shape) if isinstance(frames, Tensor) else type(frames).__name__
+    raise InputError(
+        "frames must be a tensor (T,C,H,W), or a Raster with an axis T, of at least one frame; "
+        f"got {got}"
     )
+
+
+def _is_one_clip(frames: object) -> bool:
+    if isinstance(frames, Tensor):
+        return frames.ndim == 4 and len(frames) > 0
+    if isinstance(frames, Raster):
+        lengths = frames.sizes("BT")
+        return len(lengths) == 1 and lengths[0] > 0
+    return False

@@ -1,41 +1,33 @@
-"""`motion_segmentation`: what does not follow a moving camera (section 4.4)."""
+"""`motion_segmentation`: what does not follow a moving camera (Minaee, 2018, section 4.4)."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import get_args
 
-import torch
 from torch import Tensor
 
 from gpuseg import viz
 from gpuseg.core import checks
-from gpuseg.core.errors import InputError
-from gpuseg.core.loop import freezing, iterate
 from gpuseg.core.results import Result
-from gpuseg.core.tensors import as_float
-from gpuseg.image.inputs import alongside, as_batch, as_scaled, valid_alongside, valid_of
 from gpuseg.image.raster import ImageLike
 from gpuseg.image.splitting import PerSample
-from gpuseg.methods.motion import camera
-from gpuseg.methods.motion.step import Problem, State, step, subsampled
-from gpuseg.methods.segsalsa.hidden_field import edge_weights
-from gpuseg.ops import joint_bilateral, nodata, resize
-from gpuseg.ops.color import perceptual
-from gpuseg.ops.grid import Grid
-from gpuseg.ops.threshold import otsu
+from gpuseg.methods.motion import camera, step
+from gpuseg.pipelines.motion.initialization import (
+    learn_colors,
+    motion_threshold,
+    robust_camera,
+    valid_vectors,
+)
+from gpuseg.pipelines.motion.working import (
+    Guide,
+    WorkingFlow,
+    border_guide,
+    checked_inputs,
+    full_size_mask,
+    reduce_flow,
+)
 from gpuseg.pipelines.priors import color
-from gpuseg.runtime.deterministic import median
 from gpuseg.runtime.memory import retry_on_oom
 from gpuseg.runtime.precision import full_precision
-
-_WORKING_PIXELS = 30_000
-# A pixel moves only if it is this many pixels from the camera's flow, and this many times further
-# than most are.
-_LEAST_SHIFT, _OVER_USUAL = 0.3, 2.0
-# With a picture: the threshold over Otsu's, and the say of a pixel's colour beside its motion's.
-_STRICT, _BY_COLOR, _COLOR_ROUNDS = 1.2, 2.0, 2
-# While colours are learned: the further cost of the mask everywhere, and at the very rim; and how
-# much of that last cost makes a pixel an example of the background.
-_CORE, _RIM, _EDGE = 0.3, 10.0, 0.1
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -73,7 +65,7 @@ def motion_segmentation(
 ) -> MotionResult:
     """Find the camera's motion in optical flow, and a mask of what does not follow it.
 
-    The method is from section 4.4 of Minaee's thesis. `gpuseg.video.optical_flow` gives a flow.
+    The method is from section 4.4 of Minaee (2018). `gpuseg.video.optical_flow` gives a flow.
 
     Args:
         flow: In pixels, x then y: a tensor `(2,H,W)` or `(B,2,H,W)`, or an array `(H,W,2)`.
@@ -98,104 +90,41 @@ def motion_segmentation(
     checks.stopping(tol, max_iter)
     checks.choice("model", model, get_args(camera.Model))
     smoothness = checks.number("smoothness", smoothness, least=0) + 1e-6
-    batch, layout = as_batch("flow", flow)
-    raw, valid = batch.values, valid_of(batch)
-    picture = None if image is None else as_scaled("image", image, within=valid)
-    if picture and picture.valid is not None:
-        batch = as_batch("flow", flow, within=valid_alongside("image", picture.batch, raw))[0]
-        raw, valid = batch.values, valid_of(batch)
-    if raw.shape[1] != 2:
-        raise InputError(f"flow must have two channels, x then y; got {raw.shape[1]}")
-    shape, frames = tuple(raw.shape[2:]), max(len(raw), 1) if temporal else 1
-    size, unit = resize.working_shape(shape, _WORKING_PIXELS), max(shape) / 2
+    inputs = checked_inputs(flow, image)
 
-    def clips(batch: Tensor) -> Tensor:
-        return batch.unflatten(0, (-1, frames) if len(batch) else (0, 1)).transpose(1, 2)
-
-    small = resize.area_mean(as_float(raw), size) / unit
-    points = _places(size, shape, small)
-    known = None if valid is None else resize.area_mean(valid.to(small), size) > 0.5
-    # Where flow is missing, other points take its place.
-    pairs = nodata.only_valid(
-        torch.cat([points.expand(len(small), -1, -1), small.flatten(2)], 1), known
+    working = reduce_flow(inputs, temporal=temporal)
+    vectors = valid_vectors(working)
+    homography = robust_camera(vectors, model)
+    thresholds = motion_threshold(
+        vectors, homography, threshold, working.unit, has_image=image is not None
     )
-    homography = camera.robust_fit(subsampled(pairs[:, :2]), subsampled(pairs[:, 2:]), model)
-    if threshold is None:
-        errors = camera.residual(homography, pairs[:, :2], pairs[:, 2:]).detach()
-        level = _threshold(errors, unit, strict=image is not None)
-    else:
-        level = small.new_full((len(small),), checks.number("threshold", threshold) / unit)
+    guide = border_guide(inputs, working, smoothness)
+    problem = _problem(working, thresholds, guide, model)
+    cameras = homography.unflatten(0, (len(problem.flow), working.clip_length))
+    state = step.initial_state(problem, cameras)
+    if guide.colors is not None:
+        colors = working.as_clips(color.few_channels(guide.colors))
+        problem, state = learn_colors(problem, state, colors, seed)
+    state, converged, iterations = step.solve(problem, state, tol=tol, max_iter=max_iter)
+    mask = full_size_mask(state.mask, guide, inputs.valid)
 
-    # So that a small picture keeps objects of the same share of its side.
-    smoothness *= (size[0] * size[1] / _WORKING_PIXELS) ** 0.5
-    guide, look, weight = raw.to(small), small * unit, torch.full_like(small[:, :1], smoothness)
-    if picture:
-        guide = alongside("image", picture.bounded, raw).to(small).detach()
-        look = perceptual(resize.area_mean(guide, size))
-        weight = weight * edge_weights(look, Grid.of(look), 1.0)
-    problem = Problem(
-        clips(small),
-        points,
-        clips(level.view(-1, 1, 1, 1)),
-        clips(weight),
-        model,
-        valid=known if known is None else clips(known),
-    )
-    homography = homography.unflatten(0, (len(problem.flow), frames))
-    mask = (problem.gain(homography) > 0).to(small)
-    state = State(mask, 0 * problem.grid.gradient(mask), homography, mask.new_ones(len(mask)))
-
-    if image is not None:
-        state, problem = _with_colors(state, problem, clips(color.few_channels(look)), seed)
-    state, converged, iterations = iterate(
-        freezing(lambda state: step(state, problem)), state, tol=tol, max_iter=max_iter,
-        name="motion_segmentation",
-    )  # fmt: skip
-    soft = joint_bilateral.upsample(
-        state.mask.transpose(1, 2).flatten(0, 1), resize.area_mean(guide, size), guide
-    )
+    samples = inputs.layout.samples
     return MotionResult(
-        mask=layout.samples(nodata.zeroed(soft > 0.5, valid)[:, 0]),
-        homography=layout.samples(camera.in_pixels(state.homography.flatten(0, 1), shape)),
-        converged=layout.samples(converged.repeat_interleave(frames)),
-        iterations=layout.samples(iterations.repeat_interleave(frames)),
+        mask=samples(mask),
+        homography=samples(camera.in_pixels(state.homography.flatten(0, 1), mask.shape[1:])),
+        converged=samples(converged.repeat_interleave(working.clip_length)),
+        iterations=samples(iterations.repeat_interleave(working.clip_length)),
     )
 
 
-def _places(size: tuple[int, int], shape: tuple[int, ...], like: Tensor) -> Tensor:
-    """The middles of the cells of a reduced picture, as `camera`'s points."""
-    y, x = (
-        ((torch.arange(few, dtype=like.dtype, device=like.device) + 0.5) * 2 / few - 1)
-        * (many / max(shape))
-        for few, many in zip(size, shape, strict=True)
+def _problem(
+    working: WorkingFlow, thresholds: Tensor, guide: Guide, model: camera.Model
+) -> step.Problem:
+    return step.Problem(
+        flow=working.as_clips(working.flow),
+        points=working.points,
+        threshold=working.as_clips(thresholds.view(-1, 1, 1, 1)),
+        border_cost=working.as_clips(guide.border_cost),
+        model=model,
+        valid=None if working.valid is None else working.as_clips(working.valid),
     )
-    return torch.stack(torch.meshgrid(x, y, indexing="xy")).view(1, 2, -1)
-
-
-def _threshold(errors: Tensor, unit: float, *, strict: bool) -> Tensor:
-    """From Otsu's level for each frame. A `strict` one leaves an object's slow parts to its colour."""
-    power, share = (1.0, _STRICT) if strict else (0.5, 1.5)
-    # The largest hundredth is clipped, since flow has wild vectors.
-    peak = errors.topk(errors.shape[1] // 100 + 1).values[:, -1]
-    level = share * peak * otsu((errors / peak[:, None]).clamp(max=1) ** power) ** (1 / power)
-    return level.maximum(_OVER_USUAL * median(errors, 1)).clamp(min=_LEAST_SHIFT / unit)
-
-
-def _with_colors(
-    state: State, problem: Problem, colors: Tensor, seed: int
-) -> tuple[State, Problem]:
-    """Let each pixel lean to the side whose colours it has.
-
-    A camera follows its subject. So the object's colours are learned from strong motion away from
-    the rim, and the rim counts as background, which takes in parallax and rippling water.
-    """
-    reach = problem.points.amax(2, keepdim=True).clamp(min=1e-6)
-    rim = (problem.points / reach).abs().amax(1).view(colors.shape[-2:]) ** 6
-    for _ in range(_COLOR_ROUNDS):
-        state = step(state, replace(problem, lean=problem.lean - _CORE - _RIM * rim))
-        inside = state.mask > 0.5
-        outside = ~inside & ((problem.gain(state.homography) < 0) | (rim > _EDGE))
-        both = (inside.flatten(1).any(1) & outside.flatten(1).any(1)).view(-1, 1, 1, 1, 1)
-        lean = color.by_mixtures(colors, inside, outside, seed)
-        problem = replace(problem, lean=_BY_COLOR * both * lean.detach())
-    return state, problem

@@ -1,1 +1,1 @@
-"""Text and graphics from their background, by robust fits and decompositions (Minaee's thesis)."""
+"""Text and graphics from their background, by robust fits and decompositions (Minaee, 2018)."""

@@ -1,68 +1,252 @@
-"""The fitted numbers, from `benchmarks/fit/text.py`. Levels are grey levels, 0–255."""
+"""The tuned numbers of `foreground` and `masked_decomposition`.
+
+`benchmarks/fit/text.py` fits the three records. Grey levels run from 0 to 255. A depth is the share
+of the paper's light that is lost. A radius is in pixels unless it is stated otherwise.
+"""
 
 from typing import NamedTuple
 
+# The smooth model
+
+# Atoms for a screen. More follow a busier background, and wide strokes too.
+SCREEN_ATOMS = 10
+# Pixels: the side of a screen's largest block. Smaller has the same effect, and takes longer.
+SCREEN_BLOCK = 64
+# Atoms for a scan, with the same trade.
+DOCUMENT_ATOMS = 3
+# Pixels: the side of a scan's blocks.
+DOCUMENT_BLOCK = 96
+# Pixels along a block's side that a fit samples. More are steadier, and slower.
+BLOCK_SAMPLES = 16
+# Whole-picture statistics use about this many pixels at most. More are steadier, and take more memory.
+STATISTICS_PIXELS = 1 << 22
+# Those are taken from this many bands of rows. More cover the picture better, but add seams.
+STATISTICS_BANDS = 6
+
+# Screens: anti-aliased text
+
+# Pixels between the samples that find a neighbourhood's commonest tone. Higher is faster, and rougher.
+PREVAILING_STRIDE = 4
+# A block is text on a plain colour if one tone has over this share of it. Lower skips more fits.
+PREVAILING_SHARE = 0.5
+# The neighbourhood's tone needs this share of the count of a block's own. Lower favours it more.
+NEIGHBOR_TONE_SHARE = 0.25
+# A pixel needs half the largest residual within this radius. Higher thins faint text beside strong.
+PEAK_RADIUS = 2
+# Background is measured beyond this radius from text. Higher avoids more ringing, and leaves less.
+CLEAR_RADIUS = 2
+# Pixels: the side of the cells in which the background is judged. Higher is steadier, and less local.
+CELL = 16
+# Text exceeds this times the square of the background's roughness. Higher rejects more of photographs.
+ROUGHNESS_WEIGHT = 20.0
+# Grey levels: roughness is clipped here. Higher lets a panel's edges suppress the text near them.
+ROUGHNESS_CLIP = 6
+# With less than this share of clear background round it, nothing is text. Higher drops dense text.
+LEAST_CLEAR_SHARE = 0.1
+# A solid bar of this half-thickness is a panel's margin. Lower removes thinner rules too.
+BAR_RADIUS = 2
+# Widest strokes: the least half-length of such a bar. Lower removes shorter ones.
+BAR_STROKES = 2
+
+# Screens: lossy compression
+
+# Grey levels: the contrast of a strong edge. Lower measures the loss beside fainter ones.
+STRONG_EDGE = 40
+# The radius within which ringing is expected. Higher reaches further from an edge.
+RINGING_RADIUS = 4
+# Grey levels: the roughness beside edges is clipped here. Higher gives outliers more weight.
+RINGING_CLIP = 30
+# A cell counts if over this share of it is beside a strong edge. Higher uses fewer cells.
+LEAST_EDGE_SHARE = 0.1
+# The quantile of those cells' roughness that measures the loss. Higher takes photographs for loss.
+CALM_QUANTILE = 0.2
+# Grey levels: roughness up to this is a ramp's rounding. Higher takes light compression for none.
+LOSSLESS_ROUGHNESS = 1.5
+# Chroma is subsampled if it is under this share as sharp as the luma. Higher finds that more often.
+SOFT_CHROMA = 0.5
+# That is judged only if chroma's steps have this share of the luma's energy. Lower judges paler pictures.
+LEAST_CHROMA_ENERGY = 0.01
+# Rows between those on which it is judged. Higher is faster, and rougher.
+CHROMA_ROW_STRIDE = 4
+# Grey levels: the model's misfit is clipped here. Higher lets edges suppress the text near them.
+MISFIT_CLIP = 24
+# Pixels at half size: the σ above which misfit is measured. Lower takes ringing for misfit.
+MISFIT_FINE = 0.6
+# The σ below which it is measured. Higher takes the model's own error for misfit.
+MISFIT_COARSE = 1.6
+
+
+class Lossy(NamedTuple):
+    """For compressed or noisy screens, fitted on the even-numbered synthetic pictures."""
+
+    # The weight of colour, where brightness has 1. Higher finds coloured text, and smeared colour.
+    chroma: float = 0.2
+    # Grey levels added to the threshold for each of roughness. Higher rejects noise, and faint text.
+    threshold: float = 0.39
+    # Text has this share of the largest residual within six pixels. Higher rejects more ringing.
+    ringing: float = 0.31
+    # Text exceeds this times the square of the model's misfit. Higher rejects more of photographs.
+    misfit: float = 38.0
+
+
+LOSSY = Lossy()
+
+# Scans
+
+# Pixels: the σ of the blur before a page is first measured. Higher hides grain, and thin strokes.
+FIRST_BLUR = 0.7
+# The radius of a pixel's surroundings. Higher judges polarity and bold letters more widely.
+SURROUNDINGS_RADIUS = 24
+# Grey levels: detail is clipped here when polarity is judged. Higher gives borders more weight.
+POLARITY_CLIP = 60
+# Ink is light if the detail's skew, from −1 to 1, is above this. Higher favours dark ink.
+LIGHT_INK_SKEW = 0.15
+# The radius of the widest letter. Higher keeps bolder titles, and more stains.
+WIDEST_RADIUS = 44
+# The least radius of the closing that finds the paper. Lower hollows out strokes on small scans.
+LEAST_CLOSING_RADIUS = 4
+# A wide thing is a letter if it has this share of the usual ink's depth. Lower keeps more stains.
+BOLD_DEPTH = 0.9
+# It also needs this share of the depth of the darkest pixel near it. Lower keeps more highlights.
+BOLD_SOLIDITY = 0.72
+# The radius by which such a letter is widened. Higher keeps more of its soft rim.
+BOLD_MARGIN = 2
+# No paper counts as darker than this share of the mean. Lower takes a black border's grain for ink.
+DARKEST_PAPER_SHARE = 0.35
+# Grey levels: nor as darker than this, with the same trade.
+DARKEST_PAPER = 16
+# Pixels: the width of a stroke where none can be measured. Higher blurs and closes more.
+USUAL_STROKE = 4.0
+# Pixels: the least width of a stroke, with the same effect.
+THINNEST_STROKE = 2.0
+# A stroke's width as a multiple of its area over its outline, with the same effect.
+STROKE_PER_AREA = 2.5
+# A stroke is measured at half the greatest depth within this radius. Higher thins faint strokes.
+STROKE_PEAK_RADIUS = 3
+# The paper's grain as a multiple of its mean one-sided deviation. Higher drops more faint ink.
+GRAIN_PER_DEVIATION = 2.5
+# Strong ink is this many times as deep as the grain. Higher keeps blank pages cleaner.
+STRONG_OVER_GRAIN = 6.0
+# The least depth of strong ink, with the same trade.
+LEAST_STRONG_DEPTH = 0.06
+# The greatest depth that is asked of strong ink. Higher loses the text of very grainy pages.
+MOST_STRONG_DEPTH = 0.75
+# Pixels: the side of the cells in which the model is matched to the paper. Lower is more local.
+PAPER_CELL = 12
+
 
 class Document(NamedTuple):
-    """For scans, fitted on DIBCO 2009. A depth is the share of the paper's light that is lost.
+    """For scans, fitted on DIBCO 2009."""
 
-    Attributes:
-        cover: Ink is deeper than this multiple of the depth on the edges round it.
-        reach: How far round, in strokes.
-        weak: It is also deeper than this share of Otsu's level.
-        deep: Each piece holds a pixel that is deeper than this share of the usual ink.
-        sharp: That pixel is beside an edge with this share of the usual edge's slope.
-        closing: What is wider than twice this many strokes is a stain, a highlight or a border.
-        blur: The σ by which the page is softened, in strokes.
-    """
-
-    cover: float
-    reach: float
-    weak: float
-    deep: float
-    sharp: float
-    closing: float
-    blur: float
+    # Ink is deeper than this multiple of the depth on the edges round it. Higher thins strokes.
+    cover: float = 0.85
+    # Strokes: the σ over which those edges are averaged. Higher is less local.
+    reach: float = 0.35
+    # Ink is also deeper than this share of Otsu's level. Higher drops faint parts of strokes.
+    weak: float = 0.55
+    # Each piece has a pixel deeper than this share of the usual ink. Higher drops bleed-through.
+    deep: float = 0.88
+    # That pixel is beside an edge with this share of the usual slope. Higher drops blurred marks.
+    sharp: float = 1.0
+    # Strokes: the radius beyond which a thing is a stain or a border. Higher keeps wider things.
+    closing: float = 1.7
+    # Strokes: the σ by which the page is softened. Higher hides grain, and hairlines.
+    blur: float = 0.096
 
 
-DOCUMENT = Document(0.85, 0.35, 0.55, 0.88, 1.0, 1.7, 0.096)
+DOCUMENT = Document()
+
+# Masked decomposition. Costs refer to a signal that spans 0–1.
 
 
-class Spoilt(NamedTuple):
-    """For screens that compression or noise has spoilt, fitted on the even-numbered made pictures.
+class Decomposition(NamedTuple):
+    """What `masked_decomposition` takes for an option that is None."""
 
-    Attributes:
-        chroma: What colour counts for, beside brightness.
-        threshold: What is added to the threshold for each level of roughness.
-        ringing: Text is at least this share of the strongest within six pixels.
-        misfit: It stands out by this many times the square of the ground's unevenness.
-    """
-
-    chroma: float
-    threshold: float
-    ringing: float
-    misfit: float
+    # Atoms of the layer under. More follow finer texture, and the overlay too.
+    under_atoms: int
+    # Atoms of the layer over. More let it vary more, and take in texture.
+    over_atoms: int
+    # λ₁, the cost of a masked pixel. Higher drops fainter things.
+    sparsity: float
+    # λ₂, the cost of the mask's outline. Higher drops small objects.
+    variation: float
 
 
-SPOILT = Spoilt(0.2, 0.39, 0.31, 38.0)
+FOR_PICTURES = Decomposition(
+    under_atoms=40,
+    over_atoms=8,
+    sparsity=4e-3,
+    variation=3e-4,
+)
+FOR_SIGNALS = Decomposition(
+    under_atoms=10,
+    over_atoms=10,
+    sparsity=2e-4,
+    variation=2e-5,
+)
+
+# Atoms of the sparse decomposition that gives the initial mask. More let it follow the overlay.
+INITIAL_ATOMS = 10
+# Its tolerance. Lower is more exact, and slower.
+INITIAL_TOL = 1e-3
+# The most steps that it takes, with the same trade.
+INITIAL_MAX_ITER = 100
+# The steps that it takes under `tol=0`, where no stop test may be read.
+INITIAL_FIXED_STEPS = 12
+# Grey levels: the least residual in the initial mask. Lower begins with fainter things, and noise.
+INITIAL_THRESHOLD = 10
+# The variance of a Gaussian initial mask about ½. Higher begins nearer to binary.
+INITIAL_VARIANCE = 0.1
+# A picture has flat ink if over this share of it is stroke cores. Lower trusts chance cores more.
+LEAST_INK_SHARE = 0.005
+# The radius round the cores in which the mask may lie. Higher admits wider rims, and more texture.
+INK_MARGIN = 2
+# λ₁ within that radius, as a share of the given one. Lower takes more of the rim.
+NEAR_INK_SPARSITY = 0.25
+# λ₁ beyond it. It is above any squared error, so it bars the mask.
+FAR_FROM_INK_SPARSITY = 10
+# The radius of the widest stroke of flat ink. Higher finds bolder text, and more texture.
+INK_STROKE_RADIUS = 4
+# Pixels: tones are counted in 3×3 cells of this side. Higher needs one ink over a wider area.
+INK_CELL = 24
+# Tones: an exact tone's count is compared with those within this many. Higher is steadier.
+EXACT_TONE_RADIUS = 8
+# Multiples of `FlatInk.spread`: the σ of the tones that an inexact one is compared with. Likewise.
+SURROUNDING_SPREADS = 6
+# Ink is exact if exact cores are over this share of the inexact ones. Lower assumes no loss more often.
+EXACT_SHARE = 0.8
+# Or if those that are neither black nor white are over this share, with the same trade.
+UNCLIPPED_EXACT_SHARE = 0.3
 
 
 class FlatInk(NamedTuple):
-    """For strokes of one tone over texture, after compression. Fitted as `Spoilt` is.
+    """For strokes of one tone over texture."""
 
-    Attributes:
-        contrast: A stroke stands out from what is beside it by this much.
-        top: Its core is within this of its brightest or darkest neighbour.
-        spread: The σ of the tones of one ink.
-        least: This many core pixels nearby have the tone.
-        spike: That is this many times as many as have each of the tones round it.
-    """
-
+    # Grey levels by which a stroke stands out from what is beside it. Lower finds fainter ones.
     contrast: float
+    # Grey levels: a core is within this of its most extreme neighbour. Higher widens cores.
     top: float
+    # Grey levels: the σ of the tones of one ink. Higher allows for more loss, and more texture.
     spread: float
+    # This many core pixels nearby have the tone. Higher drops short texts.
     least: float
+    # That is this many times as many as have each tone round it. Higher rejects more texture.
     spike: float
 
 
-FLAT_INK = FlatInk(69.0, 28.0, 2.1, 8.0, 2.0)
+# After compression. It is fitted as `Lossy` is.
+FLAT_INK = FlatInk(
+    contrast=69.0,
+    top=28.0,
+    spread=2.1,
+    least=8.0,
+    spike=2.0,
+)
+# Without loss, ink has one exact tone.
+EXACT_INK = FlatInk(
+    contrast=20,
+    top=12,
+    spread=0,
+    least=20,
+    spike=6,
+)

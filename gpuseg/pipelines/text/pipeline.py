@@ -1,4 +1,4 @@
-"""`foreground`: text and line graphics, apart from their background."""
+"""`foreground`: text and line graphics, apart from their background. `presets` lists the stages."""
 
 from dataclasses import dataclass
 
@@ -12,7 +12,9 @@ from gpuseg.image.raster import ImageLike
 from gpuseg.image.splitting import PerSample
 from gpuseg.methods.decomposition import bases
 from gpuseg.methods.decomposition.fits import Method
-from gpuseg.pipelines.text.finder import Finder, Ink, Preset
+from gpuseg.pipelines.text.finder import Finder
+from gpuseg.pipelines.text.options import Options, Preset
+from gpuseg.pipelines.text.page import Ink
 from gpuseg.runtime.memory import retry_on_oom
 from gpuseg.runtime.precision import full_precision
 
@@ -53,15 +55,15 @@ def foreground(
 ) -> ForegroundResult:
     """Find text and line graphics as what a smooth model of the background cannot explain.
 
-    The method is from chapter 2 of Minaee's thesis. Parameters refer to a picture whose black is 0
+    The method is from chapter 2 of Minaee (2018). Parameters refer to a picture whose black is 0
     and whose white is 1: a blank page is not stretched.
 
     Args:
         image: A picture or a batch.
         preset: `"screen"` for screenshots and slides, `"document"` for scans, or `"thesis"` for
-            the thesis's pipeline and settings as they stand.
+            Minaee's pipeline and settings as published.
         method: The fit: `"lsf"` (least squares), `"lad"` (least absolute deviation), `"ransac"`
-            or `"sparse"` (sparse decomposition). None is `"lad"`, or `"sparse"` for the thesis.
+            or `"sparse"` (sparse decomposition). None is `"lad"`, or `"sparse"` for `"thesis"`.
         basis: `"dct"`, `"polynomial"`, `"hadamard"`, a `Subspace`, or your own `(atoms, n, n)`.
         atoms: How many of the basis to use. More follow a busier background, and wide strokes too.
         block: The side of the largest block. None is 64, 96 for documents, or the side of your own basis.
@@ -81,13 +83,27 @@ def foreground(
         >>> int(gpuseg.foreground(page).mask.sum())
         24
     """
-    finder = Finder.of(
-        preset=preset, method=method, basis=basis, atoms=atoms, block=block, threshold=threshold,
-        stroke=stroke, ink=ink, tile=tile, seed=seed, tol=tol, max_iter=max_iter,
-    )  # fmt: skip
+    options = Options.checked(
+        preset=preset,
+        method=method,
+        basis=basis,
+        atoms=atoms,
+        block=block,
+        threshold=threshold,
+        stroke=stroke,
+        ink=ink,
+        tile=tile,
+        seed=seed,
+        tol=tol,
+        max_iter=max_iter,
+    )
+    finder = Finder(options)
     picture = as_scaled("image", image, guess="flaws", black_and_white=True)
-    found, samples = finder.run(picture), picture.layout.samples
+    statistics = finder.measure(picture)
+    found = finder.find(picture, statistics)
+
     warn_if_short("foreground", found.converged, tol, max_iter)
+    samples = picture.layout.samples
     return ForegroundResult(
         mask=samples(found.mask),
         background=picture.layout.picture(found.background),

@@ -1,138 +1,172 @@
-"""The preset for screenshots and slides: the quadtree's model, kept off panels and photographs."""
+"""The stages for screenshots and slides: the quadtree's model, held off panels and photographs."""
 
-import torch
+import functools
+from typing import NamedTuple
+
 from torch import Tensor
 from torch.nn import functional
 
-from gpuseg.core import checks
+from gpuseg.methods.decomposition import blocks, quadtree
+from gpuseg.methods.decomposition.fitting import Fitting, SmoothModel
 from gpuseg.ops import resize
 from gpuseg.ops.color import brightness
 from gpuseg.ops.filters import gaussian
-from gpuseg.ops.morphology import dilated, eroded
-from gpuseg.pipelines.text.defaults import Spoilt
+from gpuseg.ops.morphology import dilated
+from gpuseg.pipelines.text import defaults, tones
 
-CELL = 16
-# Text must stand out by this times the square of the background's roughness, in grey levels.
-_ROUGH = 20.0
-# With less calm background than this share round it, nothing is text.
-_CROWD = 0.1
-# An edge is strong above this contrast. Of the cells beside such, the one at this quantile tells of
-# loss, if it is rougher than a ramp's rounding is.
-_SOFT_CHROMA = 0.5
-_STRONG, _CALMEST, _LOSSLESS = 40, 0.2, 1.5
+# Cells are enlarged by this factor smoothly, and the rest of the way by repeating them.
+_SMOOTH_ENLARGEMENT = 4
 
 
-def spoilage(levels: Tensor) -> Tensor:
-    """`(B, 1, 1, 1)`: how rough the calmest ground beside strong edges is. Without loss, it is flat."""
-    tone = _bytes(brightness(levels, 1)[:, None])
-    contrast = dilated(tone, 4) - eroded(tone, 4)
-    beside = _local_cells(
-        (contrast > _STRONG) & (dilated(tone, 1) - eroded(tone, 1) < contrast >> 2),
-        _roughness(tone, 30),
-    )
-    share, roughness = (x.flatten(1) for x in beside)
-    counted = share > _CROWD
-    ordered = (roughness / share.clamp(min=1e-3)).where(counted, torch.inf).sort(1).values
-    found = ordered.gather(1, (counted.sum(1, keepdim=True) * _CALMEST).long()).nan_to_num(0, 0)
-    found = found.where(found > _LOSSLESS, 0).view(-1, 1, 1, 1)
-    return found.maximum(_LOSSLESS * _has_soft_chroma(levels)) if levels.shape[1] == 3 else found
+class Residual(NamedTuple):
+    """How a picture differs from its model, in bytes.
 
-
-def _has_soft_chroma(levels: Tensor) -> Tensor:
-    """Video and JPEG keep colour at half the size, even where they leave no ringing."""
-    rows = levels[:, :, ::4]
-    luma = brightness(rows, 1)[:, None]
-    steps = [x.diff(dim=3) for x in (luma, rows[:, ::2] - luma)]
-    # A step of one pixel has twice its energy in its second difference, and a ramp far less.
-    (fine, whole), (fine_color, whole_color) = (
-        [x.square().sum((1, 2, 3), keepdim=True) for x in (step.diff(dim=3), step)]
-        for step in steps
-    )
-    is_colored = whole_color > 0.01 * whole
-    return is_colored & (fine_color * whole < _SOFT_CHROMA * fine * whole_color)
-
-
-def _local_cells(chosen: Tensor, values: Tensor) -> tuple[Tensor, ...]:
-    return tuple(
-        functional.avg_pool2d(x.float(), CELL, ceil_mode=True) for x in (chosen, values * chosen)
-    )
-
-
-def with_chroma(levels: Tensor, share: Tensor) -> Tensor:
-    """With the colours' distance from grey scaled. Compression smears colour far more than brightness."""
-    if levels.shape[1] != 3 or (checks.readable(share) and (share == 1).all()):
-        return levels
-    return brightness(levels, 1)[:, None].lerp(levels, share)
-
-
-def screen_text(
-    levels: Tensor, model: Tensor, threshold: Tensor, stroke: int, spoilt: Tensor, numbers: Spoilt
-) -> tuple[Tensor, Tensor]:
-    """The mask `(B, 1, H, W)`, and what lies behind it. `spoilt` is true for a lossy sample.
-
-    The background is held between the picture's opening and its closing. Those keep every step
-    edge and every area wider than `stroke`, so only thin things can differ from it.
+    Attributes:
+        pixels: The picture.
+        opening: The least that its background may be. `closing` is the most.
+        size: The distance from that background, in the channel where it is largest.
+        peak: The largest such distance nearby.
     """
-    pixels, radius = _bytes(levels), stroke // 2
-    low, high = dilated(eroded(pixels, radius), radius), eroded(dilated(pixels, radius), radius)
-    behind = _bytes(model).clamp(low, high)
-    residual = (pixels.maximum(behind) - pixels.minimum(behind)).amax(1, keepdim=True)
-    # An anti-aliased pixel is text if the ink covers half of it.
-    peak = dilated(residual, 2)
-    mask = (residual >= threshold) & (residual >= peak - (peak >> 1))
-    is_lossy = not checks.readable(spoilt) or bool(spoilt.any())
-    if is_lossy:
-        mask &= ~spoilt | (residual >= numbers.ringing * dilated(peak, 4))
-    clear = ~dilated(mask, 2)
-    share = _local_mean(clear)
-    # Round real text the background is calm. In a photograph it is not, or there is none of it.
-    rough = _roughness(pixels[:, pixels.shape[1] // 2, None], 6)
-    needed = _ROUGH * (_local_mean(rough * clear) / (share + 1e-3)) ** 2
-    if is_lossy:
-        # Ringing is rough too, but finer than this band; and the model's own error is coarser.
-        rest = resize.halve(
-            brightness((levels - model).detach(), 1)[:, None].clamp_(-24, 24) * clear
-        )
-        weights = resize.halve(clear.to(rest))
-        fine, coarse = (gaussian(rest, x) / (gaussian(weights, x) + 0.01) for x in (0.6, 1.6))
-        misfit = _local_mean((fine - coarse).abs_() * weights, CELL // 2)
-        softer = numbers.misfit * (misfit / (share + 1e-3)) ** 2
-        needed = needed.minimum(softer).where(spoilt, needed)
-    stands_out = peak > _enlarged(needed + 255 * (1 - share / _CROWD).clamp(min=0), mask)
-    # A solid bar four strokes long is a panel's margin.
-    for bar in ((2, 2 * stroke), (2 * stroke, 2)):
-        mask &= ~dilated(eroded(mask, bar), bar)
-    return mask & stands_out, model.clamp(low, high)
+
+    pixels: Tensor
+    opening: Tensor
+    closing: Tensor
+    size: Tensor
+    peak: Tensor
 
 
-def _roughness(tone: Tensor, most: int) -> Tensor:
-    """The size of the Laplacian, clipped so that a few panel edges count for little."""
-    rough = torch.zeros_like(tone)
-    middle = tone[..., 1:-1, 1:-1].short()
-    around = (
-        tone[..., :-2, 1:-1].short()
-        + tone[..., 2:, 1:-1]
-        + tone[..., 1:-1, :-2]
-        + tone[..., 1:-1, 2:]
+class Surroundings(NamedTuple):
+    """The pixels that are `clear` of text, their `share` of each cell, and the contrast text needs."""
+
+    clear: Tensor
+    share: Tensor
+    needed_contrast: Tensor
+
+
+def fit_background(levels: Tensor, fitting: Fitting) -> SmoothModel:
+    """The quadtree's model, with its few-colour shortcut widened to anti-aliased text."""
+    height, width = levels.shape[2:]
+    padded = blocks.padded(levels, (fitting.block, fitting.block))
+    prevailing = _prevailing_tones(padded.detach(), fitting.block)
+    revise = functools.partial(_allow_antialiasing, prevailing, fitting.block)
+    return quadtree.smooth_model(padded, fitting, revise).cropped(height, width)
+
+
+def _prevailing_tones(levels: Tensor, side: int) -> Tensor:
+    """The commonest tone in each block together with its eight neighbours."""
+    stride = defaults.PREVAILING_STRIDE
+    samples = blocks.tiles(levels, (side, side))[..., ::stride, ::stride]
+    counts = quadtree.Histogram.of(brightness(samples, 3).flatten(3)).counts
+    return functional.avg_pool2d(counts.permute(0, 3, 1, 2), 3, 1, 1).argmax(1)
+
+
+def _allow_antialiasing(
+    prevailing: Tensor,
+    largest_side: int,
+    few_colors: quadtree.FewColors,
+    histogram: quadtree.Histogram,
+    level: quadtree.Level,
+) -> quadtree.FewColors:
+    """Anti-aliased text has many tones, but that of its background still prevails."""
+    count = few_colors.background_count
+    has_prevailing_tone = count > defaults.PREVAILING_SHARE * histogram.tones.shape[1]
+
+    sample, row, column = level.positions
+    if level.side < largest_side:
+        row = row // (largest_side // level.side)
+        column = column // (largest_side // level.side)
+    # A bold letter may fill most of a block, but not of its surroundings.
+    neighbor_tone = prevailing[sample, row, column]
+    neighbor_count = histogram.counts.gather(1, neighbor_tone[:, None])[:, 0]
+    is_present = neighbor_count > defaults.NEIGHBOR_TONE_SHARE * count
+    return few_colors._replace(
+        found=few_colors.found | has_prevailing_tone,
+        background_tone=neighbor_tone.where(is_present, few_colors.background_tone),
     )
-    rough[..., 1:-1, 1:-1] = around.sub_(middle, alpha=4).abs_().clamp_(max=most)
-    return rough
 
 
-def _enlarged(needed: Tensor, mask: Tensor) -> Tensor:
-    """From cells to pixels."""
-    # At a photograph's rim the mean takes in the calm panel outside, so its middle must speak for it.
-    needed = dilated(needed, 1)
-    needed = functional.interpolate(needed.clamp(max=255), scale_factor=4, mode="bilinear").byte()
-    needed = needed.repeat_interleave(CELL // 4, 3).repeat_interleave(CELL // 4, 2)
-    return needed[..., : mask.shape[2], : mask.shape[3]]
+def thin_residual(levels: Tensor, model: Tensor, stroke: int) -> Residual:
+    """The residual of a background that is held between the picture's opening and its closing.
+
+    Those keep every step edge and every area wider than `stroke`, so only thin things can differ.
+    """
+    pixels = tones.as_bytes(levels)
+    opening = tones.opening(pixels, stroke // 2)
+    closing = tones.closing(pixels, stroke // 2)
+    background = tones.as_bytes(model).clamp(opening, closing)
+    size = (pixels.maximum(background) - pixels.minimum(background)).amax(1, keepdim=True)
+    return Residual(pixels, opening, closing, size, dilated(size, defaults.PEAK_RADIUS))
 
 
-def _bytes(levels: Tensor) -> Tensor:
-    return (levels.detach() + 0.5).clamp_(0, 255).byte()
+def threshold_residual(residual: Residual, threshold: Tensor) -> Tensor:
+    """The mask of candidates. An anti-aliased pixel is text if the ink covers half of it."""
+    half_peak = residual.peak - (residual.peak >> 1)
+    return (residual.size >= threshold) & (residual.size >= half_peak)
 
 
-def _local_mean(values: Tensor, side: int = CELL) -> Tensor:
-    """Over 3×3 cells."""
-    cells = functional.avg_pool2d(values.float(), side, ceil_mode=True)
+def remove_ringing(mask: Tensor, residual: Residual, is_lossy: Tensor) -> Tensor:
+    """In lossy samples, drop what is faint beside something much stronger."""
+    strongest = dilated(residual.peak, defaults.RINGING_RADIUS)
+    return mask & (~is_lossy | (residual.size >= defaults.LOSSY.ringing * strongest))
+
+
+def measure_surroundings(mask: Tensor, residual: Residual) -> Surroundings:
+    """Round real text the background is calm. In a photograph it is not, or there is none of it."""
+    clear = ~dilated(mask, defaults.CLEAR_RADIUS)
+    share = _local_mean(clear, defaults.CELL)
+    middle_channel = residual.pixels[:, residual.pixels.shape[1] // 2, None]
+    roughness = tones.roughness(middle_channel, defaults.ROUGHNESS_CLIP)
+    mean_roughness = _local_mean(roughness * clear, defaults.CELL) / (share + 1e-3)
+    return Surroundings(clear, share, defaults.ROUGHNESS_WEIGHT * mean_roughness**2)
+
+
+def discount_ringing(
+    surroundings: Surroundings, levels: Tensor, model: Tensor, is_lossy: Tensor
+) -> Surroundings:
+    """Ringing is rough too, so lossy samples are also judged by the model's misfit in one band.
+
+    Ringing is finer than that band, and the model's own error is coarser.
+    """
+    clear, share, needed = surroundings
+    misfit = tones.luma((levels - model).detach())
+    misfit = resize.halve(misfit.clamp_(-defaults.MISFIT_CLIP, defaults.MISFIT_CLIP) * clear)
+    weights = resize.halve(clear.to(misfit))
+
+    def blurred(sigma: float) -> Tensor:
+        return gaussian(misfit, sigma) / (gaussian(weights, sigma) + 0.01)
+
+    band = blurred(defaults.MISFIT_FINE) - blurred(defaults.MISFIT_COARSE)
+    mean_misfit = _local_mean(band.abs_() * weights, defaults.CELL // 2) / (share + 1e-3)
+    by_misfit = defaults.LOSSY.misfit * mean_misfit**2
+    return surroundings._replace(needed_contrast=needed.minimum(by_misfit).where(is_lossy, needed))
+
+
+def remove_panel_margins(mask: Tensor, stroke: int) -> Tensor:
+    """A long solid bar is the margin of a panel, and not a letter."""
+    along = defaults.BAR_STROKES * stroke
+    mask = mask & ~tones.opening(mask, (defaults.BAR_RADIUS, along))
+    return mask & ~tones.opening(mask, (along, defaults.BAR_RADIUS))
+
+
+def remove_photographs(mask: Tensor, residual: Residual, surroundings: Surroundings) -> Tensor:
+    """Drop what does not stand out from its surroundings."""
+    crowding = (1 - surroundings.share / defaults.LEAST_CLEAR_SHARE).clamp(min=0)
+    needed = surroundings.needed_contrast + 255 * crowding
+    # At a photograph's rim a cell's mean takes in the calm panel outside, so its neighbours count.
+    needed = _cells_to_pixels(dilated(needed, 1))
+    height, width = mask.shape[2:]
+    return mask & (residual.peak > needed[..., :height, :width])
+
+
+def _cells_to_pixels(cells: Tensor) -> Tensor:
+    """As bytes."""
+    size = [_SMOOTH_ENLARGEMENT * length for length in cells.shape[2:]]
+    smooth = resize.linear(cells.clamp(max=255), size).byte()
+    repeats = defaults.CELL // _SMOOTH_ENLARGEMENT
+    return smooth.repeat_interleave(repeats, 3).repeat_interleave(repeats, 2)
+
+
+def _local_mean(values: Tensor, side: int) -> Tensor:
+    """For each cell of that side, the mean over 3×3 cells."""
+    cells = resize.block_mean(values.float(), (side, side))
     return functional.avg_pool2d(functional.pad(cells, (1, 1, 1, 1), mode="replicate"), 3, 1)

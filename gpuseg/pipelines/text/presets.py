@@ -1,0 +1,78 @@
+"""The presets of `foreground`, each as a list of stages on a batch in grey levels."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from gpuseg.core import checks
+from gpuseg.methods.decomposition import quadtree
+from gpuseg.methods.decomposition.fitting import SmoothModel
+from gpuseg.pipelines.text import compression, defaults, documents, paper, screens
+from gpuseg.pipelines.text.options import Options
+from gpuseg.pipelines.text.page import Page
+
+
+class Separation(NamedTuple):
+    """The mask `(B, 1, H, W)` of the text, the grey levels behind it, and the model that was fitted."""
+
+    mask: Tensor
+    background: Tensor
+    model: SmoothModel
+
+
+def separate_screen(levels: Tensor, loss: Tensor, options: Options) -> Separation:
+    """The preset `"screen"`. `loss` is each sample's `compression_loss`."""
+    is_lossy = loss > 0
+    any_lossy = not checks.readable(is_lossy) or bool(is_lossy.any())
+    chroma = torch.where(is_lossy, defaults.LOSSY.chroma, 1).to(levels)
+
+    levels = compression.scale_chroma(levels, chroma)
+    model = screens.fit_background(levels, options.fitting)
+    residual = screens.thin_residual(levels, model.background, options.stroke)
+    mask = screens.threshold_residual(residual, _screen_threshold(loss, options))
+    if any_lossy:
+        mask = screens.remove_ringing(mask, residual, is_lossy)
+    surroundings = screens.measure_surroundings(mask, residual)
+    if any_lossy:
+        surroundings = screens.discount_ringing(surroundings, levels, model.background, is_lossy)
+    mask = screens.remove_panel_margins(mask, options.stroke)
+    mask = screens.remove_photographs(mask, residual, surroundings)
+
+    background = model.background.clamp(residual.opening, residual.closing)
+    return Separation(mask, compression.scale_chroma(background, 1 / chroma), model)
+
+
+def separate_document(levels: Tensor, pages: list[Page], options: Options) -> Separation:
+    """The preset `"document"`. The model decides the mask only if the caller has chosen it."""
+    model = paper.fit_paper(levels, options.fitting)
+    mask = torch.zeros_like(levels[:, :1], dtype=torch.bool)
+    for index, page in enumerate(pages):
+        chosen_model = model.background[index, None] if options.has_model else None
+        mask[index, None] = find_ink(levels[index, None], chosen_model, page)
+    background = paper.match_paper(levels, model.background, mask)
+    return Separation(mask, background, model)
+
+
+def find_ink(levels: Tensor, model: Tensor | None, page: Page) -> Tensor:
+    """The mask of one page. A stroke ends on its own edges, and some of it is dark and sharp."""
+    relief = documents.measure_relief(levels, model, page)
+    weak = documents.weak_ink(relief, page)
+    strong = documents.strong_ink(relief, weak, page)
+    return documents.hysteresis(weak, strong)
+
+
+def separate_as_published(levels: Tensor, options: Options) -> Separation:
+    """The preset `"thesis"`: section 2.5 of Minaee (2018), with nothing added."""
+    model = quadtree.smooth_model(levels, options.fitting)
+    mask = quadtree.foreground(levels, model, options.fitting.threshold)
+    return Separation(mask, model.background, model)
+
+
+def _screen_threshold(loss: Tensor, options: Options) -> Tensor:
+    """It rises with the loss, unless the caller has set it."""
+    # Rounded, since 255 times a threshold of n / 255 may be just above n.
+    threshold = round(options.fitting.threshold, 3)
+    if options.has_threshold:
+        return torch.full_like(loss, threshold)
+    return threshold + loss * defaults.LOSSY.threshold
