@@ -14,6 +14,7 @@ lint: .venv/has-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+	$(BIN)/python .ci/complexity.py gpuseg
 
 docs: .venv/has-dev
 	$(BIN)/mkdocs build

@@ -85,10 +85,10 @@ def cost(data: Path) -> Table:
         (gpuseg.ncut, [6]),
         (gpuseg.hierarchy, []),
     ):
-        bare, knowing = race(
+        bare, with_backbone = race(
             *(partial(method, image, *second, backbone=x) for x in (None, backbone)), rounds=2
         )
-        table.add(f"`{method.__name__}`", ms(bare), ms(knowing), times(knowing / bare))
+        table.add(f"`{method.__name__}`", ms(bare), ms(with_backbone), times(with_backbone / bare))
     table.add(
         "the network",
         "",

@@ -72,7 +72,7 @@ def accuracy(data: Path) -> Table:
 
 
 def harder(data: Path) -> Table:
-    """Mean F1 on harder forms of those clips, and on made ones"""
+    """Mean F1 on harder forms of those clips, and on synthetic ones"""
     scenes = [clip for _, clip in clips.sbi(data)]
     forms = {
         "noise of 8 levels": clips.noisy,
@@ -83,7 +83,7 @@ def harder(data: Path) -> Table:
         "twice the size": functools.partial(clips.resized, factor=2),
     }
     sets = {name: map(form, scenes) for name, form in forms.items()}
-    sets["made†: a pause and soft shadows"] = (
+    sets["synthetic†: a pause and soft shadows"] = (
         clips.synthetic(data, seed) for seed in (1, 3, 5, 7, 9, 11)
     )
     runners = _ours, functools.partial(_ours, live=True), _peers(False)["MOG2, best of 6"][3]

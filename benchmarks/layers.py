@@ -99,18 +99,18 @@ def marked_photographs(data: Path) -> tuple[list[Tensor], list[Tensor]]:
     """GrabCut at a quarter size, in two halves. Channels: Lab, colour prior, strokes, truth."""
     found = []
     for image, marks, truth in grabcut(data, 2):
-        look = perceptual(channels_first(image)[None])
+        lab = perceptual(channels_first(image)[None])
         marks = torch.from_numpy(marks)[None, None].float()
-        lean = color.by_mixtures(look, marks == 1, marks == 2, 0)
-        sides = functional.avg_pool2d((marks == 1).float() - (marks == 2).float(), 4).sign()
+        unary = color.by_mixtures(lab, marks == 1, marks == 2, 0)
+        terminals = functional.avg_pool2d((marks == 1).float() - (marks == 2).float(), 4).sign()
         inside = functional.avg_pool2d(torch.from_numpy(truth == 1)[None, None].float(), 4) > 0.5
         found.append(
             torch.cat(
                 [
-                    torch.cat([look, lean], 1)[..., 2::4, 2::4][
-                        ..., : sides.shape[2], : sides.shape[3]
+                    torch.cat([lab, unary], 1)[..., 2::4, 2::4][
+                        ..., : terminals.shape[2], : terminals.shape[3]
                     ],
-                    sides,
+                    terminals,
                     inside,
                 ],
                 1,

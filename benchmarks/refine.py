@@ -81,7 +81,7 @@ def accuracy(data: Path) -> Table:
     for name, scenes in (
         ("camvid/val", scenes_of(data, "camvid/val")),
         ("pets", scenes_of(data, "pets")[1::2]),
-        ("camvid/val, spoilt", with_noise(scenes_of(data, "camvid/val")[::2])),
+        ("camvid/val, degraded", with_noise(scenes_of(data, "camvid/val")[::2])),
     ):
         methods = {
             "`refine`": ours,

@@ -60,8 +60,8 @@ def defaults(data: Path) -> Table:
     def f1(found: np.ndarray, truth: np.ndarray) -> float:
         return metrics.f1(found > 0, truth)
 
-    def covering(found: np.ndarray, truths: list) -> float:
-        return metrics.covering(found.copy(), truths)
+    def covering(found: np.ndarray, ground_truth: list) -> float:
+        return metrics.covering(found.copy(), ground_truth)
 
     def classify(image: np.ndarray, marks: np.ndarray) -> object:
         return gpuseg.classify(image, marks).labels

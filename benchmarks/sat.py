@@ -108,7 +108,7 @@ def count_small_objects(labels: object) -> int:
 def whole(data: Path) -> Table:
     """Whole `sat` with k=6 on photographs with noise of σ = 0.15"""
     cv2.setNumThreads(torch.get_num_threads())
-    table = Table("picture", "method", "time", "against `sat`", "PSNR", "specks", digits=2)
+    table = Table("picture", "method", "time", "against `sat`", "PSNR", "small objects", digits=2)
 
     def ours(image: np.ndarray, **options: object) -> tuple:
         result = gpuseg.sat(image, 6, **options)

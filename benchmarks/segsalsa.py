@@ -34,7 +34,7 @@ def expansion(probabilities: torch.Tensor, weight: float) -> np.ndarray:
 
 def smoothing(data: Path) -> Table:
     """`segsalsa` against α-expansion on the same probabilities, with no guide"""
-    scenes = [("made scene", *synthetic_scene())]
+    scenes = [("synthetic scene", *synthetic_scene())]
     for name, (image, marks, truth) in zip(
         ("Graz 120", "Graz 2", "Indian Pines"), (*graz(data), indian_pines(data, 0)), strict=True
     ):

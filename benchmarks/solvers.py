@@ -8,7 +8,7 @@ from torch import Tensor
 
 import gpuseg
 from gpuseg.graph import system
-from gpuseg.methods.pfe.step import shrink
+from gpuseg.methods.pfe.operators import shrink
 from gpuseg.ops import kmeans
 from gpuseg.ops.assignment import nearest
 from gpuseg.ops.cg import conjugate_gradients

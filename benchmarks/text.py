@@ -40,11 +40,11 @@ def ours(**options: object) -> Callable:
 
 
 def smooth(data: Path) -> Table:
-    """Mean F1 on text over smooth grounds"""
+    """Mean F1 on text over smooth backgrounds"""
     table, scenes = Table("settings", "F1"), overlaid(data, "smooth")
     for method in ("lsf", "lad", "ransac", "sparse"):
         table.add(
-            f"the thesis's, 10 atoms, `{method}`",
+            f"Minaee (2018), 10 atoms, `{method}`",
             fmean(scores(ours(preset="thesis", method=method), scenes)),
         )
     table.add(
@@ -63,8 +63,8 @@ def by_distance(image: np.ndarray) -> np.ndarray:
 
 
 def compressed(data: Path) -> Table:
-    """Mean F1 after JPEG, on the made pictures that were not used for tuning"""
-    table = Table("ground", "method", "PNG", "quality 92", "85", "70")
+    """Mean F1 after JPEG, on the synthetic pictures that were not used for tuning"""
+    table = Table("background", "method", "PNG", "quality 92", "85", "70")
     for part, name, method in (
         ("smooth", "`foreground`", ours()),
         ("smooth", "distance from a median", by_distance),

@@ -55,7 +55,9 @@ def color_graph(
     picture = as_scaled("image", image)
     features = perceptual(picture.bounded)
     pieces = pieces_of(picture.valid)
-    return likeness(features, radius, sharpness, floor, picture.layout.batched, pieces=pieces)
+    return gaussian_affinity(
+        features, radius, sharpness, floor, picture.layout.batched, pieces=pieces
+    )
 
 
 @full_precision
@@ -69,7 +71,9 @@ def feature_graph(
     """As `color_graph`, with d the distance between your own `features`, one channel each."""
     picture = as_scaled("features", features, guess="nothing")
     pieces = pieces_of(picture.valid)
-    return likeness(picture.data, radius, sharpness, floor, picture.layout.batched, pieces=pieces)
+    return gaussian_affinity(
+        picture.data, radius, sharpness, floor, picture.layout.batched, pieces=pieces
+    )
 
 
 @full_precision
@@ -104,7 +108,7 @@ def as_boundaries(value: ImageLike, within: Tensor | None = None) -> BoundaryMap
     return BoundaryMap(strength / peak, valid, layout.batched)
 
 
-def likeness(
+def gaussian_affinity(
     features: Tensor,
     radius: float,
     sharpness: float | Tensor,

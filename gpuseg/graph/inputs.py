@@ -29,7 +29,7 @@ class Scene(NamedTuple):
     """A graph, and for a picture its pixels' features: Lab, its channels, or the caller's own."""
 
     graph: Graph
-    look: Tensor | None
+    features: Tensor | None
     layout: Layout
     valid: Tensor | None
     tokens: Tokens | None = None
@@ -107,7 +107,7 @@ def as_features(
     strength = None
     if boundaries is not None:
         strength, valid = _given_boundaries(boundaries, pixels, valid)
-    pieces = pieces_of(valid, specks=keep_small_components)
+    pieces = pieces_of(valid, keep_small_components=keep_small_components)
     return PictureFeatures(values, strength, picture.layout, valid, pieces)
 
 
@@ -180,6 +180,6 @@ def varies(features: Tensor) -> Tensor:
     return (spans > _ROUNDING).any(1, keepdim=True)
 
 
-def blank(graph: Graph) -> Tensor:
+def zero_signal(graph: Graph) -> Tensor:
     """A signal of one channel that is 0."""
     return torch.zeros_like(graph.degree)

@@ -34,7 +34,7 @@ def paint_pixels(image: Image.Image) -> Array:
     return _as(_upright(image), mode)
 
 
-def stored_pixels(image: Image.Image) -> Array:
+def raw_pixels(image: Image.Image) -> Array:
     """As `paint_pixels`, but a palette picture gives its indices."""
     is_plain = image.mode in ("1", "L", "P")
     return np.asarray(_upright(image)) if is_plain else paint_pixels(image)

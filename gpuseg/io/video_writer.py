@@ -151,7 +151,7 @@ class _SoundTrack:
 
 
 @contextmanager
-def filming(path: Path, source: Video) -> Iterator[VideoWriter]:
+def open_video_writer(path: Path, source: Video) -> Iterator[VideoWriter]:
     """A video that appears under `path` once it is closed, and then plays to its last frame."""
     import av
 

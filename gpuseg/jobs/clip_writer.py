@@ -14,7 +14,7 @@ from torch import Tensor
 from gpuseg import io
 from gpuseg.core.errors import collected_warnings
 from gpuseg.image.scale import white_level
-from gpuseg.io.video_writer import LOSSLESS, filming
+from gpuseg.io.video_writer import LOSSLESS, open_video_writer
 from gpuseg.jobs.targets import Target
 from gpuseg.storage.files import logging_writes
 from gpuseg.viz import draw
@@ -96,7 +96,7 @@ def _video_files(target: Target) -> list[Path]:
 
 def _encoder(path: Path, clip: io.Video, classes: int, stack: ExitStack) -> _Encoder:
     """A lossless file holds the labels themselves, and any other shows them over the frames."""
-    writer = stack.enter_context(filming(path, clip))
+    writer = stack.enter_context(open_video_writer(path, clip))
     label_type = torch.uint16 if classes > 255 else torch.uint8
 
     def add_labels(labels: Tensor, frame: Tensor, time: Fraction) -> None:

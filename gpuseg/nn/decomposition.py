@@ -82,7 +82,7 @@ class SparseDecomposition(Layer):
         return blocks.untiled((self._coefficients(problem) @ basis).view(tiles.shape) / 255)
 
     def _coefficients(self, problem: fits.Regression) -> Tensor:
-        if not self._saves:
+        if not self._is_checkpointing:
             (coefficients,) = self._fit(*problem)
             return coefficients
         # Blocks are independent, so the backward pass can redo all steps for a few at a time.

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from gpuseg.core import checks
-from gpuseg.graph.affinity import likeness
+from gpuseg.graph.affinity import gaussian_affinity
 from gpuseg.graph.base import Graph
 from gpuseg.methods.dncut.qp import Program
 from gpuseg.methods.dncut.step import Problem, State, TerminalWeights, step
@@ -87,7 +87,9 @@ class DNCut(Layer):
         else:
             marks = beside("scribbles", scribbles, features, 1)
         scaled, _, _ = unit_range(features)
-        graph = likeness(scaled, self.radius, self.sharpness(features), defaults.GRAPH_FLOOR)
+        graph = gaussian_affinity(
+            scaled, self.radius, self.sharpness(features), defaults.GRAPH_FLOOR
+        )
         strength = self.prior_weight(features) * (graph.degree.mean((2, 3), keepdim=True) + 1e-6)
         trust = 1 if weight is None else beside("weight", weight, features, 1).clamp(min=0)
 

@@ -89,7 +89,7 @@ class Layer(nn.Module):
             raise InputError(f"{name} must be real and not empty; got {tuple(batch.shape)}")
 
     @property
-    def _saves(self) -> bool:
+    def _is_checkpointing(self) -> bool:
         """Whether states are saved for the backward pass, so that no step may work in place."""
         return self.checkpoint and torch.is_grad_enabled()
 
@@ -97,7 +97,7 @@ class Layer(nn.Module):
         """Take the steps that `build(*tensors)` makes. They may depend on no other tensor."""
         if count is None:
             count = self.steps
-        return unroll(build, state, tensors, count, checkpointed=self._saves)
+        return unroll(build, state, tensors, count, checkpointed=self._is_checkpointing)
 
 
 def beside(name: str, value: Tensor, like: Tensor, channels: int | None = None) -> Tensor:

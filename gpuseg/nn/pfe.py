@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from gpuseg.core import checks
-from gpuseg.graph.affinity import likeness
+from gpuseg.graph.affinity import gaussian_affinity
 from gpuseg.graph.base import Graph
 from gpuseg.methods.pfe import defaults
 from gpuseg.methods.pfe.step import Problem, State, first_stage
@@ -70,7 +70,7 @@ class PFE(Layer):
     def _embedding(self, features: Tensor) -> Tensor:
         scaled, _, _ = unit_range(features)
         data = _zero_if_constant(scaled)
-        graph = likeness(data, self.radius, self.sharpness(data), defaults.AFFINITY_FLOOR)
+        graph = gaussian_affinity(data, self.radius, self.sharpness(data), defaults.AFFINITY_FLOOR)
 
         def build(weights: Tensor, penalty: Tensor, ratio: Tensor) -> Callable[[State, int], State]:
             problem = _TraceableProblem(

@@ -91,7 +91,7 @@ class Smooth(Layer):
         # Each step brings its own parameters, so `base` only stands in for their shape.
         template = Problem(data, spectrum, base, base, base, growth=1.0, weight=weight)
         learned = schedule.smoothness, schedule.penalty, schedule.alpha
-        step = trainable(template, *learned, preserve_states=self._saves)
+        step = trainable(template, *learned, preserve_states=self._is_checkpointing)
 
         def build(
             data: Tensor, weight: Tensor | None, *tables: Tensor

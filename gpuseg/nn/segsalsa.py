@@ -109,7 +109,7 @@ class SegSALSA(Layer):
         spectrum = Spectrum(grid, probabilities).prepared()
         template = Problem(probabilities, costs, spectrum)
         start = initial_state(template, self.penalty(probabilities))
-        step = trainable(template, start, preserve_states=self._saves)
+        step = trainable(template, start, preserve_states=self._is_checkpointing)
 
         def build(probabilities: Tensor, costs: Tensor) -> Callable[[State, int], State]:
             problem = Problem(probabilities, costs, spectrum)

@@ -27,11 +27,11 @@ def reconstruction(masks: Tensor, markers: Tensor, *, or_largest: bool = False) 
     return torch.from_numpy(result).to(masks.device)
 
 
-def pieces_of(valid: Tensor | None, *, specks: bool = True) -> Tensor | None:
+def pieces_of(valid: Tensor | None, *, keep_small_components: bool = True) -> Tensor | None:
     """The valid pixels `(B, 1, H, W)` numbered from 1 by the piece that missing data leaves them in.
 
-    Without `specks`, tiny pieces are 0 as missing pixels are. Where those are so fine a scatter that
-    most pixels lie in such pieces, they part nothing, and the whole picture is piece 1.
+    Without `keep_small_components`, tiny pieces are 0 as missing pixels are. Where those are so fine
+    a scatter that most pixels lie in such pieces, they part nothing, and the whole picture is piece 1.
     """
     if valid is None:
         return None
@@ -45,5 +45,5 @@ def pieces_of(valid: Tensor | None, *, specks: bool = True) -> Tensor | None:
         sizes = np.bincount(pieces[mask], minlength=1)
         large = sizes >= max(defaults.TINY_ISLAND_SHARE * sizes.sum(), 1)
         if 2 * sizes[large].sum() >= sizes.sum():
-            numbers[:] = pieces if specks else (large * large.cumsum())[pieces]
+            numbers[:] = pieces if keep_small_components else (large * large.cumsum())[pieces]
     return torch.from_numpy(found).to(valid.device)

@@ -83,14 +83,14 @@ class _MessageRule(NamedTuple):
         total = torch.empty_like(inputs[0])
         steps = table(self.offsets, total.device)
         values, features = map(as_volume, inputs)
-        self.kernels.poll(values, features, steps, as_volume(total))
+        self.kernels.messages(values, features, steps, as_volume(total))
         return [total], []
 
     def backward(self, saved: Sequence[Tensor], *gradients: Tensor) -> list[Tensor]:
         found, steps = [torch.empty_like(x) for x in saved], table(self.offsets, saved[0].device)
         values, features, to_values, to_features = map(as_volume, (*saved, *found))
         gradient = as_volume(gradients[0])
-        self.kernels.poll_back(gradient, values, features, steps, to_values, to_features)
+        self.kernels.messages_backward(gradient, values, features, steps, to_values, to_features)
         return found
 
 

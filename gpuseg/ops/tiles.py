@@ -16,11 +16,11 @@ _RUN = 1 << 20
 
 
 class Tile(NamedTuple):
-    """Indices: `wide` is what to read, `core` what it answers for, and `kept` is `core` in `wide`."""
+    """Indices into the picture: `wide` is what to read, and `core` what the tile answers for."""
 
     wide: tuple[Any, ...]
     core: tuple[Any, ...]
-    kept: tuple[Any, ...]
+    core_in_wide: tuple[Any, ...]
 
     @classmethod
     def around(cls, core: Sequence[slice], margin: int, shape: Sequence[int]) -> "Tile":
@@ -28,8 +28,10 @@ class Tile(NamedTuple):
             slice(max(part.start - margin, 0), min(part.stop + margin, length))
             for part, length in zip(core, shape, strict=True)
         ]
-        kept = [slice(c.start - w.start, c.stop - w.start) for c, w in zip(core, wide, strict=True)]
-        return cls((..., *wide), (..., *core), (..., *kept))
+        core_in_wide = [
+            slice(c.start - w.start, c.stop - w.start) for c, w in zip(core, wide, strict=True)
+        ]
+        return cls((..., *wide), (..., *core), (..., *core_in_wide))
 
 
 def tiling(

@@ -10,7 +10,7 @@ from gpuseg.core.errors import InputError, warn
 from gpuseg.core.tensors import Array, as_float
 from gpuseg.image.arrays import tensor_and_mask
 from gpuseg.image.inputs import alongside
-from gpuseg.image.pillow import stored_pixels
+from gpuseg.image.pillow import raw_pixels
 from gpuseg.image.raster import Raster, batch_of
 from gpuseg.scribbles.numbering import of_image, two_sided_marks
 
@@ -20,7 +20,7 @@ def numbers_in(name: str, value: object) -> tuple[Tensor, Tensor | None]:
     if isinstance(value, Raster):
         return _numbers_in_raster(value)
     if isinstance(value, Image.Image):
-        value = stored_pixels(value)
+        value = raw_pixels(value)
     return tensor_and_mask(name, value)
 
 

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from gpuseg.core.errors import InputError
 from gpuseg.core.tensors import Array
-from gpuseg.image.pillow import is_lossy, paint_pixels, stored_pixels
+from gpuseg.image.pillow import is_lossy, paint_pixels, raw_pixels
 from gpuseg.scribbles import defaults
 from gpuseg.scribbles.encoding import VOID, has_void_background, holds_class_numbers
 from gpuseg.scribbles.trimap import Trimap, find_trimap
@@ -64,7 +64,7 @@ def single_channel(pixels: Array) -> Array | None:
 
 def of_image(image: Image.Image, photograph: Array | None) -> Scribbles:
     """The scribbles in a PIL image, as its file would give them."""
-    values = np.atleast_3d(stored_pixels(image))
+    values = np.atleast_3d(raw_pixels(image))
     paint = np.atleast_3d(paint_pixels(image))
     return interpreted(values, paint, photograph, lossy=is_lossy(image), unmarked=None)
 

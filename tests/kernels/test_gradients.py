@@ -15,7 +15,7 @@ FUSED = {
         "segsalsa_backward.edges",
         "segsalsa_backward.splits",
     ),
-    "Refine": ("mean_field.poll", "mean_field.poll_back"),
+    "Refine": ("mean_field.messages", "mean_field.messages_backward"),
 }
 
 

@@ -6,11 +6,11 @@ import torch
 from gpuseg.core.random import Generator
 from gpuseg.graph import PixelGraph, feature_graph
 from gpuseg.graph.multigrid import Multigrid
-from gpuseg.graph.pixel import offsets_within
+from gpuseg.graph.offsets import offsets_within
 from gpuseg.methods.aitv import fused as sat_fused
 from gpuseg.methods.aitv import step as sat_step
 from gpuseg.methods.lorsal import step
-from gpuseg.methods.pfe.step import _inverse_root, shrink
+from gpuseg.methods.pfe.operators import inverse_root, shrink
 from gpuseg.methods.segsalsa import fused as salsa_fused
 from gpuseg.methods.segsalsa import step as salsa_step
 from gpuseg.ops import joint_bilateral, kmeans, mixture, resize
@@ -155,7 +155,7 @@ def test_the_cycle_and_the_whole_solve(agree, size, radius):
 @pytest.mark.parametrize("side", [1, 4, 22])
 def test_the_inverse_root(agree, side):
     factors = randn(2, side, 60)
-    agree(lambda device: _inverse_root((factors @ factors.mT).to(device)), "pfe.inverse_root")
+    agree(lambda device: inverse_root((factors @ factors.mT).to(device)), "pfe.inverse_root")
 
 
 @pytest.mark.parametrize(("count", "features", "classes"), [(5, 1, 1), (530, 3, 2), (20, 33, 17)])

@@ -8,6 +8,7 @@ import gpuseg
 from gpuseg import metrics
 from gpuseg.graph import feature_graph
 from gpuseg.methods.pfe import step
+from gpuseg.methods.pfe.operators import shrink
 from tests.scenes import agreement, disc, rand, randn
 
 BANDS = torch.arange(3).repeat_interleave(20).expand(45, 60)
@@ -44,10 +45,8 @@ def test_the_fused_shrinkage_follows_the_plain_one(shape):
     graph, found = feature_graph(rand(2, 1, *shape), radius=3), []
     for name in ("torch", "numba"):
         with gpuseg.use_backend(name):
-            dual, _ = step.shrink(graph, randn(2, 3, *shape), None, torch.tensor([0.1, 0.7]))
-            found.append(
-                step.shrink(graph, randn(2, 3, *shape, seed=1), dual, torch.tensor([0.1, 0.7]))
-            )
+            dual, _ = shrink(graph, randn(2, 3, *shape), None, torch.tensor([0.1, 0.7]))
+            found.append(shrink(graph, randn(2, 3, *shape, seed=1), dual, torch.tensor([0.1, 0.7])))
     torch.testing.assert_close(*found)
 
 

@@ -24,7 +24,7 @@ def test_the_cores_cover_each_pixel_once(shape, side, margin, multiple):
     numbers, seen = torch.arange(np.prod(shape)).view(shape), torch.zeros(shape)
     for tile in tiles.tiling(shape, 1, side, margin, multiple=multiple):
         seen[tile.core] += 1
-        assert torch.equal(numbers[tile.wide][tile.kept], numbers[tile.core])
+        assert torch.equal(numbers[tile.wide][tile.core_in_wide], numbers[tile.core])
         assert all(part.start % multiple == 0 for part in tile.wide[1:])
     assert (seen == 1).all()
 

@@ -10,7 +10,7 @@ from PIL import Image, ImageSequence, UnidentifiedImageError
 
 from gpuseg.core.errors import InputError
 from gpuseg.core.tensors import Array
-from gpuseg.image.pillow import is_lossy, paint_pixels, stored_pixels, visible_pixels
+from gpuseg.image.pillow import is_lossy, paint_pixels, raw_pixels, visible_pixels
 from gpuseg.image.raster import Raster
 from gpuseg.io.content import (
     BLENDED,
@@ -123,7 +123,7 @@ def check_whole(path: Path, image: Image.Image) -> None:
 def pixels_of(image: Image.Image, request: Request) -> Array:
     """Upright, `(H,W)` or `(H,W,C)`, in the view that was asked for."""
     if request.view == "numbers":
-        return stored_pixels(image)
+        return raw_pixels(image)
     if request.keeps_alpha:
         return paint_pixels(image)
     if _is_translucent(image):
@@ -165,7 +165,7 @@ def _all_frames(image: Image.Image, request: Request) -> Array:
 def _as_raster(pixels: Array, image: Image.Image, geometry: Geometry) -> Raster:
     valid = None
     if NODATA_KEY in image.info:
-        valid = stored_pixels(image) != int(image.info[NODATA_KEY])
+        valid = raw_pixels(image) != int(image.info[NODATA_KEY])
     return raster_of(pixels, "YXC", valid=valid, spacing=geometry.spacing, geometry=geometry)
 
 

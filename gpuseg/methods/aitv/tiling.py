@@ -42,8 +42,8 @@ def solve_tiles(solver: Solver, tiles: Sequence[Tile]) -> Solution:
     iterations = []
     for tile in tiles:
         part = solver.solve(picture.part(tile.wide), tile.wide)
-        image[tile.core] = part.image[tile.kept]
-        extra[tile.core] = part.extra[tile.kept]
+        image[tile.core] = part.image[tile.core_in_wide]
+        extra[tile.core] = part.extra[tile.core_in_wide]
         converged.append(part.converged)
         iterations.append(part.iterations)
     return Solution(

@@ -13,13 +13,11 @@ from gpuseg.core.random import Generator
 from gpuseg.core.tensors import as_float
 from gpuseg.image.arrays import as_tensor
 from gpuseg.methods.lorsal import step
-from gpuseg.methods.lorsal.basis import gaussian_basis, gaussians, linear_basis, shares_of
+from gpuseg.methods.lorsal.basis import gaussian_basis, linear_basis, shares_of
 from gpuseg.methods.lorsal.model import Fitted
 from gpuseg.runtime.precision import full_precision
 from gpuseg.storage import serialization
 from gpuseg.storage.files import PathLike, reading
-
-__all__ = ["Fitted", "Lorsal", "gaussians", "shares_of", "train"]
 
 Array: TypeAlias = np.ndarray[Any, Any]
 Values: TypeAlias = Tensor | Array

@@ -10,7 +10,7 @@ from gpuseg.core import checks
 from gpuseg.core.errors import InputError
 from gpuseg.core.random import Generator
 from gpuseg.graph import eigen, system
-from gpuseg.graph.affinity import likeness
+from gpuseg.graph.affinity import gaussian_affinity
 from gpuseg.graph.base import Graph
 from gpuseg.graph.inputs import varies
 from gpuseg.methods.pfe import defaults
@@ -121,7 +121,7 @@ def _spectral_clusters(
     colors: Tensor, count: int, valid: Tensor | None, seed: int, tol: float
 ) -> Tensor:
     """Labels `(B, N)` by weighted spectral clustering."""
-    graph = likeness(
+    graph = gaussian_affinity(
         colors, defaults.WSC_RADIUS, defaults.WSC_SHARPNESS, defaults.AFFINITY_FLOOR, pieces=valid
     )
     pairs = _rough_eigenpairs(graph, defaults.WSC_EIGENVECTORS, seed, tol)

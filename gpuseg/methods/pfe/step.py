@@ -16,8 +16,7 @@ from gpuseg.core.tensors import per_sample_view
 from gpuseg.graph import system
 from gpuseg.graph.base import Graph
 from gpuseg.methods.pfe import defaults
-from gpuseg.methods.pfe.operators import inverse_root as _inverse_root
-from gpuseg.methods.pfe.operators import shrink
+from gpuseg.methods.pfe.operators import inverse_root, shrink
 from gpuseg.ops import nodata, prox
 from gpuseg.ops.cg import Operator, dot
 
@@ -113,7 +112,7 @@ class Problem:
         flat = signal.flatten(2)
         centered = flat - (mass * flat).sum(2, keepdim=True)
         covariance = (mass * centered) @ centered.mT
-        return (_inverse_root(covariance) @ centered).view(signal.shape)
+        return (inverse_root(covariance) @ centered).view(signal.shape)
 
     def channel_blocks(self, signal: Tensor) -> tuple[Tensor, ...]:
         """The channels in groups to take differences of: one for a cache, or many for a GPU."""

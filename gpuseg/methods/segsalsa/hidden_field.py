@@ -13,8 +13,8 @@ from gpuseg.core.results import Result
 from gpuseg.image.inputs import alongside, as_scaled, valid_alongside, valid_of
 from gpuseg.image.raster import ImageLike
 from gpuseg.image.splitting import PerSample
-from gpuseg.methods.segsalsa.defaults import GUIDED_WEIGHT, SENSITIVITY
-from gpuseg.methods.segsalsa.guide import edge_strength, edge_weights
+from gpuseg.methods.segsalsa.defaults import SENSITIVITY
+from gpuseg.methods.segsalsa.guide import edge_weights
 from gpuseg.methods.segsalsa.probabilities import Probabilities, as_probabilities
 from gpuseg.methods.segsalsa.solver import class_numbers, solve
 from gpuseg.ops import nodata
@@ -22,17 +22,6 @@ from gpuseg.ops.grid import Boundary, Grid
 from gpuseg.runtime.memory import retry_on_oom
 from gpuseg.runtime.precision import full_precision
 from gpuseg.scribbles.maps import as_scribbles, channel_values
-
-__all__ = [
-    "GUIDED_WEIGHT",
-    "SENSITIVITY",
-    "SegsalsaResult",
-    "class_numbers",
-    "edge_strength",
-    "edge_weights",
-    "segsalsa",
-    "solve",
-]
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)

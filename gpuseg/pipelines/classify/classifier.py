@@ -5,7 +5,7 @@ from typing import Self
 
 from torch import Tensor
 
-from gpuseg.methods.lorsal.classifier import Fitted
+from gpuseg.methods.lorsal.model import Fitted
 from gpuseg.pipelines.classify.features import Recipe
 from gpuseg.storage import serialization
 from gpuseg.storage.files import PathLike, reading

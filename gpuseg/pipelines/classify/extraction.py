@@ -8,7 +8,8 @@ from torch import Tensor
 from gpuseg.backbones.backbone import PrincipalAxes
 from gpuseg.core.lazy import lazy
 from gpuseg.core.tensors import as_float, per_sample_view
-from gpuseg.methods.segsalsa import hidden_field
+from gpuseg.methods.segsalsa.defaults import SENSITIVITY
+from gpuseg.methods.segsalsa.guide import edge_strength, edge_weights
 from gpuseg.ops import nodata, resize
 from gpuseg.ops.grid import Grid
 from gpuseg.ops.tiles import Tile
@@ -45,9 +46,7 @@ class Responses:
 
     def edge_weights_against(self, mean_strength: Tensor | None) -> Tensor:
         """With edges measured against a given mean strength, or else against this tile's own."""
-        return hidden_field.edge_weights(
-            self.guide, self.grid, hidden_field.SENSITIVITY, mean_strength, valid=self.valid
-        )
+        return edge_weights(self.guide, self.grid, SENSITIVITY, mean_strength, valid=self.valid)
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,7 +80,9 @@ class Extractor:
 
     def features_at(self, places: Tensor) -> Tensor:
         """`(B, N, F)` at `places` `(B, N)`."""
-        return self.pictures.evaluate_at(places, lambda tile: self.features(tile)[tile.kept])
+        return self.pictures.evaluate_at(
+            places, lambda tile: self.features(tile)[tile.core_in_wide]
+        )
 
     def feature_groups(self, tile: Tile) -> tuple[Tensor, Tensor, Tensor]:
         """Colour and texture, shape, and context, before any gains."""
@@ -136,7 +137,7 @@ class Extractor:
         sums = []
         for tile in pictures.tiles:
             responses = self._responses(tile)
-            strength = hidden_field.edge_strength(responses.guide, responses.grid)[tile.kept]
+            strength = edge_strength(responses.guide, responses.grid)[tile.core_in_wide]
             sums.append(nodata.zeroed(strength, nodata.part(pictures.valid, tile.core)).sum())
         count = pictures.pixel_count if pictures.valid is None else pictures.valid.sum()
         return torch.stack(sums).sum() / count

@@ -32,8 +32,6 @@ from gpuseg.pipelines.warm_start import can_warm_start
 from gpuseg.runtime.memory import retry_on_oom
 from gpuseg.runtime.precision import full_precision
 
-__all__ = ["ClassifyResult", "Options", "classify", "label_batch"]
-
 
 @retry_on_oom("pass tile=1024")
 @full_precision

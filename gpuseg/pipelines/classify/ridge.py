@@ -8,7 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from gpuseg.methods.lorsal.classifier import gaussians, shares_of
+from gpuseg.methods.lorsal.basis import gaussians, shares_of
 from gpuseg.ops.matrices import identity
 from gpuseg.pipelines.classify import defaults
 

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from gpuseg.methods.lorsal.classifier import Fitted
-from gpuseg.methods.segsalsa import hidden_field
+from gpuseg.methods.lorsal.model import Fitted
+from gpuseg.methods.segsalsa import solver
 from gpuseg.methods.segsalsa.step import State
 from gpuseg.ops import nodata
 from gpuseg.ops.grid import Grid
@@ -70,8 +70,8 @@ def _solve_tile(group: Group, predictor: Predictor, smoothing: Smoothing, tile: 
     likelihoods = (likelihoods / likelihoods.sum(1, keepdim=True)).contiguous()
     fixed = None
     if group.marks is not None:
-        fixed = hidden_field.class_numbers(group.marks[tile.wide], group.class_values)
-    field, outcome = hidden_field.solve(
+        fixed = solver.class_numbers(group.marks[tile.wide], group.class_values)
+    field, outcome = solver.solve(
         likelihoods,
         Grid(tuple(likelihoods.shape[2:]), pictures.grid.periodic, pictures.grid.scales),
         smoothing.weight,
@@ -83,7 +83,7 @@ def _solve_tile(group: Group, predictor: Predictor, smoothing: Smoothing, tile: 
         max_iter=smoothing.max_iter,
         name=None,
     )
-    core = tile.kept
+    core = tile.core_in_wide
     return SolvedTile(
         tile=tile,
         field=field[core],

@@ -11,7 +11,8 @@ import numpy as np
 from torch import Tensor
 from torch.nn import functional
 
-from gpuseg.methods.lorsal.classifier import Fitted, Lorsal, train
+from gpuseg.methods.lorsal.classifier import Lorsal, train
+from gpuseg.methods.lorsal.model import Fitted
 from gpuseg.ops import nodata
 from gpuseg.pipelines.classify import defaults
 from gpuseg.pipelines.classify.examples import Examples, table

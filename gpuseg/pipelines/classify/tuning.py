@@ -4,7 +4,7 @@ import numpy as np
 import torch
 
 from gpuseg.core.tensors import Array, per_sample_view
-from gpuseg.methods.segsalsa import hidden_field
+from gpuseg.methods.segsalsa.defaults import GUIDED_WEIGHT
 from gpuseg.pipelines.classify import defaults, validation
 from gpuseg.pipelines.classify.examples import Examples
 from gpuseg.pipelines.classify.extraction import Extractor
@@ -64,9 +64,9 @@ def _weights_by_compactness(pictures: Pictures, compactness: Compactness) -> Arr
     """Compact regions bear more smoothing, the more so in a large picture."""
     side = pictures.pixel_count ** (1 / len(pictures.grid.shape))
     compact = min(side / defaults.FULL_WEIGHT_SIDE, 1) * defaults.LEARNING.compact_weight
-    usual = hidden_field.GUIDED_WEIGHT
+    usual = GUIDED_WEIGHT
     return np.asarray(usual + compactness.on_host * max(compact - usual, 0))
 
 
 def _validated_weight(choice: Choice) -> float:
-    return defaults.LEARNING.thin_weight if choice.is_thin else hidden_field.GUIDED_WEIGHT
+    return defaults.LEARNING.thin_weight if choice.is_thin else GUIDED_WEIGHT

@@ -100,7 +100,7 @@ def _groups_around(extractor: Extractor, places: Tensor) -> tuple[Tensor, ...]:
     def all_features(tile: Tile) -> Tensor:
         groups = extractor.feature_groups(tile)
         widths[:] = [group.shape[1] for group in groups]
-        return torch.cat(groups, 1)[tile.kept]
+        return torch.cat(groups, 1)[tile.core_in_wide]
 
     around = _with_neighbours(places, extractor.pictures.grid)
     features = extractor.pictures.evaluate_at(torch.cat(around, 1), all_features)

@@ -3,14 +3,14 @@
 from torch import Tensor
 
 from gpuseg.graph import eigen
-from gpuseg.graph.affinity import likeness
+from gpuseg.graph.affinity import gaussian_affinity
 from gpuseg.graph.base import Graph
 from gpuseg.pipelines.constrained_cut import defaults
 
 
 def cut_graph(features: Tensor, pieces: Tensor | None) -> Graph:
     """Its affinities can be sharp, since a prior stops the cut from isolating a few pixels."""
-    return likeness(
+    return gaussian_affinity(
         features,
         defaults.GRAPH_RADIUS,
         defaults.GRAPH_SHARPNESS,

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from gpuseg.core.tensors import per_sample_view
 from gpuseg.graph import eigen
-from gpuseg.graph.inputs import Scene, blank
+from gpuseg.graph.inputs import Scene, zero_signal
 from gpuseg.methods.dncut import rounding
 from gpuseg.methods.dncut.constraints import Area, Constraint
 from gpuseg.methods.dncut.qp import Program
@@ -45,10 +45,10 @@ def two_classes(
 
 def many_regions(scene: Scene, field: Tensor, k: int, seed: int, tol: float) -> Tensor:
     """One field cannot tell `k` regions apart, so features or eigenvectors are clustered with it."""
-    if scene.look is None:
+    if scene.features is None:
         features = eigen.weighted(rough_eigenpairs(scene.graph, k, seed))
     else:
-        features = _smoothed(scene, scene.look, tol)
+        features = _smoothed(scene, scene.features, tol)
     spread = contrast(features, scene.valid) * features.shape[1] ** 0.5 + 1e-6
     features = features / per_sample_view(spread, features)
     points = torch.cat([field.clamp(-1, 1) * defaults.FIELD_WEIGHT, features], 1)
@@ -67,7 +67,7 @@ def _smoothed(scene: Scene, features: Tensor, tol: float) -> Tensor:
     """Diffused along the graph, or texture would give clusters of scattered pixels."""
     graph = scene.graph
     leak = defaults.SMOOTHING_LEAK * graph.degree
-    program = Program(graph, blank(graph), (), defaults.SMOOTHING_TOL if tol else 0)
+    program = Program(graph, zero_signal(graph), (), defaults.SMOOTHING_TOL if tol else 0)
     return program.inverse(leak, leak * features, features)
 
 

@@ -9,7 +9,7 @@ from torch import Tensor
 from gpuseg.core import checks
 from gpuseg.core.errors import InputError
 from gpuseg.core.tensors import per_sample_view
-from gpuseg.graph.inputs import Scene, blank
+from gpuseg.graph.inputs import Scene, zero_signal
 from gpuseg.methods.dncut.solve import Init
 from gpuseg.methods.dncut.step import TerminalWeights
 from gpuseg.ops import nodata
@@ -47,8 +47,8 @@ def class_prior(
         return terminal_weights(unary_of(guidance.probabilities, channel))
     _check_model(scene, guidance)
     marked = None if guidance.marks is None else seeds
-    if scene.tokens is not None and scene.look is not None:
-        return terminal_weights(objects.by_tokens(scene.tokens, scene.look, marked, seed))
+    if scene.tokens is not None and scene.features is not None:
+        return terminal_weights(objects.by_tokens(scene.tokens, scene.features, marked, seed))
     if marked is None:
         return _unmarked_prior(scene, init, seed)
     return _marked_prior(scene, guidance.model, marked, init, seed)
@@ -90,17 +90,17 @@ def _check_model(scene: Scene, guidance: Guidance) -> None:
     checks.choice("prior", model, (None, "gmm", "nearest", "none"))
     if model is None:
         return
-    lacks_picture = scene.look is None and model != "none"
+    lacks_picture = scene.features is None and model != "none"
     if guidance.marks is None or lacks_picture:
         raise InputError(f"prior={model!r} needs scribbles, and but for 'none' a picture")
 
 
 def _unmarked_prior(scene: Scene, init: Init, seed: int) -> TerminalWeights:
     if init == "paper":
-        undecided = blank(scene.graph) + 0.5
+        undecided = zero_signal(scene.graph) + 0.5
         return TerminalWeights(undecided, undecided)
-    if scene.look is not None:
-        return terminal_weights(color.by_two_colors(scene.look, seed, scene.valid))
+    if scene.features is not None:
+        return terminal_weights(color.by_two_colors(scene.features, seed, scene.valid))
     fiedler_vector = rough_eigenpairs(scene.graph, 1, seed).vectors
     return terminal_weights(fiedler_vector.tanh())
 
@@ -108,9 +108,9 @@ def _unmarked_prior(scene: Scene, init: Init, seed: int) -> TerminalWeights:
 def _marked_prior(
     scene: Scene, model: str | None, seeds: Tensor, init: Init, seed: int
 ) -> TerminalWeights:
-    features = scene.look
+    features = scene.features
     if features is None or model == "none":
-        return TerminalWeights(blank(scene.graph), blank(scene.graph))
+        return TerminalWeights(zero_signal(scene.graph), zero_signal(scene.graph))
     if model is None:
         model = "nearest" if init == "paper" else "gmm"
     if model == "gmm":

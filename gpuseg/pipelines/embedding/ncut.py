@@ -10,7 +10,7 @@ from gpuseg import viz
 from gpuseg.backbones.backbone import Source
 from gpuseg.core import checks
 from gpuseg.core.results import Result
-from gpuseg.graph.affinity import likeness
+from gpuseg.graph.affinity import gaussian_affinity
 from gpuseg.graph.base import Graph
 from gpuseg.graph.eigen import Eigenpairs
 from gpuseg.graph.inputs import ImageOrGraph, PictureFeatures, contours_of, varies
@@ -127,7 +127,7 @@ def picture_graph(picture: PictureFeatures) -> Graph:
     if picture.boundaries is not None:
         return contours_of(picture)
     # The blur and the floor keep small objects from becoming regions.
-    return likeness(
+    return gaussian_affinity(
         filters.gaussian(picture.features, defaults.NCUT_BLUR),
         defaults.NCUT_RADIUS,
         defaults.NCUT_SHARPNESS,

@@ -17,7 +17,7 @@ from gpuseg.image.inputs import (
     valid_of,
 )
 from gpuseg.image.raster import ImageLike
-from gpuseg.methods.segsalsa.hidden_field import edge_weights
+from gpuseg.methods.segsalsa.guide import edge_weights
 from gpuseg.ops import joint_bilateral, nodata, resize
 from gpuseg.ops.color import perceptual
 from gpuseg.ops.grid import Grid

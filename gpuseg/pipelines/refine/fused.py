@@ -67,7 +67,7 @@ def infer(
     unary = unary.view(classes, len(runs), RUN)
 
     mass = torch.empty_like(unary)
-    kernels.turnout(beliefs, offsets, runs, mass)
+    kernels.class_mass(beliefs, offsets, runs, mass)
     class_weights = step.inverse_frequency(mass, problem.offsets, pseudocount)
     logits = mass  # Its memory is free by now.
     for _ in range(steps):
@@ -97,9 +97,7 @@ def _blurred(
     columns, column_taps = _blur_axis(horizontal_radius, width, margins.columns, padded)
     found = torch.empty_like(unary)
     work = padded.new_empty(_BLUR_PARTS, 2, len(columns))
-    kernels.settle(
-        padded, unary[0], step.FLOOR, rows, row_taps, columns, column_taps, work, found[0]
-    )
+    kernels.blur(padded, unary[0], step.FLOOR, rows, row_taps, columns, column_taps, work, found[0])
     return found
 
 

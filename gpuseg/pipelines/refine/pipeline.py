@@ -10,7 +10,9 @@ from gpuseg.core import checks
 from gpuseg.core.results import Result
 from gpuseg.image.inputs import as_scaled
 from gpuseg.image.raster import ImageLike
-from gpuseg.methods.segsalsa import hidden_field
+from gpuseg.methods.segsalsa import solver
+from gpuseg.methods.segsalsa.defaults import SENSITIVITY
+from gpuseg.methods.segsalsa.guide import edge_weights
 from gpuseg.ops import nodata
 from gpuseg.ops.grid import Grid
 from gpuseg.pipelines.refine import defaults, step
@@ -99,8 +101,8 @@ def shorten_borders(
     beliefs: Tensor, colors: Tensor, valid: Tensor | None, grid: Grid, weight: float
 ) -> Tensor:
     """A few steps of SegSALSA, guided by the picture's edges."""
-    edges = hidden_field.edge_weights(colors, grid, hidden_field.SENSITIVITY, valid=valid)
-    field, _ = hidden_field.solve(
+    edges = edge_weights(colors, grid, SENSITIVITY, valid=valid)
+    field, _ = solver.solve(
         beliefs,
         grid,
         weight,

@@ -97,8 +97,8 @@ class Finder:
         for tile in tiles:
             valid = nodata.part(picture.valid, tile.wide)
             found = self._part(picture, picture.part(tile.wide), valid, statistics)
-            mask[tile.core] = found.mask[tile.kept]
-            background[tile.core] = found.background[tile.kept]
+            mask[tile.core] = found.mask[tile.core_in_wide]
+            background[tile.core] = found.background[tile.core_in_wide]
             converged = converged & found.converged
             iterations = iterations.maximum(found.iterations)
         return Found(mask, background, converged, iterations)

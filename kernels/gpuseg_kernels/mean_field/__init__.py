@@ -10,25 +10,25 @@ from gpuseg_kernels.interface import Operator
 class MeanFieldKernels(Protocol):
     """For every pixel, with gradients."""
 
-    def poll(self, values: Tensor, features: Tensor, offsets: Tensor, out: Tensor, /) -> None:
+    def messages(self, values: Tensor, features: Tensor, offsets: Tensor, out: Tensor, /) -> None:
         """The sum of `values` over the offsets, weighted by likeness in `features`."""
 
-    def poll_back(
+    def messages_backward(
         self, gradient: Tensor, values: Tensor, features: Tensor, offsets: Tensor, back: Tensor,
         slope: Tensor, /,
     ) -> None:  # fmt: skip
-        """The gradients of `poll` for the values, and for the features."""
+        """The gradients of `messages` for the values, and for the features."""
 
 
 class RunKernels(Protocol):
     """For listed runs of pixels along the rows of one picture."""
 
-    def turnout(self, values: Tensor, offsets: Tensor, runs: Tensor, out: Tensor, /) -> None:
+    def class_mass(self, values: Tensor, offsets: Tensor, runs: Tensor, out: Tensor, /) -> None:
         """For one padded, flat picture: the plain sum over the offsets, into `(K, runs, length)`."""
 
     def score_runs(
         self, values: Tensor, features: Tensor, offsets: Tensor, stride: int, runs: Tensor,
-        unary: Tensor, rarity: Tensor, strength: float, nearness: float, abstention: float,
+        unary: Tensor, class_weights: Tensor, strength: float, nearness: float, damping: float,
         out: Tensor, /,
     ) -> None:  # fmt: skip
         """The next logits of those runs."""
@@ -36,7 +36,7 @@ class RunKernels(Protocol):
     def put_runs(self, beliefs: Tensor, present: Tensor, runs: Tensor, values: Tensor, /) -> None:
         """Write the `beliefs` of those runs into the padded picture `values`."""
 
-    def settle(
+    def blur(
         self, beliefs: Tensor, unary: Tensor, floor: float, rows: Tensor, down: Tensor,
         columns: Tensor, across: Tensor, work: Tensor, out: Tensor, /,
     ) -> None:  # fmt: skip

@@ -29,7 +29,7 @@ def _roots(features: Array, z: int, y: int, step: Array, roots: Array) -> tuple[
 
 
 @kernel
-def poll(values: Array, features: Array, offsets: Array, out: Array) -> None:
+def messages(values: Array, features: Array, offsets: Array, out: Array) -> None:
     batch, classes, depth, height, width = values.shape
     for index in prange(batch * depth * height):
         plane, y = divmod(np.int64(index), height)
@@ -50,7 +50,7 @@ def poll(values: Array, features: Array, offsets: Array, out: Array) -> None:
 
 
 @kernel
-def poll_back(
+def messages_backward(
     gradient: Array, values: Array, features: Array, offsets: Array, back: Array, slope: Array
 ) -> None:
     batch, classes, depth, height, width = values.shape
@@ -92,7 +92,7 @@ def poll_back(
 
 
 @kernel
-def turnout(values: Array, offsets: Array, runs: Array, out: Array) -> None:
+def class_mass(values: Array, offsets: Array, runs: Array, out: Array) -> None:
     for index in prange(len(runs)):
         for k in range(len(out)):
             for x in range(out.shape[2]):
@@ -106,7 +106,7 @@ def turnout(values: Array, offsets: Array, runs: Array, out: Array) -> None:
 @kernel
 def score_runs(
     values: Array, features: Array, offsets: Array, stride: int, runs: Array, unary: Array,
-    rarity: Array, strength: float, nearness: float, abstention: float, out: Array,
+    class_weights: Array, strength: float, nearness: float, damping: float, out: Array,
 ) -> None:  # fmt: skip
     classes, length, real = out.shape[0], np.uint64(out.shape[2]), values.dtype.type
     one, eighth, ninth = real(1), real(0.125), real(nearness / 9)
@@ -122,7 +122,7 @@ def score_runs(
                 root = one / (one + eighth * (first * first + second * second + third * third))
                 weights[voter, x] = (root * root) ** 2
         for x in range(length):
-            mass[x] = abstention
+            mass[x] = damping
         for k in range(classes):
             for x in range(length):
                 out[k, index, x] = 0
@@ -131,7 +131,7 @@ def score_runs(
                 for x in range(length):
                     out[k, index, x] += weights[voter, x] * values[k, there + x]
             for x in range(length):
-                out[k, index, x] *= rarity[k, index, x]
+                out[k, index, x] *= class_weights[k, index, x]
                 mass[x] += out[k, index, x]
         for x in range(length):
             mass[x] = real(strength) / mass[x]
@@ -156,7 +156,7 @@ def put_runs(beliefs: Array, present: Array, runs: Array, values: Array) -> None
 
 
 @kernel
-def settle(
+def blur(
     beliefs: Array, unary: Array, floor: float, rows: Array, down: Array, columns: Array,
     across: Array, work: Array, out: Array,
 ) -> None:  # fmt: skip

@@ -1,4 +1,4 @@
-"""Colour-weighted sums over offsets. `__init__.py` gives the layout. A GPU polls every pixel."""
+"""Colour-weighted sums over offsets. `__init__.py` gives the layout. A GPU does every pixel."""
 
 import triton.language as tl
 from torch import Tensor
@@ -28,7 +28,7 @@ def _partner(
 
 
 @kernel
-def _poll(
+def _messages(
     values: Pointer, features: Pointer, offsets: Pointer, out: Pointer, steps: Scalar, classes: Scalar,
     channels: Scalar, depth: Scalar, height: Scalar, width: Scalar,
 ) -> None:  # fmt: skip
@@ -77,8 +77,8 @@ def _programs(batch: Tensor) -> int:
     return batch.shape[:2].numel() * blocks(batch.shape[2:].numel())
 
 
-def poll(values: Tensor, features: Tensor, offsets: Tensor, out: Tensor) -> None:
-    _poll(
+def messages(values: Tensor, features: Tensor, offsets: Tensor, out: Tensor) -> None:
+    _messages(
         _programs(out),
         values,
         features,
@@ -90,10 +90,10 @@ def poll(values: Tensor, features: Tensor, offsets: Tensor, out: Tensor) -> None
     )
 
 
-def poll_back(
+def messages_backward(
     gradient: Tensor, values: Tensor, features: Tensor, offsets: Tensor, back: Tensor, slope: Tensor
 ) -> None:
-    """The gradients of `poll` for the values, and for the features."""
-    poll(gradient, features, offsets, back)
+    """The gradients of `messages` for the values, and for the features."""
+    messages(gradient, features, offsets, back)
     sizes = len(offsets), values.shape[1], *features.shape[1:]
     _slope(_programs(slope), gradient, values, features, offsets, slope, *sizes)
