@@ -23,6 +23,7 @@ SUITES = (
     "waiting",
     "paint",
     "robustness",
+    "ablation",
     "layers",
     "files",
     "cuda",

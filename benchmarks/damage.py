@@ -64,3 +64,9 @@ def bordered(image: np.ndarray, seed: int) -> tuple[np.ndarray, tuple[slice, sli
     )
     whole[inside] = image
     return whole, inside
+
+
+def degraded(image: np.ndarray, seed: int) -> np.ndarray:
+    """After noise of 0.03 and then JPEG at quality 75. It may come as uint8."""
+    image = image / np.float32(255) if image.dtype == np.uint8 else image
+    return jpeg(gaussian(image, 0.03, seed), 75)

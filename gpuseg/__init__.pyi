@@ -10,6 +10,7 @@ from . import viz as viz
 from .backbones.backbone import Backbone as Backbone
 from .core.errors import ConvergenceWarning as ConvergenceWarning
 from .core.errors import InputError as InputError
+from .core.notes import Note as Note
 from .core.results import Result as Result
 from .image.raster import Raster as Raster
 from .methods.aitv.smoothing import SmoothResult as SmoothResult

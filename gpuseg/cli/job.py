@@ -160,4 +160,4 @@ def _as_facts(report: "Report") -> dict[str, object]:
     facts: dict[str, object] = {"input": str(report.input), "status": report.status}
     if report.error is not None:
         return facts | {"error": report.error}
-    return facts | {"output": str(report.output), **report.facts}
+    return facts | {"output": str(report.output), **report.facts, "notes": list(report.notes)}

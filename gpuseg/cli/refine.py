@@ -24,7 +24,8 @@ def refine(
     reach: Annotated[
         float | None,
         typer.Option(
-            callback=options.positive, help="How far pixels poll others.  [default: from the size]"
+            callback=options.positive,
+            help="How far away a pixel finds its neighbours.  [default: from the size]",
         ),
     ] = None,
     weight: Annotated[

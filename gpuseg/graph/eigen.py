@@ -53,7 +53,9 @@ def eigenvectors(
     count = checks.integer("count", count)
     pairs = smallest(graph, count, seed=seed, tol=tol, max_iter=max_iter, name="eigenvectors")
     layout = Layout(graph.batched)
-    return Eigenpairs(**{name: layout.samples(value) for name, value in vars(pairs).items()})
+    return Eigenpairs(
+        notes=(), **{name: layout.samples(value) for name, value in pairs._content().items()}
+    )
 
 
 def smallest(

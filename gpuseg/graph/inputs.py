@@ -13,6 +13,7 @@ from gpuseg.graph.affinity import as_boundaries, intervening_contours
 from gpuseg.graph.base import Graph
 from gpuseg.graph.sparse import SparseGraph, is_sparse
 from gpuseg.image.inputs import Layout, alongside, as_scaled, is_coarser, valid_alongside
+from gpuseg.image.outliers import Claims
 from gpuseg.image.raster import ImageLike
 from gpuseg.ops import joint_bilateral, nodata, resize
 from gpuseg.ops.color import leading_components, perceptual
@@ -91,13 +92,16 @@ def as_features(
     boundaries: ImageLike | None,
     *,
     keep_small_components: bool = False,
+    claims: Claims | None = None,
 ) -> PictureFeatures:
     """Read a picture, with the caller's features and boundary map if there are any.
 
     Tiny components of valid pixels are left out of `pieces` unless asked for, since each would
     take an eigenvector for itself.
     """
-    picture = as_scaled("image", image, guess="all" if features is None else "nothing")
+    picture = as_scaled(
+        "image", image, guess="all" if features is None else "nothing", claims=claims
+    )
     pixels = picture.bounded
     valid = picture.valid
     if features is None:
@@ -149,16 +153,17 @@ def as_scene(
     features: ImageLike | None,
     boundaries: ImageLike | None,
     backbone: Source | None,
+    claims: Claims,
 ) -> Scene:
     """A given graph, or a picture's: by its boundaries, or as `connect` builds it from its features."""
     if (graph := as_graph(value, features, boundaries, backbone)) is not None:
         return Scene(graph, None, Layout(graph.batched), graph.valid)
-    picture = as_features(value, features, boundaries, keep_small_components=True)
+    picture = as_features(value, features, boundaries, keep_small_components=True, claims=claims)
     has_boundaries = picture.boundaries is not None
     graph = contours_of(picture) if has_boundaries else connect(picture.features, picture.pieces)
     tokens = None
     if backbone is not None:
-        tokens = tokens_of(backbone, as_scaled("image", value))
+        tokens = tokens_of(backbone, as_scaled("image", value, claims=claims))
     return Scene(graph, picture.features, picture.layout, picture.valid, tokens)
 
 

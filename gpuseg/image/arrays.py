@@ -36,7 +36,7 @@ def as_tensor(name: str, value: object) -> Tensor:
     """For an argument that cannot have missing values."""
     tensor, masked = tensor_and_mask(name, value)
     if masked is not None:
-        warn(f"{name} cannot have gaps, so its masked values are used as they are stored")
+        warn(f"{name} cannot have missing data, so its masked values are used as they are stored")
     return tensor
 
 

@@ -4,7 +4,8 @@ import torch
 from PIL import Image
 from torch import Tensor
 
-from gpuseg.core.errors import InputError, warn
+from gpuseg.core.errors import InputError
+from gpuseg.core.notes import record_and_warn
 
 # A picture seldom has more channels than RGBA, or so few rows or columns.
 _FEW_CHANNELS = 4
@@ -71,9 +72,10 @@ def _tensor_axes(name: str, shape: tuple[int, ...]) -> str:
         raise InputError(_wrong_shape(name, "a tensor", shape))
     axes = _OF_TENSORS[len(shape)]
     if "C" in axes and shape[-1] <= _FEW_CHANNELS < shape[axes.index("C")]:
-        warn(
+        record_and_warn(
+            "axes",
             f"{name} is a tensor of shape {shape}, read in the axis order (C,H,W); if it has its "
-            f"channels last, pass gpuseg.Raster(tensor, {axes.replace('C', '') + 'C'!r})"
+            f"channels last, pass gpuseg.Raster(tensor, {axes.replace('C', '') + 'C'!r})",
         )
     return axes
 
@@ -86,10 +88,11 @@ def _warn_unless_channels_last(name: str, shape: tuple[int, ...]) -> None:
     is_square_cube = height == width != bands
     is_deep = 4 * bands > 3 * min(height, width) and not is_square_cube
     if height <= _FEW_CHANNELS or is_deep:
-        warn(
+        record_and_warn(
+            "axes",
             f"{name} is an array of shape {shape}, read in the axis order (H,W,C); say which it "
             "is: gpuseg.Raster(array, 'CYX') for channels first, gpuseg.Raster(array, 'ZYX') "
-            "for a volume, or gpuseg.Raster(array, 'YXC')"
+            "for a volume, or gpuseg.Raster(array, 'YXC')",
         )
 
 

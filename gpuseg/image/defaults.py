@@ -29,18 +29,17 @@ NODATA_CODES = (-999, -9999, -99999, -999999, -32767, -32768, 9999, 99999, 99999
 HUGE_CODE = 1e30
 # A code counts wherever it lies, if it is this far from all else. Lower drops real values.
 CODE_DISTANCE = 3.0
-# The sampled pixels that must remain beside a code, to judge it by.
-LEAST_BESIDE_CODE = 16
+# The sampled pixels that must remain beside a code or padding, to judge it by.
+LEAST_BESIDE_SENTINEL = 16
 # The share at either end that the distance ignores, since those may be dead or hot pixels.
 FLAW_SHARE = 0.001
-# Any other value is padding if it is this far off. Lower takes plain backgrounds for padding.
+# In Hounsfield units: CT scanners pad with this value or a lower one.
+BELOW_AIR = -1000
+# Zero, or such a negative value, is padding if it is this far off. Lower takes dark backgrounds for it.
 PADDING_DISTANCE = 0.5
 NEGATIVE_PADDING_DISTANCE = 0.25
-# Padding has more sampled pixels than this.
-LEAST_PADDING_PIXELS = 4
-# It covers this share of the picture's rim, and leaves this share of the picture.
+# Padding covers this share of the picture's rim. Higher misses padding in a corner.
 PADDING_RIM_SHARE = 0.1
-LEAST_BESIDE_PADDING = 0.4
 
 # The share that the bulk leaves out at either end, in finding the scale.
 SCALE_TAIL = 0.05

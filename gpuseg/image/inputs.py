@@ -1,5 +1,6 @@
 """Turn what users pass into one form: a batch `(B, C, *space)`, and its scale."""
 
+import functools
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Literal, NamedTuple, TypeAlias
@@ -10,8 +11,10 @@ from torch import Tensor
 from gpuseg.core import checks
 from gpuseg.core.errors import InputError, warn
 from gpuseg.core.lazy import lazy
+from gpuseg.core.notes import Note, record
 from gpuseg.core.tensors import as_float
 from gpuseg.image import defaults, outliers, scale
+from gpuseg.image.outliers import Claims
 from gpuseg.image.pixel_sample import PixelSample, extremes, sample_pixels
 from gpuseg.image.raster import Raster, as_raster, batch_of
 from gpuseg.ops import nodata
@@ -100,7 +103,7 @@ class Examined(NamedTuple):
     low: Tensor
     high: Tensor
     samples: list[PixelSample]
-    notes: list[str]
+    notes: list[Note]
 
 
 def _both_or_none(batch_sizes: Sequence[int]) -> tuple[int, ...]:
@@ -159,21 +162,22 @@ _NAN_ADVICE = (
 )
 
 
-def examined(batch: Raster, *, mend: bool = True) -> Examined:
+def examined(batch: Raster, *, mend: bool = True, claims: Claims | None = None) -> Examined:
     """With `mend`, sentinels become missing data, and hot pixels are replaced."""
     ends = extremes(batch.values)
     if not mend:
         return Examined(batch, *ends, [], [])
     found = Examined(batch, *ends, sample_pixels(batch, *ends), [])
-    found = _mended(found, outliers.without_sentinels)
+    without_sentinels = functools.partial(outliers.without_sentinels, claims=claims)
+    found = _mended(found, without_sentinels)
     found = _mended(found, outliers.without_hot_pixels)
     if found.notes:  # Hot pixels may have hidden a sentinel, by being the extreme themselves.
-        found = _mended(found, outliers.without_sentinels)
+        found = _mended(found, without_sentinels)
     return found
 
 
 def _mended(
-    before: Examined, mend: Callable[[Raster, list[PixelSample]], tuple[Raster, list[str]]]
+    before: Examined, mend: Callable[[Raster, list[PixelSample]], tuple[Raster, list[Note]]]
 ) -> Examined:
     batch, notes = mend(before.batch, before.samples)
     if not notes:
@@ -182,13 +186,29 @@ def _mended(
     return Examined(batch, *ends, sample_pixels(batch, *ends), before.notes + notes)
 
 
-def tell(name: str, notes: Iterable[str]) -> None:
-    """Say in one warning how the values were read, if any guess changed that."""
-    if distinct := list(dict.fromkeys(notes)):
-        warn(
-            f"in {name}, {'; '.join(distinct)}. To have the values taken as they are, state their "
-            "range: gpuseg.Raster(values, value_range=(low, high)), or --value-range LOW HIGH"
-        )
+def tell(name: str, notes: Iterable[Note]) -> None:
+    """Record each guess that changed how the values were read, and give one warning for them all."""
+    distinct = list(dict.fromkeys(notes))
+    for note in distinct:
+        record(note.kind, f"in {name}, {note.message}. {_STATE_THE_RANGE}")
+    if distinct:
+        warn(f"in {name}, {'; '.join(map(str, distinct))}. {_STATE_THE_RANGE}")
+
+
+def _note_bit_depth(name: str, samples: list[PixelSample]) -> None:
+    """Where white is taken to be other than 1, 255 or 65535."""
+    for sample in samples:
+        peak = float(sample.high.max())
+        if 255 < peak < 2**14:
+            white = int(scale.white_level(torch.tensor(peak)))
+            message = f"in {name}, white is taken to be {white}, the top of the bits in use"
+            record("bit_depth", f"{message}. {_STATE_THE_RANGE}")
+
+
+_STATE_THE_RANGE = (
+    "To have the values taken as they are, state their range: "
+    "gpuseg.Raster(values, value_range=(low, high)), or --value-range LOW HIGH"
+)
 
 
 def as_scaled(
@@ -200,18 +220,22 @@ def as_scaled(
     guess: Guess = "all",
     keep_zero: bool = False,
     black_and_white: bool = False,
+    claims: Claims | None = None,
 ) -> Scaled:
     """Scale each sample so that its range is 0–1.
 
     Only the values decide, never the type, so every encoding of a picture gives the same `data`.
     With `keep_zero`, 0 stays 0 unless the sample has negative values. With `black_and_white`,
-    so does white, as `nominal_white` guesses it: a blank page is then not stretched.
+    so does white, as `nominal_white` guesses it: a blank page is then not stretched. No guess makes
+    missing data of what the caller `claims`.
     """
     batch, layout = as_batch(name, value, volumes=volumes, within=within)
-    batch, low, high, samples, notes = examined(batch, mend=guess != "nothing")
+    batch, low, high, samples, notes = examined(batch, mend=guess != "nothing", claims=claims)
     ends, scale_notes = scale.estimated(batch, samples if guess == "all" else [], low, high)
     tell(name, notes + scale_notes)
     black_and_white &= batch.value_range is None
+    if black_and_white:
+        _note_bit_depth(name, samples)
     if keep_zero or black_and_white:
         ends = ends._replace(low=ends.low.clamp(max=0))
     too_wide = (ends.high - ends.low).isinf().flatten(1).any(1)

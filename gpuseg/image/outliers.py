@@ -1,13 +1,15 @@
 """Values that are no measurements, though nothing declares so: sentinels, padding, hot and dead pixels."""
 
 import itertools
+from collections.abc import Callable
 from dataclasses import replace
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from gpuseg.core.notes import Note
 from gpuseg.core.tensors import Array, as_float
 from gpuseg.image import defaults
 from gpuseg.image.pixel_sample import PixelSample
@@ -15,26 +17,47 @@ from gpuseg.image.raster import Raster
 from gpuseg.ops import nodata
 
 _NEIGHBORS = np.array([step for step in itertools.product((-1, 0, 1), repeat=2) if any(step)])
+_EIGHT_TO_SIXTEEN_BITS = 257
+
+# From the values of a batch to bool `(B, *space)`: the pixels that the caller has marked or boxed.
+Claims: TypeAlias = Callable[[Tensor], Tensor]
 
 
-def without_sentinels(batch: Raster, samples: list[PixelSample]) -> tuple[Raster, list[str]]:
-    """With undeclared codes and padding marked as missing, and what to tell the user of that."""
-    valid = batch.valid
+class _Sentinel(NamedTuple):
+    """The kind of its note, where it lies, and a value for it that is as far out as the rest is wide."""
+
+    kind: str
+    pixels: Tensor
+    stand_in: float
+
+
+def without_sentinels(
+    batch: Raster, samples: list[PixelSample], claims: Claims | None = None
+) -> tuple[Raster, list[Note]]:
+    """With undeclared codes and padding marked as missing, unless the caller `claims` some of them."""
     notes = []
+    mended = batch
     for (index, sample), sign in itertools.product(enumerate(samples), (-1, 1)):
         value = float(sample.low.min() if sign < 0 else sample.high.max())
         if _is_in_stated_range(batch, value):
             continue
-        find = _code_pixels if _is_code(value) else _padding_pixels
-        missing = find(batch.values[index].detach(), sample, value, sign)
-        if missing is None:
+        sentinel = _find_sentinel(batch.values[index].detach(), sample, value, sign)
+        if sentinel is None:
             continue
-        valid = missing.new_ones(len(samples), *missing.shape) if valid is None else valid.clone()
-        valid[index] &= ~missing
-        notes.append(f"the value {value:g} looks like padding or a code, so it counts as missing")
-    if valid is None or not notes:
-        return batch, []
-    return replace(batch, values=nodata.filled(batch.values, valid[:, None]), valid=valid), notes
+        if claims is None or not (claims(batch.values)[index] & sentinel.pixels).any():
+            mended = _as_missing(mended, index, sentinel.pixels)
+            message = f"the value {value:g} looks like padding or a code, so it counts as missing"
+            notes.append(Note(sentinel.kind, message))
+        elif sign * (value - sentinel.stand_in) > 0:
+            mended = _drawn_in(mended, index, value, sentinel.stand_in)
+            message = (
+                f"the value {value:g} looks like padding or a code, but lies under your marks, "
+                f"so it counts as {sentinel.stand_in:g}"
+            )
+            notes.append(Note(sentinel.kind, message))
+    if notes and mended.valid is not None:
+        mended = replace(mended, values=nodata.filled(mended.values, mended.valid[:, None]))
+    return mended, notes
 
 
 def _is_in_stated_range(batch: Raster, value: float) -> bool:
@@ -42,44 +65,71 @@ def _is_in_stated_range(batch: Raster, value: float) -> bool:
     return ends is not None and bool(np.min(ends) <= value <= np.max(ends))
 
 
-def _is_code(value: float) -> bool:
-    return value in defaults.NODATA_CODES or abs(value) > defaults.HUGE_CODE
+def _as_missing(batch: Raster, index: int, pixels: Tensor) -> Raster:
+    if batch.valid is None:
+        valid = pixels.new_ones(len(batch), *pixels.shape)
+    else:
+        valid = batch.valid.clone()
+    valid[index] &= ~pixels
+    return replace(batch, valid=valid)
 
 
-def _code_pixels(picture: Tensor, sample: PixelSample, value: float, sign: int) -> Tensor | None:
-    """Where the extreme `value`, which is a usual code, stands for no data."""
+def _drawn_in(batch: Raster, index: int, value: float, stand_in: float) -> Raster:
+    values = batch.values.clone()
+    picture = as_float(values[index])
+    values[index] = picture.masked_fill(picture == value, stand_in).to(values.dtype)
+    return replace(batch, values=values)
+
+
+def _find_sentinel(
+    picture: Tensor, sample: PixelSample, value: float, sign: int
+) -> _Sentinel | None:
+    """Where the extreme `value` stands for no data, if it does."""
+    is_code = value in defaults.NODATA_CODES or abs(value) > defaults.HUGE_CODE
+    if not is_code and not _may_be_padding(sample, value):
+        return None
     others = ~(sample.pixels == value).any(0)
-    if others.sum() < defaults.LEAST_BESIDE_CODE:
+    if others.sum() < defaults.LEAST_BESIDE_SENTINEL:
         return None
     rest = sample.only(others)
-    if _distance(rest, value, sign) > defaults.CODE_DISTANCE:
-        return (as_float(picture) == value).any(0)
-    return _padding_beside(picture, rest, value, sign)
+    low, high = rest.pixels.min(), rest.pixels.max()
+    stand_in = float(2 * low - high if sign < 0 else 2 * high - low)
+    distance = _distance(rest, value, sign)
+    if is_code and distance > defaults.CODE_DISTANCE:
+        return _Sentinel("nodata", (as_float(picture) == value).any(0), stand_in)
+    least = defaults.PADDING_DISTANCE if value == 0 else defaults.NEGATIVE_PADDING_DISTANCE
+    if distance <= least or not _is_measurement(rest, value):
+        return None
+    pixels = (as_float(picture) == value).all(0)
+    return _Sentinel("padding", pixels, stand_in) if _lines_the_rim(pixels) else None
 
 
-def _padding_pixels(picture: Tensor, sample: PixelSample, value: float, sign: int) -> Tensor | None:
-    """Where the extreme `value`, which is no code, stands for no data."""
-    rank = defaults.LEAST_PADDING_PIXELS
-    if (sample.ordered[:, rank if sign < 0 else -1 - rank] != value).any():
-        return None
-    others = ~(sample.pixels == value).all(0)
-    if others.sum() < defaults.LEAST_BESIDE_PADDING * len(others):
-        return None
-    return _padding_beside(picture, sample.only(others), value, sign)
+def _may_be_padding(sample: PixelSample, value: float) -> bool:
+    """Whether it is a value that scanners pad with, and that is no tone of an ordinary picture.
+
+    Black and white are tones, as round a product in a studio. So 0 counts only in data that is not RGB
+    and has more levels than 8 bits hold.
+    """
+    if value <= defaults.BELOW_AIR:
+        return value.is_integer()
+    return value == 0 and len(sample.low) != 3 and sample.high.max() > 255
 
 
-def _padding_beside(picture: Tensor, rest: PixelSample, value: float, sign: int) -> Tensor | None:
-    """Padding is far from the `rest`, has no noise where that has, and lies along the rim."""
-    least = defaults.NEGATIVE_PADDING_DISTANCE if value < 0 else defaults.PADDING_DISTANCE
-    is_noisy = (rest.pixels != rest.neighbors).mean() > 0.5
-    if _distance(rest, value, sign) <= least or not is_noisy:
-        return None
-    inner = rest.only((rest.neighbors != value).any(0))
-    if not inner.pixels.size or not inner.structured(defaults.OUTLIER_TAIL).any():
-        return None
-    padding = (as_float(picture) == value).all(0)
-    rim = [padding.select(axis, end).flatten() for axis in range(padding.ndim) for end in (0, -1)]
-    return padding if torch.cat(rim).float().mean() >= defaults.PADDING_RIM_SHARE else None
+def _is_measurement(rest: PixelSample, padding: float) -> bool:
+    """Whether the `rest` is a sensor's counts, with noise and structure. A drawing has no noise."""
+    if padding == 0 and (
+        np.any(rest.pixels % 1) or not np.any(rest.pixels % _EIGHT_TO_SIXTEEN_BITS)
+    ):
+        return False
+    if (rest.pixels != rest.neighbors).mean() <= 0.5:
+        return False
+    inner = rest.only((rest.neighbors != padding).any(0))
+    return bool(inner.pixels.size and inner.structured(defaults.OUTLIER_TAIL).any())
+
+
+def _lines_the_rim(pixels: Tensor) -> bool:
+    rim = [pixels.select(axis, end).flatten() for axis in range(pixels.ndim) for end in (0, -1)]
+    return bool(torch.cat(rim).float().mean() >= defaults.PADDING_RIM_SHARE)
 
 
 def _distance(rest: PixelSample, value: float, sign: int) -> float:
@@ -100,7 +150,7 @@ class _Flaws(NamedTuple):
         return _Flaws(tuple(axis[chosen] for axis in self.places), self.medians[chosen])
 
 
-def without_hot_pixels(batch: Raster, samples: list[PixelSample]) -> tuple[Raster, list[str]]:
+def without_hot_pixels(batch: Raster, samples: list[PixelSample]) -> tuple[Raster, list[Note]]:
     """With each lone, extreme value replaced by its neighbours' median, and what to tell the user."""
     values = batch.values
     count = 0
@@ -121,8 +171,8 @@ def without_hot_pixels(batch: Raster, samples: list[PixelSample]) -> tuple[Raste
         return batch, []
     if batch.valid is not None:
         values = nodata.filled(values, batch.valid[:, None])
-    note = "the values of hot or dead pixels were replaced by those of their neighbours"
-    return replace(batch, values=values), [f"{note} ({count} in all)"]
+    message = "the values of hot or dead pixels were replaced by those of their neighbours"
+    return replace(batch, values=values), [Note("hot_pixels", f"{message} ({count} in all)")]
 
 
 def _flaws_in(plane: Tensor, batch: Raster, index: int, channel: int, bulk: Array) -> _Flaws:

@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from gpuseg.core.notes import Note
 from gpuseg.core.tensors import Array, as_float
 from gpuseg.image import defaults
 from gpuseg.image.pixel_sample import PixelSample
@@ -41,10 +42,10 @@ def stated(batch: Raster, low: Tensor) -> Scale:
 
 def estimated(
     batch: Raster, samples: list[PixelSample], low: Tensor, high: Tensor
-) -> tuple[Scale, list[str]]:
+) -> tuple[Scale, list[Note]]:
     """From the channels' extremes `low` and `high`, and what to tell the user of any guess."""
     scale = joint(low, high) if batch.value_range is None else stated(batch, low)
-    notes: list[str] = []
+    notes: list[Note] = []
     for index, sample in enumerate(samples):
         if batch.value_range is not None:
             ends = np.broadcast_to(np.array(batch.value_range), (len(sample.low), 2)).T
@@ -69,7 +70,7 @@ def _with_ends(scale: Scale, index: int, ends: Array, like: Tensor) -> Scale:
     return scale._replace(low=low, high=high)
 
 
-def _guessed(sample: PixelSample, notes: list[str]) -> Array | None:
+def _guessed(sample: PixelSample, notes: list[Note]) -> Array | None:
     """The low and the high of each channel, `(2, C)`, or None for the joint extremes."""
     extremes, bulk = (
         np.stack([sample.low, sample.high]),
@@ -84,15 +85,17 @@ def _guessed(sample: PixelSample, notes: list[str]) -> Array | None:
         # Noise alone is not blown up: such a channel keeps the gain of the widest.
         has_structure = sample.structured() | sample.structured(defaults.SCALE_TAIL)
         if (narrow & has_structure).any():
-            notes.append("its channels differ widely in range, so each is scaled by its own")
+            message = "its channels differ widely in range, so each is scaled by its own"
+            notes.append(Note("channel_scale", message))
             return np.stack([own[0], own[0] + np.where(has_structure, widths, widths.max())])
     extremes, bulk = (np.stack([x[0].min(), x[1].max()])[:, None] for x in (extremes, bulk))
     if ((ends := _trimmed(sample, extremes, bulk)) == extremes).all():
         return None
-    notes.append(
+    message = (
         f"a small part lies far outside the range of the rest, {ends[0, 0]:g} to {ends[1, 0]:g}, "
         "and does not set the scale"
     )
+    notes.append(Note("far_values", message))
     return np.broadcast_to(ends, own.shape)
 
 

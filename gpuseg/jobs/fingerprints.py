@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
+from gpuseg.core.results import Result
 from gpuseg.io.content import Request
 from gpuseg.io.formats import files_of
 from gpuseg.storage.files import checksum
@@ -89,6 +90,8 @@ def _encode(value: Any) -> object:
         return [content(path) for path in files_of(value, Request())]
     if isinstance(value, torch.nn.Module):
         return value.state_dict()
+    if isinstance(value, Result):
+        return value._content()
     if dataclasses.is_dataclass(value):
         return {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
     if isinstance(value, torch.Tensor):

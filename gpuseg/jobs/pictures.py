@@ -15,6 +15,7 @@ import torch
 
 from gpuseg import io
 from gpuseg.core.errors import ConvergenceWarning, InputError, collected_warnings
+from gpuseg.core.notes import collected_notes
 from gpuseg.image.inputs import stacked
 from gpuseg.image.raster import Raster, batch_of
 from gpuseg.io.formats import describe
@@ -22,7 +23,7 @@ from gpuseg.io.labels import LABEL_SUFFIXES, compact
 from gpuseg.jobs import defaults, sources
 from gpuseg.jobs.answers import GEOTIFF_ROLE, Answer, write_beside
 from gpuseg.jobs.options import Setup
-from gpuseg.jobs.reports import Facts, Report, failure, success
+from gpuseg.jobs.reports import Facts, Report, failure, guess_facts, success
 from gpuseg.jobs.targets import Input, OutputForm, Target
 from gpuseg.jobs.task import Chunks, Reports, Task
 from gpuseg.runtime.prefetch import prefetch
@@ -157,22 +158,22 @@ class PictureTask(Task):
     def _solve_batch(self, batch: list[_Loaded], setup: Setup) -> list[_Solved | Report]:
         """An answer or a failure for each picture that is not done.
 
-        An error or a warning does not tell which picture caused it, so each is then solved alone.
+        An error, a warning or a note does not tell which picture caused it, so each is then solved alone.
         """
         if all(loaded.target.done for loaded in batch):
             return []
         start = time.perf_counter()
         try:
-            with collected_warnings() as warnings:
+            with collected_warnings() as warnings, collected_notes() as guesses:
                 answers = self._answers(batch, setup)
         except Exception as error:
             if len(batch) > 1:
                 return self._solve_singly(batch, setup)
             return [failure(batch[0].target, error)]
-        if len(batch) > 1 and not all(map(_is_about_convergence, warnings)):
+        if len(batch) > 1 and (guesses or not all(map(_is_about_convergence, warnings))):
             return self._solve_singly(batch, setup)
         seconds = (time.perf_counter() - start) / len(batch)
-        facts = {"device": str(setup.device), "seconds": round(seconds, 3)}
+        facts = {"device": str(setup.device), "seconds": round(seconds, 3)} | guess_facts(guesses)
         return [
             _Solved(loaded, answer, facts, _warnings_for(answer, warnings))
             for loaded, answer in zip(batch, answers, strict=True)

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import torch
 
+from gpuseg.core.results import Result
 from gpuseg.io.formats.envi import values_beside
 from gpuseg.jobs import fingerprints
 from gpuseg.jobs.options import Setup
@@ -96,4 +97,6 @@ def _encode(value: Any) -> object:
         return _stamp(value)
     if isinstance(value, torch.nn.Module):
         return value.state_dict()
+    if isinstance(value, Result):
+        return value._content()
     return vars(value) if dataclasses.is_dataclass(value) else repr(value)

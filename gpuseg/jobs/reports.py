@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any, Literal, TypeAlias
 
 from gpuseg.core.errors import describe
+from gpuseg.core.notes import Note
 from gpuseg.jobs.targets import Target
 
 Facts: TypeAlias = dict[str, Any]
@@ -102,3 +103,8 @@ def skipped(target: Target, facts: Facts) -> Report:
 
 def failure(target: Target, error: Exception) -> Report:
     return Report(input=target.source, output=target.output, status="failed", error=describe(error))
+
+
+def guess_facts(notes: Iterable[Note]) -> Facts:
+    """`Result.notes` as `--json` prints them."""
+    return {"guesses": [note._asdict() for note in dict.fromkeys(notes)]}

@@ -6,7 +6,8 @@ from torch import Tensor
 
 from gpuseg import viz
 from gpuseg.core import checks
-from gpuseg.core.errors import InputError, warn
+from gpuseg.core.errors import InputError, collected_warnings
+from gpuseg.core.notes import record_and_warn
 from gpuseg.core.tensors import Array, as_float
 from gpuseg.image.arrays import tensor_and_mask
 from gpuseg.image.inputs import alongside
@@ -85,7 +86,9 @@ def from_pillow(value: object, photographs: Tensor | None, *, two_sided: bool = 
         marks = cutout_marks.marks
         notes += cutout_marks.notes
     if notes:
-        warn(f"scribbles: {'; '.join(notes)}. From Python, see gpuseg.io.read_scribbles")
+        record_and_warn(
+            "scribbles", f"scribbles: {'; '.join(notes)}. From Python, see gpuseg.io.read_scribbles"
+        )
     return marks
 
 
@@ -124,3 +127,11 @@ def require_marks(marks: Tensor) -> None:
     is_unmarked = ~marks.flatten(1).any(1)
     advice = "mark some valid pixels of each class with a value above 0"
     checks.refuse("scribbles", is_unmarked, "a sample with no marks", advice)
+
+
+def marked_pixels(scribbles: object, like: Tensor) -> Tensor:
+    """Bool `(B, *space)`: where the batch `like` has a mark of any class. There may be no scribbles."""
+    if scribbles is None:
+        return torch.zeros_like(like[:, 0], dtype=torch.bool)
+    with collected_warnings():  # They are given when the scribbles are read for their classes.
+        return as_scribbles(from_pillow(scribbles, like), like) > 0

@@ -202,7 +202,7 @@ def _trimap_marks(trimap: Trimap, object_color: Color | None) -> TwoSidedMarks:
     notes = []
     if object_color is None:
         notes.append(
-            "it was read as a trimap: white is the object, black the ground, and grey unknown; "
+            "it was read as a trimap: white is the object, black the background, and grey unknown; "
             "--object-color black swaps them"
         )
     return TwoSidedMarks(torch.from_numpy(marks), {}, notes)

@@ -14,7 +14,7 @@ Color = tuple[int, int, int]
 
 _EIGHT_CONNECTED = np.ones((3, 3))
 _TOO_MANY = (
-    "it has too many colours to be scribbles; paint on a transparent layer, on a plain ground, "
+    "it has too many colours to be scribbles; paint on a transparent layer, on a plain background, "
     "or over a copy of the picture"
 )
 

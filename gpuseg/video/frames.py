@@ -4,12 +4,13 @@ import itertools
 import os
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import fields, replace
-from typing import NamedTuple, TypeAlias, TypeVar
+from typing import Any, NamedTuple, TypeAlias, TypeVar
 
 import torch
 from torch import Tensor
 
 from gpuseg.core.errors import InputError
+from gpuseg.core.notes import Note, with_notes
 from gpuseg.core.results import Result
 from gpuseg.core.tensors import as_float
 from gpuseg.image.inputs import Layout, as_batch, examined, stacked, tell
@@ -71,13 +72,13 @@ class Source:
     def results(self, pending: Iterator[R]) -> Iterator[R]:
         """What `pending` makes of these frames, and then the failure if there was one."""
         # Not around the `yield`, or the caller's own code would run without gradients.
-        following = torch.no_grad()(full_precision(lambda: next(pending, None)))
+        following = torch.no_grad()(full_precision(with_notes(lambda: next(pending, None))))
         while (result := following()) is not None:
             yield result
         if self._failure:
             raise self._failure
 
-    def tell(self, notes: list[str]) -> None:
+    def tell(self, notes: list[Note]) -> None:
         """How the values were read. A stream reports that only once."""
         if notes and not self._told:
             self._told = True
@@ -199,7 +200,7 @@ def one_by_one(
         yield replace(result, **{name: value[index] for name, value in batched.items()})
 
 
-def _batched_fields(result: Result) -> dict[str, Tensor]:
+def _batched_fields(result: Result) -> dict[str, Any]:
     values = {field.name: getattr(result, field.name) for field in fields(result) if field.init}
     return {
         name: value for name, value in values.items() if isinstance(value, Tensor) and value.ndim

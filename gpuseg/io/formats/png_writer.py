@@ -23,7 +23,7 @@ def write(stream: BinaryIO, labels: Array, like: Geometry, *, is_mask: bool) -> 
     levels_needed = high + 1 if has_nodata else high
     if low < -1 or high < 0 or levels_needed > 65535:
         raise InputError(
-            f"labels run from {low} to {high}, and a PNG holds 0 to 65535, with −1 for gaps; use .tif"
+            f"labels run from {low} to {high}, and a PNG holds 0 to 65535, with −1 if missing; use .tif"
         )
     dtype = np.min_scalar_type(levels_needed)
     image = Image.fromarray(labels.astype(dtype))

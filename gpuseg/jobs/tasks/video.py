@@ -12,13 +12,14 @@ from torch import Tensor
 from gpuseg import io, video
 from gpuseg.core import checks
 from gpuseg.core.errors import CallError, InputError, collected_warnings, warn
+from gpuseg.core.notes import collected_notes
 from gpuseg.io.labels import compact
 from gpuseg.io.video_writer import LOSSLESS, PLAYABLE
 from gpuseg.jobs import defaults
 from gpuseg.jobs.clip_writer import PREVIEW_ROLE, ClipWriter, frame_name
 from gpuseg.jobs.clips import Clip, clips_among, clips_named
 from gpuseg.jobs.options import Setup
-from gpuseg.jobs.reports import Facts, Report, failure, success
+from gpuseg.jobs.reports import Facts, Report, failure, guess_facts, success
 from gpuseg.jobs.targets import Input, OutputForm, Target
 from gpuseg.jobs.task import Chunks, Reports, Task
 from gpuseg.storage.files import logging_writes
@@ -87,12 +88,17 @@ class Video(Task):
     def _report(self, target: Target, setup: Setup) -> Report:
         written: dict[Path, str] = {}
         try:
-            with collected_warnings() as warnings, logging_writes(written):
+            with (
+                collected_warnings() as warnings,
+                collected_notes() as guesses,
+                logging_writes(written),
+            ):
                 clip = Clip(target.input, setup)
                 writer = ClipWriter(target, clip, self.k, written)
                 facts = self._label_clip(target, clip, writer, setup)
         except Exception as error:
             return failure(target, error)
+        facts |= guess_facts(guesses)
         return success(target, [*clip.warnings, *warnings, *writer.warnings], facts, written)
 
     def _label_clip(self, target: Target, clip: Clip, writer: ClipWriter, setup: Setup) -> Facts:

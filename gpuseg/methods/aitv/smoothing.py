@@ -8,6 +8,7 @@ from torch import Tensor
 from gpuseg import viz
 from gpuseg.core import checks
 from gpuseg.core.loop import warn_if_short
+from gpuseg.core.notes import with_notes
 from gpuseg.core.results import Result
 from gpuseg.image.inputs import Scaled
 from gpuseg.image.raster import ImageLike
@@ -38,6 +39,7 @@ class SmoothResult(Result):
         return [viz.to_rgb(self._first(self.image))]
 
 
+@with_notes
 @retry_on_oom("pass tile=1024", PER_SAMPLE)
 @full_precision
 def smooth(

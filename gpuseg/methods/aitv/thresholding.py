@@ -9,6 +9,7 @@ from torch import Tensor
 from gpuseg import viz
 from gpuseg.core import checks
 from gpuseg.core.lazy import lazy
+from gpuseg.core.notes import with_notes
 from gpuseg.core.results import Result
 from gpuseg.image.inputs import Layout, Scaled
 from gpuseg.image.raster import ImageLike
@@ -112,6 +113,7 @@ class SatResult(Result):
         return [viz.to_rgb(smoothed), viz.overlay(smoothed, self._first(self.labels))]
 
 
+@with_notes
 @retry_on_oom("pass tile=1024", PER_SAMPLE)
 @full_precision
 def sat(

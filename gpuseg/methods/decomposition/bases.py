@@ -36,14 +36,14 @@ class Subspace(Result):
 
     def save(self, path: PathLike) -> None:
         """Write it as a safetensors file."""
-        serialization.save(path, _KIND, _VERSION, vars(self), {})
+        serialization.save(path, _KIND, _VERSION, self._content(), {})
 
     @classmethod
     def load(cls, path: PathLike) -> Self:
         """Read one that `save` wrote."""
         with reading(path):
             tensors, _ = serialization.load(path, _KIND, _VERSION)
-            return cls(**tensors)
+            return cls(notes=(), **tensors)
 
     def _panels(self) -> list[Tensor]:
         return [viz.stretched(atom) for atom in self.atoms[:_ATOMS_SHOWN]]

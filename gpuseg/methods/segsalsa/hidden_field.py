@@ -9,6 +9,7 @@ from torch import Tensor
 
 from gpuseg import viz
 from gpuseg.core import checks
+from gpuseg.core.notes import with_notes
 from gpuseg.core.results import Result
 from gpuseg.image.inputs import alongside, as_scaled, valid_alongside, valid_of
 from gpuseg.image.raster import ImageLike
@@ -56,6 +57,7 @@ class _Classes(NamedTuple):
     fixed: Tensor | None
 
 
+@with_notes
 @retry_on_oom(
     "make the picture smaller",
     PerSample(numbers=("weight",), maps=("scribbles",), pictures=("guide",)),

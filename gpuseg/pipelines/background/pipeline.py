@@ -7,6 +7,7 @@ from torch import Tensor
 
 from gpuseg import viz
 from gpuseg.core.errors import InputError
+from gpuseg.core.notes import with_notes
 from gpuseg.core.results import Result
 from gpuseg.image.inputs import as_clip
 from gpuseg.image.raster import Raster
@@ -39,6 +40,7 @@ class RpcaResult(Result):
         return [viz.to_rgb(part[middle]) for part in (self.mask, self.background, self.foreground)]
 
 
+@with_notes
 @retry_on_oom("use gpuseg.video.moving_objects")
 @full_precision
 def masked_rpca(

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields
+from functools import partial
 from typing import Any
 
 from torch import Tensor
@@ -11,7 +12,15 @@ from gpuseg.backbones.identity import Identity
 from gpuseg.core import checks
 from gpuseg.core.errors import InputError
 from gpuseg.core.tensors import as_float
-from gpuseg.image.inputs import Scaled, alongside, as_batch, as_scaled, is_coarser, valid_alongside
+from gpuseg.image.inputs import (
+    Guess,
+    Scaled,
+    alongside,
+    as_batch,
+    as_scaled,
+    is_coarser,
+    valid_alongside,
+)
 from gpuseg.image.raster import ImageLike
 from gpuseg.methods.lorsal.classifier import Lorsal
 from gpuseg.ops import nodata
@@ -21,7 +30,13 @@ from gpuseg.pipelines.classify import defaults
 from gpuseg.pipelines.classify.classifier import PixelClassifier
 from gpuseg.pipelines.classify.pictures import Pictures
 from gpuseg.pipelines.classify.result import ClassifyResult
-from gpuseg.scribbles.maps import as_scribbles, classes_in, from_pillow, require_marks
+from gpuseg.scribbles.maps import (
+    as_scribbles,
+    classes_in,
+    from_pillow,
+    marked_pixels,
+    require_marks,
+)
 
 _MOST_CLASSES = 256
 
@@ -73,7 +88,7 @@ def read_inputs(image: ImageLike, scribbles: ImageLike | None, options: Options)
     tol = _tolerance(options)
     checks.stopping(tol, options.max_iter)
 
-    scaled = _read_image(image, options.model)
+    scaled = _read_image(image, scribbles, options.model)
     raw = scaled.raw
     grid = Grid.of(raw, options.boundary, scaled.spacing(options.spacing))
     own_features, valid = _read_features(options.features, scaled)
@@ -133,8 +148,13 @@ def _tolerance(options: Options) -> float:
     return defaults.TOL_OF_FORMAT_1 if _is_format_1(options.model) else defaults.TOL
 
 
-def _read_image(image: ImageLike, model: PixelClassifier | None) -> Scaled:
-    return as_scaled("image", image, volumes=True, guess="flaws" if _is_format_1(model) else "all")
+def _read_image(
+    image: ImageLike, scribbles: ImageLike | None, model: PixelClassifier | None
+) -> Scaled:
+    guess: Guess = "flaws" if _is_format_1(model) else "all"
+    return as_scaled(
+        "image", image, volumes=True, guess=guess, claims=partial(marked_pixels, scribbles)
+    )
 
 
 def _read_features(

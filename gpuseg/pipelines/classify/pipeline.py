@@ -7,6 +7,7 @@ from torch import Tensor
 
 from gpuseg.backbones.backbone import Source
 from gpuseg.core.loop import warn_if_short
+from gpuseg.core.notes import with_notes
 from gpuseg.image.raster import ImageLike
 from gpuseg.methods.lorsal.classifier import Lorsal
 from gpuseg.ops import nodata
@@ -33,6 +34,7 @@ from gpuseg.runtime.memory import retry_on_oom
 from gpuseg.runtime.precision import full_precision
 
 
+@with_notes
 @retry_on_oom("pass tile=1024")
 @full_precision
 def classify(

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from dataclasses import field as dataclass_field
+from functools import partial
 from typing import Literal
 
 import torch
@@ -12,6 +13,7 @@ from gpuseg import viz
 from gpuseg.backbones.backbone import Source
 from gpuseg.core import checks
 from gpuseg.core.errors import InputError
+from gpuseg.core.notes import with_notes
 from gpuseg.core.results import HISTORY, Result
 from gpuseg.graph.inputs import ImageOrGraph, as_scene
 from gpuseg.image.raster import ImageLike
@@ -40,6 +42,7 @@ from gpuseg.pipelines.constrained_cut.terminals import (
 )
 from gpuseg.runtime.memory import retry_on_oom
 from gpuseg.runtime.precision import full_precision
+from gpuseg.scribbles.maps import marked_pixels
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -64,6 +67,7 @@ class DncutResult(Result):
         return [viz.stretched(self._first(self.field)), viz.colorize(self._first(self.labels))]
 
 
+@with_notes
 @retry_on_oom(
     "make the picture smaller",
     PerSample(
@@ -133,7 +137,12 @@ def dncut(
         )
 
     scene = as_scene(
-        image_or_graph, cut_graph, features=features, boundaries=boundaries, backbone=backbone
+        image_or_graph,
+        cut_graph,
+        features=features,
+        boundaries=boundaries,
+        backbone=backbone,
+        claims=partial(marked_pixels, scribbles),
     )
     graph, valid = scene.graph, scene.valid
     guidance = read_guidance(scene, scribbles, prior)

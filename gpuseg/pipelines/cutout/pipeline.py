@@ -3,6 +3,7 @@
 import dataclasses
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 
 from torch import Tensor
 
@@ -10,6 +11,7 @@ from gpuseg import viz
 from gpuseg.backbones.backbone import Source
 from gpuseg.core import checks
 from gpuseg.core.errors import InputError
+from gpuseg.core.notes import with_notes
 from gpuseg.core.results import Result
 from gpuseg.image.inputs import as_scaled
 from gpuseg.image.raster import ImageLike
@@ -18,7 +20,7 @@ from gpuseg.ops.components import reconstruction
 from gpuseg.pipelines.cutout.cuts import Evidence, cut_at_full_size, fit_draft
 from gpuseg.pipelines.cutout.guess import first_guess, locate_object
 from gpuseg.pipelines.cutout.preparation import WarmStart, prepare, warm_start_for
-from gpuseg.pipelines.cutout.prompt import Prompt, read_prompt
+from gpuseg.pipelines.cutout.prompt import Prompt, prompted_pixels, read_prompt
 from gpuseg.runtime.memory import retry_on_oom
 from gpuseg.runtime.precision import full_precision
 
@@ -40,6 +42,7 @@ class CutoutResult(Result):
         return [viz.stretched(self._first(self.field)), viz.to_rgb(self._first(self.mask))]
 
 
+@with_notes
 @retry_on_oom("make the picture smaller", PerSample(maps=("scribbles",), coupling=("start",)))
 @full_precision
 def cutout(
@@ -82,7 +85,7 @@ def cutout(
         36
     """
     checks.stopping(tol, max_iter)
-    picture = as_scaled("image", image)
+    picture = as_scaled("image", image, claims=partial(prompted_pixels, scribbles, box))
     if start is not None and not isinstance(start, CutoutResult):
         raise InputError(f"start must be a result of cutout; got {type(start).__name__}")
     if scribbles is None and box is None and backbone is None:

@@ -11,7 +11,7 @@ from gpuseg.core.errors import InputError
 from gpuseg.image.inputs import Scaled
 from gpuseg.image.raster import ImageLike
 from gpuseg.ops import nodata
-from gpuseg.scribbles.maps import as_scribbles, from_pillow
+from gpuseg.scribbles.maps import as_scribbles, from_pillow, marked_pixels
 from gpuseg.scribbles.numbering import BACKGROUND, OBJECT
 
 
@@ -43,6 +43,14 @@ def read_prompt(
     lacks_background = ~_has_any(seeds < 0)
     seeds = seeds.masked_fill(_border(like, valid) & (seeds == 0) & lacks_background, -1)
     return Prompt(seeds, has_strokes=scribbles is not None, has_box=box is not None)
+
+
+def prompted_pixels(
+    scribbles: ImageLike | None, box: Sequence[float] | None, like: Tensor
+) -> Tensor:
+    """Bool `(B, H, W)`: under a stroke, or inside the box."""
+    marked = marked_pixels(scribbles, like)
+    return marked if box is None else marked | ~_outside_box(box, like)[:, 0]
 
 
 def _stroke_seeds(picture: Scaled, scribbles: ImageLike | None) -> Tensor:

@@ -9,6 +9,7 @@ from torch import Tensor
 from gpuseg import viz
 from gpuseg.backbones.backbone import Source
 from gpuseg.core import checks
+from gpuseg.core.notes import with_notes
 from gpuseg.core.results import Result
 from gpuseg.graph.affinity import gaussian_affinity
 from gpuseg.graph.base import Graph
@@ -46,6 +47,7 @@ class NcutResult(Result):
         return [viz.stretched(self._first(self.embedding)), viz.colorize(self._first(self.labels))]
 
 
+@with_notes
 @retry_on_oom("lower working_pixels", PerSample(pictures=("features", "boundaries")))
 @full_precision
 def ncut(

@@ -9,6 +9,7 @@ from torch import Tensor
 from gpuseg import viz
 from gpuseg.backbones.backbone import Source
 from gpuseg.core import checks
+from gpuseg.core.notes import with_notes
 from gpuseg.core.results import Result
 from gpuseg.graph.inputs import ImageOrGraph
 from gpuseg.image.inputs import Layout
@@ -58,6 +59,7 @@ class PfeSegmentResult(PfeResult):
         return [*super()._panels(), viz.colorize(self._first(self.labels))]
 
 
+@with_notes
 @retry_on_oom(
     "make the picture smaller", PerSample(numbers=("penalty",), pictures=("boundaries", "features"))
 )
@@ -121,6 +123,7 @@ def pfe(
     return PfeResult(**_result_fields(solution, working.layout))
 
 
+@with_notes
 @retry_on_oom(
     "make the picture smaller", PerSample(numbers=("penalty",), pictures=("features", "boundaries"))
 )
@@ -171,5 +174,5 @@ def cluster_embedding(embedding: Tensor, k: int, seed: int, valid: Tensor | None
     return by_first_node(labels, k, valid).unflatten(1, embedding.shape[2:])
 
 
-def _result_fields(solution: Solution, layout: Layout) -> dict[str, Tensor]:
+def _result_fields(solution: Solution, layout: Layout) -> dict[str, Any]:
     return {name: layout.samples(value) for name, value in solution._asdict().items()}

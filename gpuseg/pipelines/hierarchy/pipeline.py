@@ -9,6 +9,7 @@ from torch import Tensor
 from gpuseg.backbones.backbone import Source, tokens_of
 from gpuseg.core import checks
 from gpuseg.core.errors import collected_warnings
+from gpuseg.core.notes import with_notes
 from gpuseg.graph.inputs import as_features
 from gpuseg.image.inputs import as_scaled
 from gpuseg.image.raster import ImageLike, Raster
@@ -53,6 +54,7 @@ def boundaries(image: ImageLike) -> Tensor:
     return picture.layout.samples(nodata.zeroed(local.boundaries, picture.valid))
 
 
+@with_notes
 @retry_on_oom("make the picture smaller", PerSample(pictures=("boundaries",)))
 @full_precision
 def hierarchy(

@@ -8,6 +8,7 @@ from torch import Tensor
 from gpuseg import viz
 from gpuseg.core import checks
 from gpuseg.core.loop import warn_if_short
+from gpuseg.core.notes import with_notes
 from gpuseg.core.results import Result
 from gpuseg.image.inputs import as_scaled
 from gpuseg.image.raster import ImageLike
@@ -40,6 +41,7 @@ class MatteResult(Result):
         return [viz.to_rgb(alpha), viz.to_rgb(self._first(self.foreground) * alpha)]
 
 
+@with_notes
 @retry_on_oom("make the picture smaller")
 @full_precision
 def matte(

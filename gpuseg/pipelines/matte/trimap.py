@@ -59,6 +59,6 @@ def _from_levels(levels: Tensor) -> Trimap:
         background=shares <= defaults.TRIMAP_TOLERANCE,
     )
     is_all_unknown = ~trimap.known.flatten(1).any(1)
-    advice = "mark some object white, or some ground black"
+    advice = "mark some object white, or some background black"
     checks.refuse(_NAME, is_all_unknown, "a sample that is all unknown", advice)
     return trimap

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from gpuseg import viz
 from gpuseg.core import checks
+from gpuseg.core.notes import with_notes
 from gpuseg.core.results import Result
 from gpuseg.image.raster import ImageLike
 from gpuseg.image.splitting import PerSample
@@ -46,6 +47,7 @@ class MotionResult(Result):
         return [viz.to_rgb(self._first(self.mask))]
 
 
+@with_notes
 @retry_on_oom(
     "make the picture smaller",
     PerSample(numbers=("smoothness",), pictures=("image",), coupling=("temporal",)),

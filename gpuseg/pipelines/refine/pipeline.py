@@ -7,6 +7,7 @@ from torch import Tensor
 
 from gpuseg import viz
 from gpuseg.core import checks
+from gpuseg.core.notes import with_notes
 from gpuseg.core.results import Result
 from gpuseg.image.inputs import as_scaled
 from gpuseg.image.raster import ImageLike
@@ -39,6 +40,7 @@ class RefineResult(Result):
         return [viz.colorize(self._first(self.labels))]
 
 
+@with_notes
 @retry_on_oom("refine fewer pictures at once")
 @full_precision
 def refine(

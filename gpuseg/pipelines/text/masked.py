@@ -11,6 +11,7 @@ from gpuseg import viz
 from gpuseg.core import checks
 from gpuseg.core.errors import InputError
 from gpuseg.core.loop import warn_if_short
+from gpuseg.core.notes import with_notes
 from gpuseg.core.results import Result
 from gpuseg.image.raster import ImageLike
 from gpuseg.image.splitting import PerSample
@@ -48,6 +49,7 @@ class MaskedResult(Result):
         return [viz.stretched(part) for part in parts]
 
 
+@with_notes
 @retry_on_oom("make the picture smaller", PerSample())
 @full_precision
 def masked_decomposition(

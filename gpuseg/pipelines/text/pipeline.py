@@ -6,6 +6,7 @@ from torch import Tensor
 
 from gpuseg import viz
 from gpuseg.core.loop import warn_if_short
+from gpuseg.core.notes import with_notes
 from gpuseg.core.results import Result
 from gpuseg.image.inputs import as_scaled
 from gpuseg.image.raster import ImageLike
@@ -35,6 +36,7 @@ class ForegroundResult(Result):
         return [viz.to_rgb(self._first(self.mask)), viz.to_rgb(self._first(self.background))]
 
 
+@with_notes
 @retry_on_oom("pass tile=1024", PerSample())
 @full_precision
 def foreground(
