@@ -12,6 +12,7 @@ from scipy import ndimage
 from torch.nn import functional
 
 import gpuseg
+from benchmarks import damage
 from benchmarks.measure import Table, ms, race, times
 
 CRF_SETTINGS = ((4, 67, 3), (5, 20, 8))
@@ -134,4 +135,41 @@ def trained(data: Path) -> Table:
     return table
 
 
-TABLES = (accuracy, trained)
+def vessels(data: Path, factor: int = 1, stride: int = 1) -> list[tuple]:
+    """As `scenes_of`: the retina masks, `factor` times their size, drawn on a plain background.
+
+    The logits are exact, with one cell for `stride` × `stride` pixels.
+    """
+    found = []
+    for seed, path in enumerate(sorted((data / "retina").glob("*.gif"))):
+        mask = (np.array(Image.open(path).convert("L")) > 127)[:584, :564]
+        mask = mask.repeat(factor, 0).repeat(factor, 1)
+        drawn = damage.gaussian(np.where(mask[..., None], 0.1, (0.6, 0.7, 0.9)), 0.01, seed)
+        odds = 20 * functional.avg_pool2d(torch.from_numpy(mask).float()[None], stride) - 10
+        logits = torch.cat([torch.zeros_like(odds), odds])
+        found.append((logits, drawn.astype(np.float32), mask.astype(int), None))
+    return found
+
+
+def thin_things(data: Path) -> Table:
+    """IoU of the vessels of `retina`, drawn on a plain background, from exact logits"""
+
+    def layer(logits: torch.Tensor, image: np.ndarray) -> torch.Tensor:
+        with torch.no_grad():
+            batch = torch.from_numpy(image).permute(2, 0, 1)[None]
+            return gpuseg.nn.Refine()(logits[None], batch)[0].max(0).indices
+
+    methods = {"bilinear": lambda *x: enlarged(*x).max(0).indices, "`refine`": ours}
+    methods["`nn.Refine`"] = layer
+    table = Table("picture", "pixels a cell", *methods)
+    for factor, stride in ((1, 1), (1, 2), (1, 4), (2, 1), (2, 4)):
+        scenes = vessels(data, factor, stride)
+        means = (
+            fmean(gpuseg.metrics.iou(method(x, y) > 0, truth > 0) for x, y, truth, _ in scenes)
+            for method in methods.values()
+        )
+        table.add(f"{564 * factor}×{584 * factor}", f"{stride}×{stride}", *means)
+    return table
+
+
+TABLES = (accuracy, thin_things, trained)

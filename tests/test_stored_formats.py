@@ -66,3 +66,11 @@ def test_pickled_models_bases_and_rasters_give_the_answers_that_they_gave():
     for name, answer in answers.items():
         torch.testing.assert_close(answer, saved[f"{name}_answer"], rtol=0, atol=2e-3)
     assert isinstance(saved["area"], gpuseg.constraints.Area)
+
+
+def test_weights_of_refine_of_version_2_give_the_answers_that_they_gave():
+    stored = load_file(STORED / "refine-2.safetensors")
+    logits, image, output = (stored.pop(name) for name in ("logits", "image", "output"))
+    layer = gpuseg.nn.Refine(2, reach=0.7)
+    layer.load_state_dict(stored)
+    torch.testing.assert_close(layer(logits, image).exp(), output.exp(), atol=1e-4, rtol=0)

@@ -1,16 +1,21 @@
 """`refine` as a layer."""
 
-from collections.abc import Callable
-from typing import NamedTuple
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
+from torch.nn import functional
 
 from gpuseg.core import checks
 from gpuseg.core.errors import InputError
 from gpuseg.nn.layer import Layer, Positive, unit_range
+from gpuseg.ops.filters import gaussian_taps
 from gpuseg.ops.mean_field import spiral
 from gpuseg.pipelines.refine import defaults, step
+
+# In format 1 a pixel is not its own neighbour, and all pixels are blurred alike, by a share of the reach.
+_FORMAT = 2
 
 
 class _State(NamedTuple):
@@ -37,6 +42,7 @@ class Refine(Layer):
     """
 
     _takes_volumes = True
+    format_version: Tensor
 
     def __init__(
         self,
@@ -46,6 +52,7 @@ class Refine(Layer):
         checkpoint: bool = False,
     ) -> None:
         super().__init__(steps, checkpoint)
+        self.format_version = torch.tensor(_FORMAT)
         numbers = defaults.CRF
         self.reach = checks.number("reach", reach, most=1)
         # These names are the keys of saved weights.
@@ -61,6 +68,17 @@ class Refine(Layer):
         """One channel of `logits` is read as the log-odds of a class, and gives its log-probability."""
         return self._run(self._refined, "logits", logits, image)
 
+    def _load_from_state_dict(self, weights: Mapping[str, Any], prefix: str, *rest: Any) -> None:
+        version = int(weights.get(prefix + "format_version", _FORMAT))
+        if version > _FORMAT:
+            raise InputError(f"these layer weights have format version {version}; upgrade gpuseg")
+        # `Layer` would refuse any format but the first.
+        nn.Module._load_from_state_dict(self, weights, prefix, *rest)
+
+    def _by_format(self, first: Tensor, current: Tensor) -> Tensor:
+        """Chosen on the device, so that it follows the weights however they were loaded."""
+        return torch.where(self.format_version.to(current.device) == 1, first, current)
+
     def _refined(self, logits: Tensor, image: Tensor) -> Tensor:
         _check_image(image, logits)
         if logits.shape[1] == 1:
@@ -70,7 +88,7 @@ class Refine(Layer):
         problem = self._problem(logits, image, radii)
         pseudocount = step.pseudocount_for(logits, self.quorum(logits))
         updated = self._mean_field(problem, step.class_weights_of(problem, pseudocount))
-        beliefs = step.blurred(updated.softmax(1), problem, radii)
+        beliefs = self._blurred(updated.softmax(1), problem, tuple(logits.shape[2:]), radii)
         log_beliefs = beliefs.clamp(min=1e-30).log().where(beliefs > 0, step.FLOOR)
         return (self.confidence(logits) * log_beliefs).log_softmax(1)
 
@@ -83,11 +101,31 @@ class Refine(Layer):
             features=step.colors_of(picture) / self.spread(logits).view(3, *[1] * len(shape)),
             valid=logits.new_ones(()),
             offsets=spiral(defaults.NEIGHBOURS, radii),
+            own_weight=self._by_format(
+                logits.new_zeros(()), logits.new_full((), defaults.CRF.own_weight)
+            ),
         )
+
+    def _blurred(
+        self,
+        beliefs: Tensor,
+        problem: step.Problem,
+        coarse: tuple[int, ...],
+        radii: tuple[float, ...],
+    ) -> Tensor:
+        sigmas = step.blur_sigmas(coarse, tuple(beliefs.shape[2:]), radii)
+        taps = []
+        for sigma, radius in zip(sigmas, radii, strict=True):
+            widest = gaussian_taps(defaults.MOST_BLUR * radius, beliefs)
+            narrow = gaussian_taps(sigma, beliefs)
+            margin = (len(widest) - len(narrow)) // 2
+            taps.append(self._by_format(widest, functional.pad(narrow, (margin, margin))))
+        kept = self._by_format(beliefs.new_zeros(()), step.certainty(beliefs, problem))
+        return step.blurred(beliefs, problem, taps).lerp(beliefs, kept)
 
     def _mean_field(self, problem: step.Problem, class_weights: Tensor) -> Tensor:
         """The beliefs' logits after all steps."""
-        valid, offsets = problem.valid, problem.offsets
+        valid, offsets, own_weight = problem.valid, problem.offsets, problem.own_weight
 
         # Every tensor that has a gradient is an argument, as checkpointing needs.
         def build(
@@ -98,7 +136,7 @@ class Refine(Layer):
             smoothnesses: Tensor,
             damping: Tensor,
         ) -> Callable[[_State, int], _State]:
-            rebuilt = step.Problem(unary, features, valid, offsets)
+            rebuilt = step.Problem(unary, features, valid, offsets, own_weight)
 
             def advance(state: _State, index: int) -> _State:
                 weights = step.Weights(strengths[index], smoothnesses[index], damping)

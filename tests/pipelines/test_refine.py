@@ -93,3 +93,43 @@ def test_fused_messages_have_second_derivatives():
     assert torch.autograd.gradgradcheck(
         lambda *x: messages(*x, mean_field.spiral(4, (3, 3))), inputs
     )
+
+
+def _thin_things(side, contrast):
+    """Lines of one to three pixels, and dots, on a plain sky with a black and a white patch."""
+    y, x = torch.meshgrid(torch.arange(side), torch.arange(side), indexing="ij")
+    dots = (y % 97 < 3) & (x % 89 < 3) & (y > 9)
+    truth = (x == side // 3) | ((y - 0.4 * x - 50).abs() < 1) | ((x + y - side).abs() < 2) | dots
+    image = torch.tensor([0.6, 0.7, 0.9]).view(3, 1, 1) - contrast * truth
+    image[:, 0, :9], image[:, 1, :9] = 0, 1
+    return image + 0.01 * randn(3, side, side), truth
+
+
+@pytest.mark.parametrize(
+    ("side", "contrast", "odds"), [(128, 0.5, 2), (640, 0.15, 3), (640, 0, 10)]
+)
+def test_thin_things_that_the_logits_have_are_kept(side, contrast, odds, backend):
+    image, truth = _thin_things(side, contrast)
+    logits = odds * (2.0 * truth - 1)
+    assert iou(gpuseg.refine(logits, image).labels, truth) > 0.98
+
+
+def test_the_layer_keeps_thin_things_unless_it_has_format_1():
+    image, truth = _thin_things(512, 0.3)
+    inputs = (20.0 * truth - 10)[None, None], image[None]
+    layer = gpuseg.nn.Refine()
+    with torch.no_grad():
+        assert iou(layer(*inputs)[0, 0].exp() > 0.5, truth) > 0.98
+        layer.load_state_dict(layer.state_dict() | {"format_version": torch.tensor(1)})
+        assert iou(layer(*inputs)[0, 0].exp() > 0.5, truth) < 0.6
+    with pytest.raises(gpuseg.InputError, match="version 3; upgrade"):
+        layer.load_state_dict(layer.state_dict() | {"format_version": torch.tensor(3)})
+
+
+def test_the_picture_restores_a_wire_that_is_thinner_than_a_cell():
+    truth = torch.zeros(512, 512, dtype=torch.bool)
+    truth[:, 201:204] = True
+    logits = 8 * functional.avg_pool2d(truth[None].float(), 4) - 4
+    assert (
+        iou(gpuseg.refine(logits, 0.8 - 0.6 * truth + 0.01 * randn(512, 512)).labels, truth) > 0.98
+    )

@@ -1,4 +1,7 @@
-"""The tuned numbers of `refine` and `nn.Refine`. `benchmarks/fit/refine.py` fits `CRF`."""
+"""The tuned numbers of `refine` and `nn.Refine`. `benchmarks/fit/refine.py` fits `CRF`.
+
+A saved layer holds neither `own_weight` nor the numbers of the blur, so a change to those needs a new format.
+"""
 
 from typing import NamedTuple
 
@@ -19,13 +22,19 @@ class CrfParameters(NamedTuple):
     # Added to a class's share of the neighbours, as a part of an even share. Lower protects thin
     # things, and lets small false regions grow.
     pseudocount: float
+    # How many neighbours a pixel's own belief counts as. Higher protects things that are too thin or
+    # small for any neighbour to lie on, and keeps more of the logits' noise.
+    own_weight: float
     # The most that adjacent pixels add to a class's logit. Higher gives smoother borders.
     smoothness: float
     # A pixel is updated if its best class leads by less than this share of `strength` plus
     # `smoothness`. Higher corrects more, and is slower.
     margin: float
-    # The σ of the final blur, as a share of the reach. Higher removes larger small regions.
+    # The σ of the final blur, in cells of the logits. Higher removes larger small regions.
     blur: float
+    # A pixel is blurred in full once this much of its belief lies outside its best class. Higher keeps
+    # fainter thin things, and more noise.
+    doubt: float
 
 
 CRF = CrfParameters(
@@ -35,9 +44,11 @@ CRF = CrfParameters(
     knee=6.0,
     damping=0.06,
     pseudocount=0.22,
+    own_weight=0.5,
     smoothness=1.0,
     margin=0.35,
-    blur=0.06,
+    blur=0.25,
+    doubt=0.05,
 )
 
 # Mean-field updates. More move borders further, and are slower.
@@ -50,6 +61,11 @@ LEAST_REACH_IN_CELLS = 2.0
 LEAST_REACH_IN_PIXELS = 2
 # The most reach that is chosen unasked, as a share of the side. Higher lets far regions interfere.
 MOST_REACH = 0.25
+# The least σ of the final blur, in pixels. Higher cleans fine, noisy logits more, and loses faint lines.
+LEAST_BLUR = 1.2
+# The most, as a share of the reach. Higher rounds the corners of very coarse logits more. Layers of
+# format 1 always blur by this much.
+MOST_BLUR = 0.06
 # A class is left out unless it comes within this share of the margin of the best in some cell.
 # Higher leaves out fewer, and is slower.
 CONTENDING_SHARE = 0.25

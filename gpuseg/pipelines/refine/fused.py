@@ -7,7 +7,6 @@ from torch import Tensor
 from torch.nn import functional
 
 from gpuseg.ops.convolution import extended_index
-from gpuseg.ops.filters import gaussian_taps
 from gpuseg.ops.mean_field import Offsets
 from gpuseg.pipelines.refine import defaults, step
 from gpuseg_kernels.mean_field import RunKernels
@@ -45,9 +44,9 @@ def infer(
     *,
     pseudocount: float,
     steps: int,
-    radii: tuple[float, ...],
+    blur_taps: tuple[Tensor, ...],
 ) -> Tensor:
-    """As `steps` of `step.step` and then `step.blurred`. `is_uncertain` is true on whole runs."""
+    """As `steps` of `step.step` and then the final blur. `is_uncertain` is true on whole runs."""
     classes, height, width = problem.unary.shape[1:]
     margins = Margins.of(problem.offsets)
     padded_beliefs = margins.pad((problem.unary.softmax(1) * problem.valid)[0])
@@ -66,8 +65,9 @@ def infer(
     unary = margins.pad(problem.unary[0]).view(classes, -1).index_select(1, places)
     unary = unary.view(classes, len(runs), RUN)
 
+    own_weight = float(problem.own_weight)
     mass = torch.empty_like(unary)
-    kernels.class_mass(beliefs, offsets, runs, mass)
+    kernels.class_mass(beliefs, offsets, own_weight, runs, mass)
     class_weights = step.inverse_frequency(mass, problem.offsets, pseudocount)
     logits = mass  # Its memory is free by now.
     for _ in range(steps):
@@ -75,6 +75,7 @@ def infer(
             beliefs,
             features,
             offsets,
+            own_weight,
             stride,
             runs,
             unary,
@@ -85,24 +86,24 @@ def infer(
             logits,
         )
         kernels.put_runs(logits.softmax(0), valid, runs, beliefs)
-    return _blurred(padded_beliefs, problem.unary, margins, radii, kernels)
+    return _blurred(padded_beliefs, problem.unary, margins, blur_taps, kernels)
 
 
 def _blurred(
-    padded: Tensor, unary: Tensor, margins: Margins, radii: tuple[float, ...], kernels: RunKernels
+    padded: Tensor, unary: Tensor, margins: Margins, taps: tuple[Tensor, ...], kernels: RunKernels
 ) -> Tensor:
     height, width = unary.shape[2:]
-    vertical_radius, horizontal_radius = radii
-    rows, row_taps = _blur_axis(vertical_radius, height, margins.rows, padded)
-    columns, column_taps = _blur_axis(horizontal_radius, width, margins.columns, padded)
+    down, across = taps
+    rows = _mirrored_places(down, height, margins.rows)
+    columns = _mirrored_places(across, width, margins.columns)
     found = torch.empty_like(unary)
     work = padded.new_empty(_BLUR_PARTS, 2, len(columns))
-    kernels.blur(padded, unary[0], step.FLOOR, rows, row_taps, columns, column_taps, work, found[0])
+    doubt = defaults.CRF.doubt
+    kernels.blur(padded, unary[0], step.FLOOR, doubt, rows, down, columns, across, work, found[0])
     return found
 
 
-def _blur_axis(radius: float, length: int, margin: int, like: Tensor) -> tuple[Tensor, Tensor]:
-    """Where one axis of the picture and its mirrored ends lie in the padded array, and the taps."""
-    taps = gaussian_taps(defaults.CRF.blur * radius, like)
+def _mirrored_places(taps: Tensor, length: int, margin: int) -> Tensor:
+    """Where one axis of the picture and its mirrored ends lie in the padded array."""
     half = len(taps) // 2
-    return margin + extended_index(length, half, half, False, like), taps
+    return margin + extended_index(length, half, half, False, taps)

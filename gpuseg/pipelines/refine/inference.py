@@ -7,6 +7,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from gpuseg.core import checks, execution
+from gpuseg.ops.filters import gaussian_taps
 from gpuseg.ops.grid import Grid
 from gpuseg.ops.mean_field import Offsets, spiral
 from gpuseg.ops.tiles import MOST_VALUES, runs
@@ -21,14 +22,14 @@ class Pairwise:
     """The CRF but for its unary. The fields are as in `step`.
 
     Attributes:
-        radii: How far the neighbours reach along each axis, in pixels.
+        blur_taps: Those of the final blur, along each axis.
         margin: A pixel whose best class leads by this many logits is not updated.
     """
 
     features: Tensor
     valid: Tensor
     pseudocount: Tensor
-    radii: tuple[float, ...]
+    blur_taps: tuple[Tensor, ...]
     offsets: Offsets
     weights: step.Weights
     margin: float
@@ -52,13 +53,14 @@ def pairwise_terms(
     """Choose each pixel's neighbours, and how their messages are weighted."""
     numbers = defaults.CRF
     radii = step.radii_for(grid.shape, settings.reach, grid.scales)
+    sigmas = step.blur_sigmas(tuple(logits.shape[2:]), grid.shape, radii)
     if valid is None:
         valid = colors.new_ones(len(colors), *[1] * (colors.ndim - 1))
     return Pairwise(
         features=colors / settings.spread,
         valid=valid.to(colors),
         pseudocount=step.pseudocount_for(logits, numbers.pseudocount),
-        radii=radii,
+        blur_taps=tuple(gaussian_taps(sigma, logits) for sigma in sigmas),
         offsets=spiral(defaults.NEIGHBOURS, radii),
         weights=step.Weights(settings.strength, numbers.smoothness, numbers.damping),
         margin=numbers.margin * (settings.strength + numbers.smoothness),
@@ -101,7 +103,9 @@ def _samples_at_once(beliefs: Tensor, kernels: RunKernels | None) -> int:
 
 def _infer(coarse: Tensor, pairwise: Pairwise, steps: int, kernels: RunKernels | None) -> Tensor:
     unary = step.unary_of(step.upsampled(coarse, pairwise.shape), defaults.CRF.knee)
-    problem = step.Problem(unary, pairwise.features, pairwise.valid, pairwise.offsets)
+    problem = step.Problem(
+        unary, pairwise.features, pairwise.valid, pairwise.offsets, defaults.CRF.own_weight
+    )
     is_uncertain = _uncertain_pixels(unary.detach(), pairwise.margin)
     if kernels is not None:
         return fused.infer(
@@ -111,14 +115,16 @@ def _infer(coarse: Tensor, pairwise: Pairwise, steps: int, kernels: RunKernels |
             kernels,
             pseudocount=float(pairwise.pseudocount),
             steps=steps,
-            radii=pairwise.radii,
+            blur_taps=pairwise.blur_taps,
         )
     class_weights = step.class_weights_of(problem, pairwise.pseudocount)
     logits = unary
     for _ in range(steps):
         updated = step.step(logits, problem, class_weights, pairwise.weights)
         logits = updated.where(is_uncertain, unary)
-    return step.blurred(logits.softmax(1), problem, pairwise.radii)
+    beliefs = logits.softmax(1)
+    smooth = step.blurred(beliefs, problem, pairwise.blur_taps)
+    return smooth.lerp(beliefs, step.certainty(beliefs, problem))
 
 
 def _uncertain_pixels(unary: Tensor, margin: float) -> Tensor:

@@ -1,14 +1,16 @@
 """The definition: mean-field inference in a CRF whose pairwise terms are sparse and far-reaching.
 
-m = class weight · Σ over the neighbours of k q
+m = class weight · (own weight · q + Σ over the neighbours of k q)
 q ← softmax(unary + strength · m / (Σ m + damping) + smoothness · mean of the adjacent q)
 
 Here q are the beliefs, m the messages, and k is a kernel on the difference in colour. A class's weight
 is the inverse of its initial share of the neighbours, whatever their colour. So m measures how well the
-pixel's colour suits the class, and a thin thing does not lose for being thin.
+pixel's colour suits the class, and a thin thing does not lose for being thin. The pixel is among its
+own neighbours, so that this holds even where no other lies on the thing.
 """
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
@@ -42,12 +44,14 @@ class Problem(NamedTuple):
         features: Three channels of colour, in units of their σ.
         valid: 0 where data is missing, and else 1.
         offsets: From a pixel to its neighbours.
+        own_weight: How many neighbours the pixel itself counts as.
     """
 
     unary: Tensor
     features: Tensor
     valid: Tensor
     offsets: Offsets
+    own_weight: Tensor | float
 
 
 def colors_of(picture: Tensor) -> Tensor:
@@ -72,6 +76,17 @@ def usual_reach(coarse: tuple[int, ...], least: float) -> float:
     cells_a_side = math.prod(coarse) ** (1 / len(coarse))
     reach: float = max(least, defaults.LEAST_REACH_IN_CELLS / cells_a_side)
     return min(reach, defaults.MOST_REACH)
+
+
+def blur_sigmas(
+    coarse: tuple[int, ...], shape: tuple[int, ...], radii: tuple[float, ...]
+) -> tuple[float, ...]:
+    """The final blur's σ along each axis, in pixels. It is finer than what the logits resolve."""
+    sigmas = []
+    for cells, length, radius in zip(coarse, shape, radii, strict=True):
+        sigma = max(defaults.CRF.blur * length / cells, defaults.LEAST_BLUR)
+        sigmas.append(min(sigma, defaults.MOST_BLUR * radius))
+    return tuple(sigmas)
 
 
 def two_class_logits(log_odds: Tensor) -> Tensor:
@@ -105,28 +120,39 @@ def class_weights_of(problem: Problem, pseudocount: Tensor | float) -> Tensor:
     """Each class's weight at each pixel, from the initial beliefs."""
     beliefs = problem.unary.softmax(1) * problem.valid
     colorless = torch.zeros_like(beliefs[:, :1])
-    mass = messages(beliefs, colorless, problem.offsets)
+    mass = _gathered(beliefs, colorless, problem)
     return inverse_frequency(mass, problem.offsets, pseudocount)
 
 
 def step(logits: Tensor, problem: Problem, class_weights: Tensor, weights: Weights) -> Tensor:
     """One mean-field update of the beliefs' logits."""
     beliefs = logits.softmax(1) * problem.valid
-    incoming = messages(beliefs, problem.features, problem.offsets) * class_weights
+    incoming = _gathered(beliefs, problem.features, problem) * class_weights
     gain = weights.strength / (incoming.sum(1, keepdim=True) + weights.damping)
     return problem.unary + gain * incoming + weights.smoothness * _adjacent_mean(beliefs)
 
 
-def blurred(beliefs: Tensor, problem: Problem, radii: tuple[float, ...]) -> Tensor:
-    """Without the small regions that sparse neighbours leave.
+def blurred(beliefs: Tensor, problem: Problem, taps: Sequence[Tensor]) -> Tensor:
+    """Without the small regions that sparse neighbours leave. There are `taps` for each axis.
 
     A straight border stays where it is, and a class that is ruled out stays so.
     """
     # The floor also keeps the blur clear of slow subnormal numbers.
-    floored = (beliefs * problem.valid).clamp(min=1e-12)
-    smooth = filters.gaussian(floored, defaults.CRF.blur, scales=radii)
+    smooth = (beliefs * problem.valid).clamp(min=1e-12)
+    for axis, along in enumerate(taps, -len(taps)):
+        smooth = filters.correlate(smooth, along, axis)
     smooth = smooth.masked_fill(problem.unary <= FLOOR, 0)
     return smooth / smooth.sum(1, keepdim=True)
+
+
+def certainty(beliefs: Tensor, problem: Problem) -> Tensor:
+    """The share of its own belief that a pixel keeps against the blur: 1 where it has no doubt."""
+    doubt = 1 - beliefs.amax(1, keepdim=True) * problem.valid
+    return (1 - doubt / defaults.CRF.doubt).clamp(min=0)
+
+
+def _gathered(beliefs: Tensor, features: Tensor, problem: Problem) -> Tensor:
+    return messages(beliefs, features, problem.offsets) + problem.own_weight * beliefs
 
 
 def _adjacent_mean(beliefs: Tensor) -> Tensor:

@@ -23,13 +23,18 @@ class MeanFieldKernels(Protocol):
 class RunKernels(Protocol):
     """For listed runs of pixels along the rows of one picture."""
 
-    def class_mass(self, values: Tensor, offsets: Tensor, runs: Tensor, out: Tensor, /) -> None:
-        """For one padded, flat picture: the plain sum over the offsets, into `(K, runs, length)`."""
+    def class_mass(
+        self, values: Tensor, offsets: Tensor, own_weight: float, runs: Tensor, out: Tensor, /
+    ) -> None:
+        """For one padded, flat picture: the plain sum over the offsets, into `(K, runs, length)`.
+
+        The pixel itself is added `own_weight` times.
+        """
 
     def score_runs(
-        self, values: Tensor, features: Tensor, offsets: Tensor, stride: int, runs: Tensor,
-        unary: Tensor, class_weights: Tensor, strength: float, nearness: float, damping: float,
-        out: Tensor, /,
+        self, values: Tensor, features: Tensor, offsets: Tensor, own_weight: float, stride: int,
+        runs: Tensor, unary: Tensor, class_weights: Tensor, strength: float, nearness: float,
+        damping: float, out: Tensor, /,
     ) -> None:  # fmt: skip
         """The next logits of those runs."""
 
@@ -37,11 +42,12 @@ class RunKernels(Protocol):
         """Write the `beliefs` of those runs into the padded picture `values`."""
 
     def blur(
-        self, beliefs: Tensor, unary: Tensor, floor: float, rows: Tensor, down: Tensor,
+        self, beliefs: Tensor, unary: Tensor, floor: float, doubt: float, rows: Tensor, down: Tensor,
         columns: Tensor, across: Tensor, work: Tensor, out: Tensor, /,
     ) -> None:  # fmt: skip
         """Blur `beliefs` by the taps `down` and `across`, drop what is ruled out, and sum to 1 again.
 
+        A pixel with less than `doubt` outside its best class moves only that share of the way.
         `rows` and `columns` are the places in `beliefs` of the picture and its mirrored margins.
         `work` has two rows of that width for each part of the picture.
         """

@@ -92,11 +92,13 @@ def messages_backward(
 
 
 @kernel
-def class_mass(values: Array, offsets: Array, runs: Array, out: Array) -> None:
+def class_mass(values: Array, offsets: Array, own_weight: float, runs: Array, out: Array) -> None:
+    own = values.dtype.type(own_weight)
     for index in prange(len(runs)):
+        here = np.uint64(runs[index])
         for k in range(len(out)):
-            for x in range(out.shape[2]):
-                out[k, index, x] = 0
+            for x in range(np.uint64(out.shape[2])):
+                out[k, index, x] = own * values[k, here + x]
             for offset in offsets:
                 there = np.uint64(runs[index] + offset)
                 for x in range(np.uint64(out.shape[2])):
@@ -105,11 +107,12 @@ def class_mass(values: Array, offsets: Array, runs: Array, out: Array) -> None:
 
 @kernel
 def score_runs(
-    values: Array, features: Array, offsets: Array, stride: int, runs: Array, unary: Array,
-    class_weights: Array, strength: float, nearness: float, damping: float, out: Array,
+    values: Array, features: Array, offsets: Array, own_weight: float, stride: int, runs: Array,
+    unary: Array, class_weights: Array, strength: float, nearness: float, damping: float,
+    out: Array,
 ) -> None:  # fmt: skip
     classes, length, real = out.shape[0], np.uint64(out.shape[2]), values.dtype.type
-    one, eighth, ninth = real(1), real(0.125), real(nearness / 9)
+    one, eighth, ninth, own = real(1), real(0.125), real(nearness / 9), real(own_weight)
     for index in prange(len(runs)):
         here, weights = np.uint64(runs[index]), np.empty((len(offsets) + 1, length), values.dtype)
         mass = weights[-1]
@@ -125,7 +128,7 @@ def score_runs(
             mass[x] = damping
         for k in range(classes):
             for x in range(length):
-                out[k, index, x] = 0
+                out[k, index, x] = own * values[k, here + x]
             for voter in range(len(offsets)):
                 there = np.uint64(runs[index] + offsets[voter])
                 for x in range(length):
@@ -155,10 +158,24 @@ def put_runs(beliefs: Array, present: Array, runs: Array, values: Array) -> None
                 values[k, here + x] = beliefs[k, index, x] * present[index, x]
 
 
+@piece
+def _certainty(beliefs: Array, row: int, first: int, doubt: float, out: Array) -> None:
+    """Along a row from the column `first`: 1 where one class has all belief, and 0 from `doubt` on."""
+    real = out.dtype.type
+    for x in range(len(out)):
+        out[x] = 0
+    for k in range(len(beliefs)):
+        source = beliefs[k, row, first : first + len(out)]
+        for x in range(len(out)):
+            out[x] = max(out[x], source[x])
+    for x in range(len(out)):
+        out[x] = max(real(1) - (real(1) - out[x]) / real(doubt), real(0))
+
+
 @kernel
 def blur(
-    beliefs: Array, unary: Array, floor: float, rows: Array, down: Array, columns: Array,
-    across: Array, work: Array, out: Array,
+    beliefs: Array, unary: Array, floor: float, doubt: float, rows: Array, down: Array,
+    columns: Array, across: Array, work: Array, out: Array,
 ) -> None:  # fmt: skip
     (classes, height, width), real = out.shape, out.dtype.type
     for part in prange(len(work)):
@@ -185,7 +202,10 @@ def blur(
                 for x in range(width):
                     own[x] *= real(known[x] > floor)
                     total[x] += own[x]
+            row = rows[y + len(down) // 2]
+            _certainty(beliefs, row, first, doubt, inner)
             for k in range(classes):
-                own = out[k, y]
+                own, source = out[k, y], beliefs[k, row, first : first + width]
                 for x in range(width):
-                    own[x] /= total[x]
+                    smooth = own[x] / total[x]
+                    own[x] = smooth + inner[x] * (source[x] - smooth)
