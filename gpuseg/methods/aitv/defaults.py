@@ -103,3 +103,7 @@ LAYER_FIRST_PENALTY = 0.4
 # Higher settles in fewer steps, further from the minimum.
 LAYER_TOTAL_GROWTH = 100
 LAYER_MAX_GROWTH = 1.6
+
+# In ranges of the picture: how much of a far value takes part in the smoothing. Higher removes more
+# noise from a very bright object, and lets more of it leak into its surroundings.
+SMOOTHED_REACH = 20.0

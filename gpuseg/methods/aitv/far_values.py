@@ -9,6 +9,7 @@ from torch import Tensor
 
 from gpuseg.image.inputs import Scaled
 from gpuseg.image.scale import softened
+from gpuseg.methods.aitv import defaults
 from gpuseg.methods.aitv.lifting import Extent
 from gpuseg.ops import nodata
 
@@ -21,6 +22,16 @@ def inliers(picture: Scaled, data: Tensor, index: object = ...) -> Tensor | None
     # Inside the range 0–1, widened by half of itself at either end.
     is_near = ((data - 0.5).abs() < 1).all(1, keepdim=True)
     return nodata.both(valid, is_near | (picture.reach == 0))
+
+
+def excess(data: Tensor) -> Tensor:
+    """The part of far values that is set aside while the rest is smoothed.
+
+    The quadratic term spreads a share of each value to its neighbours, and a share of a value that
+    is thousands of ranges away would swamp them.
+    """
+    limit = defaults.SMOOTHED_REACH
+    return data - data.clamp(-limit, 1 + limit)
 
 
 def compress(smoothed: Tensor, reach: Tensor | None) -> Tensor:

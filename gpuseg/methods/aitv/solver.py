@@ -9,6 +9,7 @@ from torch import Tensor
 
 from gpuseg.core.loop import iterate
 from gpuseg.image.inputs import Scaled
+from gpuseg.methods.aitv import far_values
 from gpuseg.methods.aitv.estimation import Statistics
 from gpuseg.methods.aitv.fused import stepper
 from gpuseg.methods.aitv.missing_data import decouple_nodata
@@ -43,6 +44,11 @@ class Solver:
         settings = self.settings
         colors = data.shape[1]
         extra_channels = self.extra.shape[1]
+        excess = None
+        # A blur has already spread the far values, so then the model needs them whole.
+        if self.picture.reach is not None and self.kernel is None:
+            excess = far_values.excess(data)
+            data = data - excess
         if extra_channels > 0:
             data = torch.cat([data, self.extra[index]], 1)
 
@@ -53,6 +59,8 @@ class Solver:
         outcome = iterate(advance, start, tol=settings.tol, max_iter=settings.max_iter)
 
         image, extra = outcome.state.image.split([colors, extra_channels], 1)
+        if excess is not None:
+            image = image + excess
         return Solution(
             image=self.picture.in_units(image),
             extra=extra,
