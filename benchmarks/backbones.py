@@ -7,8 +7,7 @@ from time import perf_counter
 
 import gpuseg
 from benchmarks import datasets
-from benchmarks.cuts import widened_box
-from benchmarks.measure import Table, load, ms, race, times
+from benchmarks.measure import Table, ms, race, times
 from gpuseg import metrics
 
 
@@ -21,7 +20,7 @@ def cutouts(data: Path) -> Table:
         prompts = {
             "sparse strokes": (sparse, None),
             "fuller strokes": (fuller, None),
-            "box": (None, widened_box(truth)),
+            "box": (None, datasets.widened_box(truth)),
         }
         for name, (marks, box) in prompts.items():
             masks = (
@@ -102,10 +101,7 @@ def mattes(data: Path) -> Table:
     """Mean error of α in the unknown band, on the alphamatting.com training pictures"""
     import pymatting
 
-    scenes = [
-        (load(path), *(load(data / "matting" / x / path.name, "L") for x in ("trimaps", "truth")))
-        for path in sorted((data / "matting/images").iterdir())
-    ]
+    scenes = datasets.matting(data)
     table = Table("method", "all 14", "the 7 not used for tuning", "time a picture", digits=4)
     for name, method in (
         ("`matte`, with the foreground", lambda x, y: gpuseg.matte(x, y).alpha.numpy()),
@@ -116,7 +112,7 @@ def mattes(data: Path) -> Table:
     ):
         method(*scenes[0][:2])
         start = perf_counter()
-        errors = [abs(method(x, y) - z)[(y > 0.1) & (y < 0.9)].mean() for x, y, z in scenes]
+        errors = [datasets.alpha_error(method(x, y), y, z) for x, y, z in scenes]
         table.add(
             name, fmean(errors), fmean(errors[1::2]), ms((perf_counter() - start) / len(scenes))
         )

@@ -17,17 +17,13 @@ from sklearn.manifold import spectral_embedding
 from sklearn.mixture import GaussianMixture
 
 import gpuseg
-from benchmarks.datasets import grabcut
+from benchmarks import damage
+from benchmarks.datasets import ecssd, grabcut, object_iou, on_plain, widened_box
 from benchmarks.measure import Table, load, ms, peak_bytes, race, times
 from gpuseg.metrics import iou
 
 # The default, and one whose residual is still no larger than AMG's.
 TOLS = (1e-4, 0.1)
-
-
-def widened_box(truth: np.ndarray) -> tuple[int, int, int, int]:
-    y, x = np.nonzero(truth == 1)
-    return max(x.min() - 10, 0), max(y.min() - 10, 0), x.max() + 11, y.max() + 11
 
 
 def ours(image: np.ndarray, marks: np.ndarray | None, box: tuple | None) -> np.ndarray:
@@ -185,4 +181,22 @@ def scaling(data: Path) -> Table:
     return table
 
 
-TABLES = (cutouts, eigenvectors, scaling)
+def on_plain_backgrounds(data: Path) -> Table:
+    """IoU of `cutout` from a box, for objects cropped close on a plain background: the mean, and the worst"""
+    sets = [(image, truth) for image, _, truth in grabcut(data, 1)], ecssd(data)[1::2]
+    table = Table("background", "GrabCut objects", "ECSSD objects")
+    for name, shade, compress in (
+        ("white", 1.0, np.asarray),
+        ("black", 0.0, np.asarray),
+        ("white, after JPEG 85", 1.0, partial(damage.jpeg, quality=85)),
+    ):
+        cells = []
+        for scenes in sets:
+            products = [on_plain(*scene, shade) for scene in scenes]
+            scores = [object_iou(ours(compress(x), None, box), truth) for x, box, truth in products]
+            cells.append(f"{fmean(scores):.3f} ({min(scores):.3f})")
+        table.add(name, *cells)
+    return table
+
+
+TABLES = (cutouts, on_plain_backgrounds, eigenvectors, scaling)

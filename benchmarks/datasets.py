@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 from PIL import Image
+from scipy import ndimage
 from scipy.io import loadmat
 
 import gpuseg
@@ -85,3 +86,33 @@ def ecssd(data: Path) -> list[tuple[np.ndarray, np.ndarray]]:
 
 def object_iou(mask: object, truth: np.ndarray) -> float:
     return gpuseg.metrics.iou(np.asarray(mask)[truth > 0] > 0, truth[truth > 0] == 1)
+
+
+def widened_box(truth: np.ndarray) -> tuple[int, int, int, int]:
+    y, x = np.nonzero(truth == 1)
+    return max(x.min() - 10, 0), max(y.min() - 10, 0), x.max() + 11, y.max() + 11
+
+
+def matting(data: Path) -> list[tuple[np.ndarray, ...]]:
+    """Each photograph, its trimap and its true α."""
+    return [
+        (load(path), *(load(data / "matting" / x / path.name, "L") for x in ("trimaps", "truth")))
+        for path in sorted((data / "matting/images").iterdir())
+    ]
+
+
+def alpha_error(alpha: np.ndarray, trimap: np.ndarray, truth: np.ndarray) -> float:
+    """The mean, over the trimap's unknown band."""
+    return float(abs(alpha - truth)[(trimap > 0.1) & (trimap < 0.9)].mean())
+
+
+def on_plain(
+    image: np.ndarray, truth: np.ndarray, shade: float
+) -> tuple[np.ndarray, tuple, np.ndarray]:
+    """The object alone on one shade, 10 pixels from the rim; a box 3 pixels round it; and its truth."""
+    rows, columns = ndimage.find_objects((truth == 1).astype(np.uint8))[0]
+    is_object = np.pad(truth[rows, columns] == 1, 10)
+    colors = np.pad(image[rows, columns], ((10, 10), (10, 10), (0, 0)))
+    height, width = is_object.shape
+    product = np.where(is_object[..., None], colors, np.float32(shade))
+    return product, (7, 7, width - 7, height - 7), 2 - is_object

@@ -45,3 +45,8 @@ LABEL_DISTANCE_COST = 8.0
 
 # The power by which a pixel's neighbours spread outwards in a mean-field step. Higher puts more near it.
 SPIRAL_POWER = 0.9
+
+# The EM steps of a Gaussian mixture. More fit better, and take longer.
+MIXTURE_STEPS = 6
+# In squared units of the features: what is added to each variance. Higher gives broader components.
+MIXTURE_RIDGE = 3e-4

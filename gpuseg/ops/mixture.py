@@ -7,6 +7,7 @@ from torch import Tensor
 
 from gpuseg.core import execution
 from gpuseg.core.random import Generator
+from gpuseg.ops import defaults
 from gpuseg.ops.kmeans import plus_plus
 from gpuseg.ops.matrices import identity, safe
 from gpuseg.runtime import backend
@@ -66,7 +67,12 @@ def from_members(terms: Tensor, members: Tensor, features: int, ridge: float) ->
 
 
 def fit(
-    points: Tensor, parts: int, generator: Generator, *, steps: int = 6, ridge: float = 3e-4
+    points: Tensor,
+    parts: int,
+    generator: Generator,
+    *,
+    steps: int = defaults.MIXTURE_STEPS,
+    ridge: float = defaults.MIXTURE_RIDGE,
 ) -> Mixture:
     """A fixed number of EM steps from k-means++ seeds. `ridge` is added to each variance."""
     seeds = plus_plus(points.detach(), points.new_ones(points.shape[2]), parts, 1, generator)[:, 0]

@@ -80,7 +80,7 @@ def fit_draft(
 
 
 def cut_at_full_size(evidence: Evidence, draft: Draft, tol: float) -> Tensor:
-    """One convex step of DNCUT under the draft's colour models. It is −1 where data is missing."""
+    """The convex cut under the draft's colour models. It is −1 where data is missing."""
     prepared, valid = evidence.prepared, evidence.valid
     unary = _unary(prepared.colors, draft, evidence.coarse)
     unary = nodata.zeroed(unary, valid) * defaults.PRIOR_WEIGHT
@@ -101,17 +101,8 @@ def _reduced(signs: Tensor, stride: int) -> Tensor:
 
 
 def _first_draft(evidence: Evidence, guess: Tensor, seed: int) -> Draft:
-    """The guess, with models that also take some of the picture's border for background."""
-    # The bottom is left out, since people and things often reach it.
-    every = defaults.BORDER_STRIDE
-    border = torch.zeros_like(guess, dtype=torch.bool)
-    border[..., ::every, :1] = True
-    border[..., ::every, -1:] = True
-    border[..., :1, ::every] = True
-    background = (guess < 0) | (border & (guess == 0))
-
     colors = evidence.prepared.colors
-    models = _fit_models(colors, guess > 0, background, evidence.valid, seed)
+    models = _fit_models(colors, guess > 0, guess < 0, evidence.valid, seed)
     field = _reduced(guess, evidence.prepared.stride)
     return Draft.of(field, models, error=colors.new_ones(len(colors)))
 

@@ -25,6 +25,12 @@ SOLVE_TOL = 1e-2
 NEAR_OBJECT = 12
 # There it learns from one row and one column in this many. Higher has the same effect.
 NEAR_OBJECT_STRIDE = 3
-# The first background model also sees one pixel in this many of the picture's border. Lower covers
-# more background that no stroke hit, and harms an object that touches the border.
-BORDER_STRIDE = 12
+
+# These three are in Lab / 100.
+# A backdrop is plain if half of the rim is within this of its colour. Higher lets grainier ones count.
+PLAIN_BACKDROP = 0.02
+# A pixel this far from that colour gets half of the added contrast. Lower finds paler parts of the
+# object, and takes more of a soft shadow or of JPEG's ringing for object.
+BACKDROP_TOLERANCE = 0.015
+# The lightness that is added between the backdrop and all else. Higher hides more of the other edges.
+BACKDROP_CONTRAST = 0.2

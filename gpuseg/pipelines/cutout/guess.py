@@ -6,6 +6,7 @@ from torch import Tensor
 
 from gpuseg.backbones.backbone import Source, tokens_of
 from gpuseg.image.inputs import Scaled
+from gpuseg.pipelines.cutout.preparation import Prepared
 from gpuseg.pipelines.cutout.prompt import Prompt
 from gpuseg.pipelines.priors import defaults
 from gpuseg.pipelines.priors.objects import TokenGraph
@@ -33,7 +34,7 @@ def locate_object(backbone: Source | None, picture: Scaled, prompt: Prompt) -> C
 
 
 def first_guess(
-    prompt: Prompt, colors: Tensor, coarse: CoarseObject | None, last_mask: Tensor | None
+    prompt: Prompt, prepared: Prepared, coarse: CoarseObject | None, last_mask: Tensor | None
 ) -> Tensor:
     """The pixels to fit the first colour models to: 1 for object, −1 for background, 0 for neither."""
     seeds = prompt.seeds
@@ -41,9 +42,10 @@ def first_guess(
         mask = as_map("start", last_mask, seeds)[:, None]
         return seeds.where(seeds != 0, 2 * mask.to(seeds) - 1)
     if coarse is not None:
-        field = coarse.tokens.upsampled(coarse.field, colors)
+        field = coarse.tokens.upsampled(coarse.field, prepared.colors)
         signs = (field > defaults.OBJECT_LEVEL).to(seeds) - (field < 0).to(seeds)
         return seeds.where(seeds != 0, signs)
-    if prompt.has_box:
-        return seeds.masked_fill(seeds == 0, 1)
+    if prepared.is_backdrop is not None:  # There is a box.
+        # If the object's model learned the backdrop too, a hole in the object would stay filled.
+        return seeds.masked_fill((seeds == 0) & ~prepared.is_backdrop, 1)
     return seeds

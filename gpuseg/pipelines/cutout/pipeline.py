@@ -60,7 +60,8 @@ def cutout(
     """Cut an object out of a picture, from strokes, a box round it, or both.
 
     On a reduced picture, colour models and the cut are fitted to each other in turn. The last
-    models then give the prior for one convex step of `dncut` at full size.
+    models then give the prior for one linear solve at full size. That is the convex problem from which
+    `dncut` starts; no Dinkelbach step follows.
 
     Args:
         image: A picture or a batch.
@@ -94,13 +95,15 @@ def cutout(
     # A call without `start` holds nothing for the next, since that takes many copies of its picture.
     warm_start, last_mask = None, None
     if start is not None:
-        warm_start = warm_start_for(picture, start._warm_start)
+        warm_start = warm_start_for(picture, start._warm_start, has_box=box is not None)
         last_mask = start.mask
 
     prompt = read_prompt(picture, scribbles, box)
-    prepared = prepare(picture) if warm_start is None else warm_start.prepared
+    prepared = (
+        prepare(picture, has_box=prompt.has_box) if warm_start is None else warm_start.prepared
+    )
     coarse = locate_object(backbone, picture, prompt)
-    guess = first_guess(prompt, prepared.colors, coarse, last_mask)
+    guess = first_guess(prompt, prepared, coarse, last_mask)
     evidence = Evidence(prepared, picture.valid, prompt, coarse)
     draft = fit_draft(evidence, guess, seed=seed, tol=tol, max_iter=max_iter)
     field = cut_at_full_size(evidence, draft.state, tol)[:, 0]

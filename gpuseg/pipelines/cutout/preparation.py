@@ -15,6 +15,7 @@ from gpuseg.ops.color import perceptual
 from gpuseg.ops.components import pieces_of
 from gpuseg.pipelines.constrained_cut.graphs import cut_graph
 from gpuseg.pipelines.cutout import defaults
+from gpuseg.pipelines.cutout.backdrop import set_off_backdrop
 from gpuseg.pipelines.priors import color
 from gpuseg.pipelines.warm_start import PictureKey, can_warm_start
 
@@ -25,10 +26,12 @@ class Prepared:
 
     Attributes:
         colors: Perceptual colours in few channels, `(B, C, H, W)`.
+        is_backdrop: With a box, bool `(B, 1, H, W)`: the pixels with the colour of a plain backdrop.
         pieces: The connected components of the valid pixels, or None if all are valid.
     """
 
     colors: Tensor
+    is_backdrop: Tensor | None
     pieces: Tensor | None
 
     @property
@@ -54,18 +57,23 @@ class WarmStart(NamedTuple):
     """What a result holds for the next call, and the picture that it is for."""
 
     key: PictureKey
+    has_box: bool
     prepared: Prepared
 
 
-def prepare(picture: Scaled) -> Prepared:
+def prepare(picture: Scaled, *, has_box: bool) -> Prepared:
+    """Only a box sets off a plain backdrop. With strokes it would harm photographs that have a frame."""
     colors = color.few_channels(perceptual(picture.bounded))
-    return Prepared(colors, pieces_of(picture.valid))
+    is_backdrop = None
+    if has_box:
+        colors, is_backdrop = set_off_backdrop(colors)
+    return Prepared(colors, is_backdrop, pieces_of(picture.valid))
 
 
-def warm_start_for(picture: Scaled, last: WarmStart | None) -> WarmStart | None:
+def warm_start_for(picture: Scaled, last: WarmStart | None, *, has_box: bool) -> WarmStart | None:
     """`last` if it is for this picture, and else a new one. None if nothing may be reused."""
     if not can_warm_start(picture):
         return None
-    if last is not None and last.key.matches(picture):
+    if last is not None and last.has_box == has_box and last.key.matches(picture):
         return last
-    return WarmStart(PictureKey(picture), prepare(picture))
+    return WarmStart(PictureKey(picture), has_box, prepare(picture, has_box=has_box))
