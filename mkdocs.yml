@@ -8,6 +8,7 @@ exclude_docs: "*.py"
 nav:
   - Which method: index.md
   - conventions.md
+  - guesses.md
   - Methods: [sat.md, segsalsa.md, cuts.md, pfe.md, text.md, backbones.md, refine.md]
   - paint.md
   - layers.md

@@ -52,5 +52,4 @@ from .pipelines.text.pipeline import ForegroundResult as ForegroundResult
 from .pipelines.text.pipeline import foreground as foreground
 from .runtime.backend import use_backend as use_backend
 
-__all__: list[str]
 __version__: str

@@ -83,7 +83,7 @@ def probes() -> list[str]:
     """The kernel modules that have a check. Importing a method or layer names those of its kernels."""
     from gpuseg.runtime import backend
 
-    for name in gpuseg.__all__:
+    for name in dir(gpuseg):
         getattr(gpuseg, name)
     return sorted(backend.PROBES)
 

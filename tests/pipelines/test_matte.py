@@ -57,3 +57,10 @@ def test_trimaps_with_one_side_or_none():
     for trimap, cause in ((TRIMAP.clamp(128, 128), "all unknown"), (TRIMAP.T, "has shape")):
         with pytest.raises(gpuseg.InputError, match=cause):
             gpuseg.matte(IMAGE, trimap)
+
+
+def test_a_trimap_may_be_stored_column_by_column():
+    ramp = torch.linspace(0, 1, 9).repeat(7, 1)
+    trimap = torch.tensor([0, 0, 0.5, 0.5, 0.5, 0.5, 0.5, 1, 1]).repeat(7, 1)
+    by_columns = gpuseg.matte(ramp, trimap.T.contiguous().T).alpha
+    assert torch.equal(by_columns, gpuseg.matte(ramp, trimap).alpha)

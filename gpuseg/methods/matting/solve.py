@@ -48,7 +48,7 @@ class Matte(NamedTuple):
 
 def solve(colors: Tensor, trimap: Trimap, guess: Tensor, settings: Settings) -> Matte:
     """α for RGB `(B, 3, H, W)`, by CG from `guess`."""
-    start = trimap.foreground.to(colors).where(trimap.known, guess)
+    start = trimap.foreground.to(colors).where(trimap.known, guess).contiguous()
     if min(colors.shape[2:]) < _WINDOW_SIDE:
         converged = start.new_ones(len(start), dtype=torch.bool)
         iterations = start.new_zeros(len(start), dtype=torch.int64)
