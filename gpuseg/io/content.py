@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
@@ -10,6 +10,7 @@ import numpy as np
 from gpuseg.core import checks
 from gpuseg.core.errors import InputError
 from gpuseg.core.tensors import Array
+from gpuseg.image.arrays import as_tensor, find_missing, holds_nodata, missing_pixels
 from gpuseg.image.raster import Raster
 from gpuseg.io.geometry import Geometry
 
@@ -20,9 +21,7 @@ View: TypeAlias = Literal["picture", "paint", "numbers"]
 MAX_VALUES = 1_000_000_000
 ORIENTATION_TAG = 274
 BLENDED = "its transparency was laid over white; --pages channels keeps alpha as a band"
-# A nodata value beyond this stands for the limit of a float type, which is written with all manner
-# of rounding.
-_FLOAT_LIMIT = 1e30
+_DEAD_BAND = "a band with no data at all was set to 0, and makes no pixel missing"
 
 
 class _Turn(NamedTuple):
@@ -159,12 +158,22 @@ def paged(
     if isinstance(meaning, int):
         pages, valid = Pixels(pages, valid).select(meaning)
     elif meaning == "channels":
-        pages = np.concatenate(list(pages), -1)
-        if valid is not None:
-            valid = np.asarray(valid.all(0))
+        pages, valid = _as_channels(pages, valid)
     else:
         axes = "ZYXC" if meaning == "depth" else "TYXC"
     return raster_of(pages, axes, valid=valid, spacing=spacing, geometry=geometry)
+
+
+def _as_channels(pages: Array, valid: Array | None) -> Pixels:
+    """A page with no data at all becomes 0, and the others decide which pixels are missing."""
+    if valid is None:
+        return Pixels(np.concatenate(list(pages), -1), None)
+    is_usable = np.asarray(valid.any((1, 2)) | ~valid.any())
+    kept = [
+        page if usable else np.zeros_like(page)
+        for page, usable in zip(pages, is_usable, strict=True)
+    ]
+    return Pixels(np.concatenate(kept, -1), np.asarray(valid[is_usable].all(0)))
 
 
 def raster_of(
@@ -193,26 +202,26 @@ def raster_of(
 
 
 def has_data(pixels: Array, nodata: float, axis: int = -1) -> Array:
-    """False where the channels along `axis` hold `nodata`.
-
-    One such channel is enough, except in 8 bits, where 0 and 255 are also parts of real colours.
-    """
-    if math.isnan(nodata):
-        return np.asarray(np.isfinite(pixels).all(axis))
-    is_nodata = _matches(pixels, nodata)
-    if pixels.itemsize == 1:
-        return np.asarray(~is_nodata.all(axis))
-    return np.asarray(~is_nodata.any(axis))
+    """False where the channels along `axis` hold `nodata`."""
+    return ~missing_pixels(holds_nodata(pixels, nodata), pixels, axis)
 
 
-def _matches(pixels: Array, nodata: float) -> Array:
-    if pixels.dtype.kind != "f":
-        return pixels == nodata
-    if nodata < -_FLOAT_LIMIT:
-        return pixels < -_FLOAT_LIMIT
-    if nodata > _FLOAT_LIMIT:
-        return pixels > _FLOAT_LIMIT
-    return (pixels == pixels.dtype.type(nodata)) | np.isnan(pixels)
+def without_nodata(pixels: Array, nodata: float, request: Request) -> Pixels:
+    """For `(..., H, W, C)`. A band that is all nodata becomes 0, and the others decide."""
+    values, missing = find_missing(pixels, holds_nodata(pixels, nodata), -1, (-3, -2))
+    if values is not pixels:
+        request.note_once(_DEAD_BAND)
+    return Pixels(values, ~missing)
+
+
+def with_nodata(raster: Raster, nodata: float) -> Raster:
+    """A file's raster, with the missing data that the caller has named."""
+    axis = raster.axes.index("C")
+    request = Request(notes=list(raster.notes))
+    values, valid = without_nodata(np.moveaxis(raster.values.numpy(), axis, -1), nodata, request)
+    assert valid is not None
+    tensor = as_tensor("values", np.moveaxis(values, -1, axis))
+    return replace(raster, values=tensor, notes=tuple(request.notes)).within(valid)
 
 
 def opaque_level(pixels: Array) -> float:
@@ -244,6 +253,12 @@ def upright(pixels: Array, orientation: int, lead: int = 0) -> Array:
         pixels = pixels.swapaxes(lead, lead + 1)
     leading = (slice(None),) * lead
     return pixels[*leading, :: turn.row_step, :: turn.column_step]
+
+
+def orientation_of(*, swap: bool, row_step: int, column_step: int) -> int:
+    """The EXIF orientation that swaps rows and columns, or not, and then steps so along each."""
+    turn = _Turn(swap, row_step, column_step)
+    return next((number for number, other in _EXIF_TURNS.items() if other == turn), 1)
 
 
 def swaps_axes(orientation: int) -> bool:

@@ -1,6 +1,8 @@
 """Decode video with FFmpeg, through PyAV, and notice the damage that it would pass over."""
 
 import heapq
+import math
+import struct
 from collections import deque
 from collections.abc import Iterator
 from fractions import Fraction
@@ -12,7 +14,7 @@ import torch
 from torch import Tensor
 
 from gpuseg.core.errors import InputError, warn
-from gpuseg.io.content import Request
+from gpuseg.io.content import Request, orientation_of, upright
 from gpuseg.storage.files import is_pipe
 
 # AVI files stamp frames in the order of decoding, so timestamps are sorted over this many frames.
@@ -46,9 +48,28 @@ def video_stream(container: Any) -> Any:
     return stream
 
 
-def quarter_turns(frame: Any) -> int:
-    """The anticlockwise quarter turns that a player would make."""
-    return round(frame.rotation / 90) % 4
+def _display_matrix(frame: Any) -> tuple[int, int, int, int]:
+    """`(a, b, c, d)`, by which a player shows the pixel (x, y) at (ax + cy, bx + dy)."""
+    matrix = frame.side_data.get("DISPLAYMATRIX")
+    if matrix is None:
+        return 1, 0, 0, 1
+    a, b, _, c, d = struct.unpack_from("=5i", bytes(matrix))
+    return a, b, c, d
+
+
+def orientation(frame: Any) -> int:
+    """The EXIF orientation that is nearest to how a player turns and mirrors the frame."""
+    a, b, c, d = _display_matrix(frame)
+    swap = abs(b) + abs(c) > abs(a) + abs(d)
+    down, across = (b, c) if swap else (d, a)
+    return orientation_of(
+        swap=swap, row_step=-1 if down < 0 else 1, column_step=-1 if across < 0 else 1
+    )
+
+
+def _is_slanted(frame: Any) -> bool:
+    a, b, _, _ = _display_matrix(frame)
+    return round(math.degrees(math.atan2(b, a))) % 90 != 0
 
 
 class Decoder:
@@ -115,13 +136,15 @@ def _converted(frames: Iterator[Any], path: Path, max_values: int) -> Iterator[P
             width, height = previous_size = size
             Request(max_values=max_values).admit(height, width, 3)
             pixel_format = _pixel_format(frame)
-            turns = quarter_turns(frame)
+            turn = orientation(frame)
+            if _is_slanted(frame):
+                warn(f"{path} is to be shown at a slant; its frames get the nearest quarter turn")
         if size != previous_size:
             warn(f"{path} changes its size midway; all frames get that of the first")
         previous_size = size
         pixels = frame.to_ndarray(width=width, height=height, format=pixel_format)
-        upright = np.rot90(np.atleast_3d(pixels), turns).copy()
-        yield Picture(torch.from_numpy(upright).permute(2, 0, 1), _timestamp(frame))
+        shown = upright(np.atleast_3d(pixels), turn).copy()
+        yield Picture(torch.from_numpy(shown).permute(2, 0, 1), _timestamp(frame))
 
 
 def _pixel_format(frame: Any) -> str:

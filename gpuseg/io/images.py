@@ -10,9 +10,14 @@ from gpuseg import viz
 from gpuseg.core.errors import InputError
 from gpuseg.image.inputs import as_batch
 from gpuseg.image.raster import Raster
-from gpuseg.io.content import MAX_VALUES, Pages, Request, has_data
+from gpuseg.io.content import MAX_VALUES, Pages, Request, with_nodata
 from gpuseg.io.formats import decode
 from gpuseg.storage.files import PathLike, writing
+
+_FORMATS_WITH_ALPHA = (
+    "PNG", "WEBP", "TIFF", "AVIF", "HEIF", "JPEG2000", "GIF", "BMP", "DIB", "TGA", "ICO", "ICNS",
+    "QOI", "DDS", "SGI", "IM", "PDF",
+)  # fmt: skip
 
 
 def read_raster(
@@ -69,8 +74,7 @@ def load(path: PathLike, request: Request, nodata: float | None = None) -> Raste
     raster = decode(path, request)
     if nodata is None:
         return raster
-    valid = has_data(raster.values.numpy(), float(nodata), axis=raster.axes.index("C"))
-    return raster.within(valid)
+    return with_nodata(raster, float(nodata))
 
 
 def write_image(path: PathLike, image: Tensor | Raster, *, opacity: Tensor | None = None) -> None:
@@ -82,10 +86,20 @@ def write_image(path: PathLike, image: Tensor | Raster, *, opacity: Tensor | Non
     pillow_format = Image.registered_extensions().get(suffix)
     if pillow_format not in Image.SAVE:
         raise InputError(f"cannot write a picture to {path}: end the name in .png, .jpg or .tif")
+    if opacity is not None and pillow_format not in _FORMATS_WITH_ALPHA:
+        raise InputError(
+            f"cannot write a picture to {path}: a {suffix} file holds no opacity; "
+            "end the name in .png, .webp or .tif"
+        )
     if isinstance(image, Raster):
         image = as_batch("image", image, volumes=True)[0].values[0]
     colors = viz.to_rgb(image)
     if opacity is not None:
+        if opacity.shape != colors.shape[1:]:
+            raise InputError(
+                f"opacity has shape {tuple(opacity.shape)}, but the picture has the size "
+                f"{tuple(colors.shape[1:])}"
+            )
         alpha = (opacity.detach().cpu().float().clamp(0, 1) * 255).round().to(colors)
         colors = torch.cat([colors * (alpha > 0), alpha[None]])
     pixels = colors.permute(1, 2, 0).contiguous().numpy()

@@ -7,17 +7,14 @@ from fractions import Fraction
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-from PIL import ImageSequence
 from torch import Tensor
 
 from gpuseg.core.errors import InputError
-from gpuseg.image.pillow import visible_pixels
 from gpuseg.image.raster import Raster, frames_of
 from gpuseg.io import formats
 from gpuseg.io.containers import fault_in
-from gpuseg.io.content import MAX_VALUES, Request
-from gpuseg.io.ffmpeg import Decoder, open_container, quarter_turns, video_stream
+from gpuseg.io.content import MAX_VALUES, Request, swaps_axes
+from gpuseg.io.ffmpeg import Decoder, open_container, orientation, video_stream
 from gpuseg.io.formats import pillow
 from gpuseg.io.formats.base import first_bytes
 from gpuseg.io.images import read_raster
@@ -135,11 +132,11 @@ class Video:
     def _animation_frames(self) -> Iterator[tuple[Raster, Fraction]]:
         time = Fraction(0)
         with reading(self.path), pillow.opened(self.path) as image:
-            Request(max_values=self._max_values).admit(image.height, image.width, 3)
-            for frame in ImageSequence.Iterator(image):
-                pixels = np.atleast_3d(visible_pixels(frame)).transpose(2, 0, 1)
-                yield Raster(pixels.copy(), "CYX"), time
-                milliseconds = frame.info.get("duration") or _DEFAULT_FRAME_MILLISECONDS
+            request = Request(max_values=self._max_values)
+            request.admit(image.height, image.width, 3)
+            for pixels in pillow.frames(self.path, image, request):
+                yield Raster(pixels.transpose(2, 0, 1).copy(), "CYX"), time
+                milliseconds = image.info.get("duration") or _DEFAULT_FRAME_MILLISECONDS
                 time += Fraction(round(milliseconds), 1000)
             pillow.check_whole(self.path, image)
 
@@ -212,7 +209,7 @@ def _is_paged(path: Path) -> bool:
 def _is_sideways(container: Any) -> bool:
     """Whether a player would exchange the width and height of the first frame."""
     first = next(Decoder(container).frames(), None)
-    return first is not None and quarter_turns(first) % 2 == 1
+    return first is not None and swaps_axes(orientation(first))
 
 
 def frames_in(paths: Iterable[Path]) -> list[Path]:

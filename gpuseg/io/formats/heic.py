@@ -60,8 +60,15 @@ def _decode(images: list[Any], request: Request) -> Array:
     request.admit(len(images), height, width, len(bands))
     pixels = np.stack([np.atleast_3d(np.asarray(image)) for image in images])
     if first.has_alpha and not request.keeps_alpha:
-        return over_white(pixels, request, premultiplied=first.premultiplied_alpha)
+        white = _white_level(first, pixels)
+        return over_white(pixels, request, premultiplied=first.premultiplied_alpha, white=white)
     return pixels
+
+
+def _white_level(image: Any, pixels: Array) -> int:
+    """pillow-heif widens 10 or 12 bits to 16 by a shift, which leaves the low bits 0."""
+    bits = image.info["bit_depth"]
+    return (2**bits - 1) << (8 * pixels.itemsize - bits)
 
 
 FORMAT = Format("HEIC", (".heic", ".heif", ".hif"), _claims, _describe, _read)

@@ -46,7 +46,9 @@ def _load_hdf5(path: Path, request: Request) -> Array:
     h5py = import_extra("h5py", "formats")
     with h5py.File(path, "r") as file:
         shapes = {name: file[name].shape[::-1] for name in file if _is_local_array(file, name)}
-        return file[arrays.select_variable(shapes, request)][()].T
+        array = file[arrays.select_variable(shapes, request)]
+        request.admit(*array.chunks or ())  # A chunk may be larger than its array.
+        return array[()].T
 
 
 def _is_local_array(file: Any, name: str) -> bool:

@@ -1,5 +1,6 @@
 """NumPy's `.npy` and `.npz`. Nothing is ever unpickled."""
 
+import io
 import zipfile
 from pathlib import Path
 from typing import IO
@@ -17,6 +18,7 @@ from gpuseg.io.geometry import Geometry
 _NPY_MAGIC = b"\x93NUMPY"
 _ZIP_MAGIC = b"PK\3\4"
 _WIDEST_NUMBER_BYTES = 16
+_MAX_HEADER_BYTES = 1 << 14
 
 
 def _claims(path: Path, head: bytes) -> bool:
@@ -55,10 +57,12 @@ def _load_npz(path: Path, request: Request) -> Array:
 
 
 def _shape(stream: IO[bytes]) -> tuple[int, ...]:
-    if np.lib.format.read_magic(stream) == (1, 0):
-        shape, _, dtype = np.lib.format.read_array_header_1_0(stream)
+    # NumPy would read a header of any stated length, and only then refuse it.
+    head = io.BytesIO(stream.read(_MAX_HEADER_BYTES))
+    if np.lib.format.read_magic(head) == (1, 0):
+        shape, _, dtype = np.lib.format.read_array_header_1_0(head)
     else:
-        shape, _, dtype = np.lib.format.read_array_header_2_0(stream)
+        shape, _, dtype = np.lib.format.read_array_header_2_0(head)
     # A text or a record may be of any width, which must count towards the limit on size.
     if dtype.itemsize > _WIDEST_NUMBER_BYTES:
         return (*shape, dtype.itemsize)

@@ -1,5 +1,6 @@
 """PNG, JPEG, WebP, AVIF, BMP, GIF and the other formats of Pillow."""
 
+import itertools
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -22,6 +23,7 @@ from gpuseg.io.content import (
     swaps_axes,
     upright,
 )
+from gpuseg.io.formats import deep_png, georeference, jpeg2000
 from gpuseg.io.formats.base import Format, first_bytes, last_bytes
 from gpuseg.io.geometry import MM_PER_INCH, Geometry
 
@@ -34,7 +36,7 @@ _SUFFIXES = (
 _REFUSED_FORMATS = ("EPS", "HDF5", "MPEG", "GRIB", "BUFR", "WMF")
 # The text chunk in which a PNG of labels names its value for missing data.
 NODATA_KEY = "gpuseg.nodata"
-_PNG_BIT_DEPTH_OFFSET = 24
+_ICON_MAGIC = b"\0\0\1\0"
 _limit = threading.Lock()
 
 
@@ -53,7 +55,7 @@ def _claims(path: Path, head: bytes) -> bool:
     """Only the formats that raw values cannot pass for. Pillow is also tried on what nobody claims."""
     if head.startswith((b"\x89PNG\r\n", b"\xff\xd8\xff", b"GIF87a", b"GIF89a")):
         return True
-    if head[8:12] in (b"WEBP", b"avif", b"avis"):
+    if head.startswith(jpeg2000.MAGIC_NUMBERS) or head[8:12] in (b"WEBP", b"avif", b"avis"):
         return True
     # A BMP's magic number is short, so its reserved bytes and its header's length are checked too.
     return head.startswith(b"BM") and head[6:10] == bytes(4) and head[15:18] == bytes(3)
@@ -61,8 +63,11 @@ def _claims(path: Path, head: bytes) -> bool:
 
 def opened(path: Path) -> Image.Image:
     """The image with its header read, and its pixels not yet decoded."""
+    jpeg2000.check_boxes(path)
+    # Pillow decodes an icon as it opens it, so only its own limit comes in time.
+    is_icon = first_bytes(path, len(_ICON_MAGIC)) == _ICON_MAGIC
     try:
-        with own_limit():
+        with _limit if is_icon else own_limit():
             image = Image.open(path)
     except UnidentifiedImageError:
         if _claims(path, first_bytes(path, 32)):
@@ -108,7 +113,18 @@ def _upright_spacing(image: Image.Image, orientation: int) -> tuple[float, float
 
 def _describe(path: Path, request: Request) -> Geometry:
     with opened(path) as image:
-        return _geometry(image)
+        return _placed_geometry(path, image, request)
+
+
+def _placed_geometry(path: Path, image: Image.Image, request: Request) -> Geometry:
+    geometry = _geometry(image)
+    if image.format == "JPEG2000":
+        geometry = jpeg2000.placed(geometry, path, request)
+    return georeference.placed(geometry, path, request)
+
+
+def _side_files(path: Path, request: Request) -> list[Path]:
+    return georeference.side_files(path)
 
 
 def check_whole(path: Path, image: Image.Image) -> None:
@@ -144,22 +160,20 @@ def _read(path: Path, request: Request) -> Raster:
         request.admit(*shape)
         check_whole(path, image)
         count = _frame_count(image)
-        geometry = _geometry(image)
+        geometry = _placed_geometry(path, image, request)
         if count == 1:
             request.one_page()
-            return _as_raster(_still_pixels(path, image, request), image, geometry)
+            return _as_raster(_frame(path, image, 0, request), image, geometry)
         pages = request.settle(count, f"{count} frames")
         if isinstance(pages, int):
-            image.seek(pages)
-            return _as_raster(pixels_of(image, request), image, geometry)
+            return _as_raster(_frame(path, image, pages, request), image, geometry)
         request.admit(count, *shape)
-        return paged(_all_frames(image, request), pages, geometry=geometry)
+        return paged(_all_frames(path, image, request), pages, geometry=geometry)
 
 
-def _all_frames(image: Image.Image, request: Request) -> Array:
+def _all_frames(path: Path, image: Image.Image, request: Request) -> Array:
     """`(N,H,W,C)`. Grey frames are broadcast to the channels of any others."""
-    frames = [np.atleast_3d(pixels_of(frame, request)) for frame in ImageSequence.Iterator(image)]
-    return np.stack(np.broadcast_arrays(*frames))
+    return np.stack(np.broadcast_arrays(*frames(path, image, request)))
 
 
 def _as_raster(pixels: Array, image: Image.Image, geometry: Geometry) -> Raster:
@@ -174,25 +188,38 @@ def of_image(image: Image.Image, request: Request) -> Raster:
     return raster_of(pixels_of(image, request), "YXC", geometry=_geometry(image))
 
 
-def _still_pixels(path: Path, image: Image.Image, request: Request) -> Array:
-    if image.format == "PNG" and _png_bit_depth(path) == 16 and NODATA_KEY not in image.info:
-        return _decode_16_bit_png(path, image, request)
+def frames(path: Path, image: Image.Image, request: Request) -> Iterator[Array]:
+    """Each frame as `(H,W,C)`. Meanwhile `image` is at that frame."""
+    deep_frames = deep_png.frames(path) if _is_deep_png(path, image) else None
+    for frame in ImageSequence.Iterator(image):
+        # A GIF may grow from one frame to the next.
+        request.admit(frame.height, frame.width)
+        if deep_frames is None:
+            yield np.atleast_3d(pixels_of(frame, request))
+        else:
+            yield _shown(next(deep_frames), image, request)
+
+
+def _frame(path: Path, image: Image.Image, number: int, request: Request) -> Array:
+    if _is_deep_png(path, image):
+        return _shown(next(itertools.islice(deep_png.frames(path), number, None)), image, request)
+    if image.format == "JPEG2000" and jpeg2000.is_deep(path):
+        return jpeg2000.deep_pixels(path, request)
+    if number:
+        image.seek(number)
+        request.admit(image.height, image.width)
     return pixels_of(image, request)
 
 
-def _png_bit_depth(path: Path) -> int:
-    return first_bytes(path, _PNG_BIT_DEPTH_OFFSET + 1)[_PNG_BIT_DEPTH_OFFSET]
+def _is_deep_png(path: Path, image: Image.Image) -> bool:
+    return deep_png.is_deep(path) and NODATA_KEY not in image.info
 
 
-def _decode_16_bit_png(path: Path, image: Image.Image, request: Request) -> Array:
-    """Pillow would keep only 8 bits of its colours."""
-    import imagecodecs
-
-    pixels = imagecodecs.png_decode(path.read_bytes())
-    has_alpha = pixels.ndim == 3 and pixels.shape[-1] in (2, 4)
-    if has_alpha and not request.keeps_alpha:
+def _shown(pixels: Array, image: Image.Image, request: Request) -> Array:
+    """A frame of a 16-bit PNG, upright and in the view that was asked for."""
+    if pixels.shape[-1] in (2, 4) and not request.keeps_alpha:
         pixels = over_white(pixels, request)
     return upright(pixels, image.getexif().get(ORIENTATION_TAG, 1))
 
 
-FORMAT = Format("Pillow", _SUFFIXES, _claims, _describe, _read)
+FORMAT = Format("Pillow", _SUFFIXES, _claims, _describe, _read, _side_files)

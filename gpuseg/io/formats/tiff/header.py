@@ -1,6 +1,7 @@
 """The geometry in a TIFF's tags: the size of a voxel, and its place on the Earth."""
 
 import math
+import re
 from typing import Any, NamedTuple
 
 from gpuseg.io.content import ORIENTATION_TAG, swaps_axes
@@ -8,6 +9,7 @@ from gpuseg.io.formats.tiff import tags
 from gpuseg.io.geometry import Geometry, Tag, are_lengths, converted
 
 _ASCII_TYPE = 2
+_APERIO_PIXEL_SIZE = re.compile(r"\AAperio.*\|MPP = (\d*\.?\d+)(?:\||\Z)", re.DOTALL)
 _SECONDS = {"ms": 1e-3, "s": 1, "min": 60, "h": 3600}
 
 
@@ -85,6 +87,8 @@ def _calibration(file: Any, series: Any) -> _Calibration:
         return _ome_calibration(file, series)
     if file.is_imagej:
         return _imagej_calibration(file.imagej_metadata, page)
+    if microns := _APERIO_PIXEL_SIZE.search(page.description):
+        return _Calibration([float(microns[1])] * 2, "µm")
     sizes = _pixel_sizes(page)
     is_stated = "XResolution" in page.tags and set(sizes) != {1}
     return _Calibration(sizes if is_stated else [], tags.RESOLUTION_UNITS.get(page.resolutionunit))

@@ -45,7 +45,7 @@ class Layout(NamedTuple):
 
 def axes_of(series: Any, request: Request) -> str:
     """tifffile's axes, unless an array with its channels last was saved as many narrow pages."""
-    if not _has_channels_last(series, request):
+    if not has_channels_last(series, request):
         return series.axes
     request.notes.append(
         f"read with its channels last, {series.shape}; --pages depth takes it as stored"
@@ -53,7 +53,7 @@ def axes_of(series: Any, request: Request) -> str:
     return series.axes.removesuffix("QYX") + "YXS"
 
 
-def _has_channels_last(series: Any, request: Request) -> bool:
+def has_channels_last(series: Any, request: Request) -> bool:
     if series.kind != "shaped" or not series.axes.endswith("QYX") or request.view != "picture":
         return False
     *_, height, width, channels = series.shape

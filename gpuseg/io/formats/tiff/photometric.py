@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from gpuseg.core.tensors import Array
-from gpuseg.io.content import Pixels, Request, has_data, opaque_level, over_white
+from gpuseg.io.content import Pixels, Request, opaque_level, over_white, without_nodata
 from gpuseg.io.formats.tiff import tags
 from gpuseg.io.geometry import Geometry
 
@@ -34,8 +34,12 @@ def interpret(pixels: Pixels, page: Any, geometry: Geometry, request: Request) -
     values, valid = pixels
     has_alpha = _has_alpha(values, page)
     colors = values[..., :-1] if has_alpha else values
-    if valid is None:
-        valid = _outside_nodata(colors, page)
+    if (nodata := _nodata(page)) is not None:
+        measured = without_nodata(colors, nodata, request)
+        if measured.values is not colors:
+            colors[...] = measured.values
+        # GDAL too goes by the mask, where there are both.
+        valid = measured.valid if valid is None else valid
     if request.view == "numbers":
         return Pixels(values, valid)
     if page.photometric == _PALETTE:
@@ -53,11 +57,9 @@ def _has_alpha(values: Array, page: Any) -> bool:
     return values.shape[-1] == page.samplesperpixel
 
 
-def _outside_nodata(colors: Array, page: Any) -> Array | None:
-    nodata = str(page.tags.valueof(tags.GDAL_NODATA, "")).strip()
-    if not nodata:
-        return None
-    return has_data(colors, float(nodata.replace(",", ".")))
+def _nodata(page: Any) -> float | None:
+    text = str(page.tags.valueof(tags.GDAL_NODATA, "")).strip()
+    return float(text.replace(",", ".")) if text else None
 
 
 def _white_level(values: Array, page: Any) -> int | None:
