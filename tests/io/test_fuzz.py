@@ -1,5 +1,6 @@
 """Files with random faults give a picture or an `InputError`, in little time and memory."""
 
+import struct
 import time
 import tracemalloc
 import warnings
@@ -10,6 +11,7 @@ import numpy as np
 import pytest
 import tifffile
 from PIL import Image
+from scipy.io import savemat
 
 from gpuseg import InputError, io
 from gpuseg.io.containers import fault_in
@@ -39,6 +41,7 @@ WRITERS = {
     "imagej": tiff(imagej=True, metadata={"axes": "ZYX", "spacing": 2}),
     "ome": tiff(ome=True, metadata={"axes": "ZYX", "PhysicalSizeX": 2}),
     "fax": fax,
+    "mat": lambda path: savemat(path, {"x": STACK}, appendmat=False),
     "jp2": lambda path: path.write_bytes(imagecodecs.jpeg2k_encode(STACK[0].astype("u2"))),
     "apng": lambda path: path.write_bytes(test_pages.apng([(np.ones((2, 3, 4)), 0, 1, 1)] * 2)),
     "pdf": lambda path: path.write_bytes(
@@ -117,3 +120,12 @@ def test_a_tiff_that_claims_more_than_it_can_hold_is_refused_from_its_header(tmp
                 file.pages.first.tags[name].overwrite(value)
         with pytest.raises(InputError, match=cause):
             io.read_image(path)
+
+
+@pytest.mark.parametrize("tag", [(200, 144), (2, 1 << 31)])
+def test_a_mat_file_with_a_faulty_type_or_length_is_refused(tmp_path, tag):
+    path = tmp_path / "a.mat"
+    WRITERS["mat"](path)
+    path.write_bytes(path.read_bytes().replace(struct.pack("II", 2, 144), struct.pack("II", *tag)))
+    with pytest.raises(InputError, match="values of x do not fit"):
+        io.read_image(path)

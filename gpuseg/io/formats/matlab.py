@@ -3,12 +3,13 @@
 from pathlib import Path
 from typing import Any
 
-from gpuseg.core.errors import import_extra
+from gpuseg.core.errors import InputError, import_extra
 from gpuseg.core.tensors import Array
 from gpuseg.image.raster import Raster
 from gpuseg.io.content import Request
 from gpuseg.io.formats import arrays
 from gpuseg.io.formats.base import Format, first_bytes
+from gpuseg.io.formats.matlab_header import complex_arrays
 from gpuseg.io.geometry import Geometry
 
 _NON_NUMERIC_CLASSES = ("cell", "struct", "char", "sparse", "object", "function", "opaque")
@@ -36,9 +37,13 @@ def _read(path: Path, request: Request) -> Raster:
 def _load_classic(path: Path, request: Request) -> Array:
     from scipy.io import whosmat
 
+    complex_names = complex_arrays(path)
     listed = whosmat(path, appendmat=False)
     shapes = {name: shape for name, shape, kind in listed if kind not in _NON_NUMERIC_CLASSES}
-    return variable(path, arrays.select_variable(shapes, request))
+    name = arrays.select_variable(shapes, request)
+    if name in complex_names:
+        raise InputError(f"{name} is complex; a picture must hold real numbers")
+    return variable(path, name)
 
 
 def _load_hdf5(path: Path, request: Request) -> Array:
