@@ -126,6 +126,7 @@ def test_a_turned_world_file_puts_each_pixel_where_it_says(tmp_path):
     ("world", "system", "said"),
     [
         (WORLD[3:], "", "5 values"),
+        (WORLD.replace("500005", "500,005").replace("-20", "-20.0"), "", "not a number"),
         (WORLD.replace("-20", "0"), "", "no area"),
         (WORLD.replace("-20", "ten"), "", "'ten' is not a number"),
         (WORLD, UTM_33.replace(',AUTHORITY["EPSG","32633"]', ""), "not its coordinate system"),

@@ -96,8 +96,8 @@ def _stated_transform(path: Path, auxiliary: str, request: Request) -> _Transfor
 
 
 def _world_transform(text: str) -> _Transform:
-    """A world file places the first pixel's centre. Some have decimal commas."""
-    words = text.replace(",", ".").split()
+    """A world file places the first pixel's centre. One with no points may have decimal commas."""
+    words = text.split() if "." in text else text.replace(",", ".").split()
     x_per_column, y_per_column, x_per_row, y_per_row, x, y = _six_numbers(words)
     x -= (x_per_column + x_per_row) / 2
     y -= (y_per_column + y_per_row) / 2
