@@ -14,7 +14,7 @@ from torch.nn import functional
 from gpuseg.backbones import defaults
 from gpuseg.core.errors import InputError, import_extra
 from gpuseg.ops import resize
-from gpuseg.runtime.precision import exact_convolutions
+from gpuseg.runtime.precision import exact_network
 
 _SHORT_NAMES = {"dinov2": "facebook/dinov2-small"}
 # ImageNet's statistics, which nearly every image network was trained with.
@@ -39,7 +39,8 @@ def load(source: str) -> nn.Module:
     transformers = import_extra("transformers", "backbone")
     name = _SHORT_NAMES.get(source, source)
     try:
-        with _silenced(transformers.utils.logging):
+        # Weights that the file lacks are drawn at random.
+        with _silenced(transformers.utils.logging), torch.random.fork_rng([]):
             network: nn.Module = transformers.AutoModel.from_pretrained(
                 name, use_safetensors=True, trust_remote_code=False
             )
@@ -68,7 +69,7 @@ def evaluate(network: nn.Module, pixels: Tensor, grid: tuple[int, int]) -> tuple
     batches = []
     with _in_eval_mode(network):
         for batch in pixels.split(_CPU_BATCH if like.is_cpu else _GPU_BATCH):
-            with exact_convolutions:
+            with exact_network():
                 maps = _feature_maps(network, ((batch - mean) / deviation).to(like), grid)
             batches.append([_on_grid(features.to(pixels), grid) for features in maps])
     return tuple(torch.cat(layer) for layer in zip(*batches, strict=True))
@@ -83,7 +84,9 @@ def _advice(name: str) -> str:
 @contextlib.contextmanager
 def _silenced(logging: ModuleType) -> Iterator[None]:
     """Without the notices and progress bars of `transformers`."""
+    hub = import_extra("huggingface_hub.utils", "backbone")
     level = logging.get_verbosity()
+    hub_was_silent = hub.are_progress_bars_disabled()
     had_progress_bar = logging.is_progress_bar_enabled()
     logging.set_verbosity_error()
     logging.disable_progress_bar()
@@ -93,6 +96,11 @@ def _silenced(logging: ModuleType) -> Iterator[None]:
         logging.set_verbosity(level)
         if had_progress_bar:
             logging.enable_progress_bar()
+        # Those two switches also set the hub's own.
+        if hub_was_silent:
+            hub.disable_progress_bars()
+        else:
+            hub.enable_progress_bars()
 
 
 @contextlib.contextmanager

@@ -9,8 +9,8 @@ it off by itself.
 
 import functools
 import threading
-from collections.abc import Callable, Sequence
-from contextlib import suppress
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager, suppress
 from typing import Any, ParamSpec, TypeVar
 
 import torch
@@ -21,72 +21,131 @@ P = ParamSpec("P")
 R = TypeVar("R")
 
 _AUTOCAST_DEVICES = ("cpu", "cuda", "mps", "xpu")
+# The values of `fp32_precision` under which no bits are lost. "none" follows the setting above it.
+_FULL = ("ieee", "none")
 
 
 class _Exact:
     """A context in which one setting is off. The first thread in turns it, and the last turns it back.
 
-    PyTorch has two interfaces to it, and refuses to answer by the old one if they disagree.
+    The old interface to it is `read` and `write`. From PyTorch 2.9 there is also a tree of
+    `fp32_precision` settings, in which `operators` follow those above them until they are set
+    themselves. An operator that has been set cannot always be made to follow again, so it is set only
+    if turning off those above it has no effect.
+
+    Args:
+        above: From the root down, each setting with the values at which it may be the cause.
     """
 
     def __init__(
-        self, read: Callable[[], Any], write: Callable[[Any], None], off: Any, owners: Sequence[Any]
+        self,
+        read: Callable[[], Any],
+        write: Callable[[Any], None],
+        *,
+        off: Any,
+        operators: Sequence[Any],
+        above: Sequence[tuple[Any, Sequence[str]]],
     ) -> None:
-        self._read, self._write, self._off = read, write, off
-        self._owners = [x for x in owners if hasattr(x, "fp32_precision")]
-        self._lock, self._inside = threading.Lock(), 0
-        self._before: tuple[Any, list[str]] = off, []
-
-    def _state(self) -> tuple[Any, list[str]]:
-        old = self._off
-        with suppress(RuntimeError):
-            old = self._read()
-        return old, [owner.fp32_precision for owner in self._owners]
+        self._read = read
+        self._write = write
+        self._off = off
+        self._operators = [x for x in operators if hasattr(x, "fp32_precision")]
+        self._above = above if self._operators else ()
+        self._lock = threading.Lock()
+        self._inside = 0
+        self._was_on = False
+        self._undo = ExitStack()
 
     def is_needed(self) -> bool:
         """Whether the user has the setting on."""
         with self._lock:
-            old, new = self._before if self._inside else self._state()
-        return old != self._off or not set(new) <= {"ieee", "none"}
+            return self._was_on if self._inside else self._is_on()
 
     def __enter__(self) -> None:
         with self._lock:
             if self._inside == 0:
-                self._before = self._state()
-                if self._before[0] != self._off:
-                    self._write(self._off)
-                for owner in self._owners:
-                    if owner.fp32_precision not in ("ieee", "none"):
-                        owner.fp32_precision = "ieee"
+                self._was_on = self._is_on()
+                if self._was_on:
+                    self._undo = self._turn_off()
             self._inside += 1
 
     def __exit__(self, *_: object) -> None:
         with self._lock:
             self._inside -= 1
-            if self._inside:
-                return
-            if self._before[0] != self._off:
-                self._write(self._before[0])
-            for owner, found in zip(self._owners, self._before[1], strict=True):
-                # "none" follows the setting above it, and is what was there if it reads the same.
-                for value in ("none", found):
-                    if owner.fp32_precision != found:
-                        owner.fp32_precision = value
+            if self._inside == 0:
+                self._undo.close()
+
+    def _old_value(self) -> Any:
+        # PyTorch refuses to answer by the old interface if the two disagree.
+        with suppress(RuntimeError):
+            return self._read()
+        return self._off
+
+    def _reduced(self) -> list[Any]:
+        return [x for x in self._operators if x.fp32_precision not in _FULL]
+
+    def _is_on(self) -> bool:
+        return self._old_value() != self._off or bool(self._reduced())
+
+    def _turn_off(self) -> ExitStack:
+        """Returns what turns it back."""
+        found = [(operator, operator.fp32_precision) for operator in self._operators]
+        with ExitStack() as undo:
+            # Closed last, when the settings above the operators are the user's again.
+            last = undo.enter_context(ExitStack())
+            for setting, causes in self._above:
+                if self._reduced() and setting.fp32_precision in causes:
+                    undo.callback(setattr, setting, "fp32_precision", setting.fp32_precision)
+                    setting.fp32_precision = "ieee"
+
+            still_reduced = self._reduced()
+            for operator in still_reduced:
+                undo.callback(_restore, operator, operator.fp32_precision)
+            old_value = self._old_value()
+            if old_value != self._off:
+                # This sets every operator.
+                for operator, value in found:
+                    if operator not in still_reduced:
+                        last.callback(_restore, operator, value)
+                undo.callback(self._write, old_value)
+                self._write(self._off)
+            for operator in self._reduced():
+                operator.fp32_precision = "ieee"
+            return undo.pop_all()
 
 
+def _restore(operator: Any, value: str) -> None:
+    """Let it follow the setting above it if that gives `value`, and set it otherwise."""
+    operator.fp32_precision = "none"
+    if operator.fp32_precision != value:
+        operator.fp32_precision = value
+
+
+# Its `fp32_precision` stands above every CUDA operator, the products too.
 _cudnn: Any = torch.backends.cudnn
 _exact_products = _Exact(
     torch.get_float32_matmul_precision,
     torch.set_float32_matmul_precision,
-    "highest",
-    [torch.backends.cuda.matmul, getattr(torch.backends.mkldnn, "matmul", None)],
+    off="highest",
+    operators=[torch.backends.cuda.matmul, getattr(torch.backends.mkldnn, "matmul", None)],
+    above=[(torch.backends, ("tf32", "bf16")), (_cudnn, ("tf32",))],
 )
-exact_convolutions = _Exact(
+_exact_convolutions = _Exact(
     lambda: _cudnn.allow_tf32,
     lambda value: setattr(_cudnn, "allow_tf32", value),
-    False,
-    [getattr(_cudnn, name, None) for name in ("conv", "rnn")],
+    off=False,
+    operators=[getattr(_cudnn, name, None) for name in ("conv", "rnn")],
+    # Convolutions take TF32 also where nothing has been set.
+    above=[(torch.backends, ("tf32", "bf16")), (_cudnn, ("tf32", "none"))],
 )
+
+
+@contextmanager
+def exact_network() -> Iterator[None]:
+    """TF32 off for convolutions as well as products."""
+    # Always in this order, since the two share the settings above them.
+    with _exact_products, _exact_convolutions:
+        yield
 
 
 def is_reduced() -> bool:
