@@ -32,3 +32,18 @@ def test_threads_follow_torch_and_an_unwritable_install_does_no_harm(tmp_path, u
     environment.pop("NUMBA_CACHE_DIR", None)
     subprocess.run([sys.executable, tmp_path / "program.py"], check=True, env=environment)
     assert any(tmp_path.rglob("*.nbi")) == user_cache_works
+
+
+def test_with_numbas_compiler_turned_off_the_kernels_run_as_python():
+    program = """
+import gpuseg, torch
+from gpuseg.runtime.backend import sparing
+torch.set_num_threads(2)
+with gpuseg.use_backend("torch"):
+    plain = gpuseg.smooth(torch.eye(8), tol=0, max_iter=2).image
+for name in ("numba", "auto"):
+    with gpuseg.use_backend(name), sparing(60):
+        torch.testing.assert_close(gpuseg.smooth(torch.eye(8), tol=0, max_iter=2).image, plain)
+"""
+    environment = os.environ | {"NUMBA_DISABLE_JIT": "1"}
+    subprocess.run([sys.executable, "-c", program], check=True, env=environment)

@@ -58,6 +58,11 @@ class _Notice(event.Listener):  # type: ignore[misc]
 event.register("numba:compile", _Notice())
 
 
+def is_interpreted() -> bool:
+    """Whether `NUMBA_DISABLE_JIT` is set, so that kernels run as Python, for a debugger."""
+    return bool(numba.config.DISABLE_JIT)
+
+
 def piece(function: Callable[..., Any]) -> Any:
     """A part of a kernel. Keep it in the kernel's file: the cache only sees edits to that file."""
     # If it were left as a call, the run that compiles would use another copy of it than the runs that
@@ -78,7 +83,7 @@ class kernel:  # noqa: N801 - used as a decorator
 
     def __call__(self, *arguments: object) -> None:
         arrays, threads = _arrays(arguments), torch.get_num_threads()
-        if threads == 1 or _forked:
+        if threads == 1 or _forked or is_interpreted():
             self._serial(*arrays)
             return
         with _pool:
@@ -97,6 +102,8 @@ class kernel:  # noqa: N801 - used as a decorator
 
     def is_compiled(self) -> bool:
         """Whether the twin that a call would take is in memory or in the cache."""
+        if is_interpreted():
+            return False
         alone = isinstance(self, serial) or torch.get_num_threads() == 1 or _forked
         twin = self._serial if alone else self._parallel
         index = getattr(twin._cache, "_cache_file", None)
@@ -129,6 +136,9 @@ def _if_writable(save: Callable[..., None]) -> Callable[..., None]:
 
 
 def _compile(function: Any, *, parallel: bool) -> Any:
+    if is_interpreted():
+        # Compiled code divides by zero and overflows in silence too.
+        return np.errstate(all="ignore")(function)
     # The cache is keyed by name and ignores options, so each twin needs a name of its own.
     twin = FunctionType(function.__code__, function.__globals__, function.__name__)
     twin.__qualname__ += "_parallel" if parallel else "_serial"
