@@ -1,13 +1,19 @@
 PYTHON ?= python3
 BIN := .venv/bin
+OLDEST := .venv-oldest
+PARALLEL := --numprocesses auto --maxprocesses 4 --dist worksteal
 
-.PHONY: demo test lint docs bench
+.PHONY: demo test test-oldest lint docs bench
 
 demo: .venv/has-base
 	$(BIN)/gpuseg demo -o demo.png
 
 test: .venv/has-dev
-	$(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist worksteal $(ARGS)
+	$(BIN)/pytest $(PARALLEL) $(ARGS)
+
+# Two versions of Numba that share a cache overwrite each other's kernels.
+test-oldest: $(OLDEST)/has-test
+	NUMBA_CACHE_DIR="$(CURDIR)/$(OLDEST)/numba" $(OLDEST)/bin/pytest $(PARALLEL) @.ci/oldest.txt $(ARGS)
 
 lint: .venv/has-dev
 	$(BIN)/ruff check .
@@ -31,4 +37,12 @@ $(BIN)/python:
 
 .venv/has-dev .venv/has-bench: .venv/has-%: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install -e ".[$*]"
+	touch $@
+
+# From nothing each time, since uv keeps an installed version that is above a lowered floor.
+$(OLDEST)/has-test: pyproject.toml
+	$(PYTHON) -m venv --clear $(OLDEST)
+	$(OLDEST)/bin/python -m pip install --quiet "uv>=0.8"
+	UV_HTTP_TIMEOUT=300 $(OLDEST)/bin/uv pip install --python $(OLDEST) \
+		--resolution lowest-direct --only-binary :all: -e ".[test]"
 	touch $@

@@ -12,6 +12,7 @@ from gpuseg.core.tensors import Array, as_float
 from gpuseg.image import defaults
 from gpuseg.image.raster import Raster
 from gpuseg.ops import nodata
+from gpuseg.ops.indexing import indexed
 
 # The most values that are converted to float at once.
 _SLAB = 1 << 23
@@ -69,7 +70,7 @@ def sample_pixels(batch: Raster, low: Tensor, high: Tensor) -> list[PixelSample]
     places = places[None] if batch.valid is None else nodata.ValidPlaces(batch.valid)[places]
     with_neighbors = torch.cat([places, (places + 1).clamp(max=count - 1)], 1)
     pictures = torch.arange(len(raw), device=raw.device)[:, None]
-    values = as_float(raw.flatten(2).mT[pictures, with_neighbors].mT)
+    values = as_float(indexed(raw.flatten(2).mT, pictures, with_neighbors).mT)
     # One table, so that the host reads once.
     table = torch.cat([values, low.detach().flatten(2), high.detach().flatten(2)], 2)
     samples = []

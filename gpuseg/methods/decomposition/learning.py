@@ -15,6 +15,7 @@ from gpuseg.image.raster import ImageLike
 from gpuseg.methods.decomposition import bases, defaults, fits
 from gpuseg.ops import prox
 from gpuseg.ops.grid import Grid
+from gpuseg.ops.indexing import indexed
 from gpuseg.ops.spectrum import Spectrum
 from gpuseg.runtime.precision import full_precision
 from gpuseg.scribbles.maps import numbers_in
@@ -162,7 +163,7 @@ def _complete_patches(patches: ImageLike) -> Tensor:
     """`(N, h, w)` or `(N, n)`, without the patches that have missing data."""
     raw, missing = numbers_in("patches", patches)
     if missing is not None:
-        raw = raw[~missing.flatten(1).any(1)]
+        raw = indexed(raw, ~missing.flatten(1).any(1))
     if raw.ndim == 4 and raw.shape[1] == 1:
         raw = raw[:, 0]
     if raw.ndim not in (2, 3):

@@ -11,6 +11,7 @@ from gpuseg.image.inputs import Scaled
 from gpuseg.image.pixel_sample import extremes
 from gpuseg.image.scale import nominal_white, softened
 from gpuseg.ops import color, nodata
+from gpuseg.ops.indexing import indexed
 from gpuseg.pipelines.classify import defaults
 
 
@@ -111,7 +112,7 @@ def _some_spectra(raw: Tensor, valid: Tensor | None, like: Tensor) -> Tensor:
     if valid is not None:
         places = nodata.ValidPlaces(valid)[places]
     samples = torch.arange(len(raw), device=raw.device)[:, None]
-    return as_float(pixels.mT[samples, places].mT)
+    return as_float(indexed(pixels.mT, samples, places).mT)
 
 
 def _principal_projection(spectra: Tensor) -> Tensor:
