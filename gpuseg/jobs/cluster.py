@@ -198,6 +198,7 @@ def _start_cluster(processes: int, stack: ExitStack) -> "LocalCluster":
 
 def _environment_restorer() -> Callable[[], None]:
     """Dask passes variables such as `MKL_NUM_THREADS=1` to a worker by setting them in our process."""
+    _import_distributed()  # That adds its own part to Dask's configuration.
     listed = import_extra("dask.config", "cluster").get("distributed.nanny.pre-spawn-environ")
     before = {name: os.environ.get(name) for name in (*listed, *_DASK_VARIABLES)}
 

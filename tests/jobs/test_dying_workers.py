@@ -1,6 +1,8 @@
 """Jobs whose workers keep dying. Every port is on loopback."""
 
 import os
+import subprocess
+import sys
 from pathlib import Path
 
 import dask
@@ -33,6 +35,11 @@ def deadly_task():
             return super().process(chunks, setup)
 
     return Deadly(2)
+
+
+def test_workers_start_in_a_process_that_has_not_imported_dask():
+    command = ["-m", "gpuseg", "segment", "in", "-o", "out", "--workers", "1"]
+    subprocess.run([sys.executable, *command], check=True)
 
 
 def test_a_deadly_file_is_named_the_rest_are_done_and_the_environment_is_kept(monkeypatch):
