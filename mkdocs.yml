@@ -14,6 +14,7 @@ nav:
   - layers.md
   - video.md
   - files.md
+  - medical.md
   - jobs.md
   - gpu.md
   - benchmarks.md

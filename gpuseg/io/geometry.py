@@ -5,11 +5,15 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
+import numpy as np
+
 from gpuseg.core.tensors import Array
 
 # As tifffile's `extratags` takes them.
 Tag: TypeAlias = tuple[Any, ...]
 
+# DICOM's x and y run to the left and the back, and NIfTI's to the right and the front.
+LPS_TO_RAS = np.diag([-1, -1, 1])
 MM_PER_INCH = 25.4
 METRES_PER_INCH = 0.0254
 _METRES = {

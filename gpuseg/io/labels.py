@@ -12,14 +12,16 @@ from gpuseg.core.errors import InputError, warn
 from gpuseg.core.tensors import Array
 from gpuseg.image.raster import ImageLike, Raster, batch_of
 from gpuseg.io.content import MAX_VALUES, Request
-from gpuseg.io.formats import decode, describe, nifti, png_writer, tiff
+from gpuseg.io.formats import decode, describe, nifti, nrrd, png_writer, tiff
 from gpuseg.io.geometry import Geometry
 from gpuseg.ops import nodata
 from gpuseg.scribbles.maps import numbers_in
 from gpuseg.scribbles.numbering import single_channel
 from gpuseg.storage.files import PathLike, reading, writing
 
-LABEL_SUFFIXES = (".png", ".tif", ".tiff", ".npy", ".nii", ".nii.gz")
+# The formats that hold an affine matrix.
+_PLACED_SUFFIXES = (".nii", ".nii.gz", ".nrrd")
+LABEL_SUFFIXES = (".png", ".tif", ".tiff", ".npy", *_PLACED_SUFFIXES)
 _NO_GEOMETRY = Geometry(format="none")
 # Only the header of `like` is read, so its size needs no real limit.
 _HEADER_ONLY_MAX_VALUES = 1 << 40
@@ -79,7 +81,7 @@ def compact(labels: Tensor) -> Tensor:
     low, high = map(int, labels.aminmax())
     if low >= 0 and high < 2**8:
         return labels.to(torch.uint8).cpu()
-    if high < 2**15:
+    if low >= -(2**15) and high < 2**15:
         return labels.to(torch.int16).cpu()
     return labels.to(torch.int64).cpu()
 
@@ -87,7 +89,7 @@ def compact(labels: Tensor) -> Tensor:
 def write_labels(
     path: PathLike, labels: ImageLike, *, like: PathLike | Raster | None = None
 ) -> None:
-    """Save labels exactly, as PNG, TIFF, `.npy` or NIfTI by the suffix.
+    """Save labels exactly, as PNG, TIFF, `.npy`, NIfTI or NRRD by the suffix.
 
     A PNG is a palette picture whose pixel values are the labels, or 16-bit grey past 255. A bool
     mask is written as 0 and 255. −1 is missing data: nodata in a TIFF, and transparent in a PNG.
@@ -120,16 +122,18 @@ def write_labels(
 def _geometry(like: PathLike | Raster | None, name: str) -> Geometry:
     """The geometry to write to the file of that `name`."""
     if isinstance(like, Raster):
-        return _raster_geometry(like)
+        return _raster_geometry(like, name)
     if like is None or name.endswith((".png", ".npy")):
         return _NO_GEOMETRY
     return describe(like, Request(max_values=_HEADER_ONLY_MAX_VALUES, view="numbers"))
 
 
-def _raster_geometry(raster: Raster) -> Geometry:
+def _raster_geometry(raster: Raster, name: str) -> Geometry:
     """That of its file, with the raster's own axes and spacing. A batch is written as time."""
     lead = sorted(axis for axis in raster.axes.replace("B", "T") if axis in "TZ")
     geometry = raster.geometry or _NO_GEOMETRY
+    if lead == ["T"] and geometry.lead == "Z" and name.endswith(_PLACED_SUFFIXES):
+        lead = ["Z"]  # Slices that were taken one by one still lie in their places.
     return replace(geometry, lead="".join(lead), spacing=raster.spacing or geometry.spacing)
 
 
@@ -173,6 +177,8 @@ def _save(path: PathLike, labels: Array, valid: Array | None, geometry: Geometry
             np.save(stream, encoded)
         elif name.endswith((".tif", ".tiff")):
             tiff.write(stream, encoded, geometry, valid if is_mask else None)
+        elif name.endswith(".nrrd"):
+            nrrd.write(stream, encoded, geometry)
         else:
             nifti.write(stream, encoded, geometry, compressed=name.endswith(".gz"))
 

@@ -1,6 +1,7 @@
-"""A writer for each format, through that format's own library. A new format joins the tests here."""
+"""A writer for each format, through its own library if it has one. A new format joins the tests here."""
 
 import dataclasses
+import gzip
 from collections.abc import Callable
 
 import h5py
@@ -75,6 +76,32 @@ def _envi(path, pixels, _):
     )
 
 
+def write_nrrd(path, pixels, spacing=(1, 1, 1), *, custom=(), **fields):
+    """As 3D Slicer does. `pixels` has the slowest axis first, and a field of None is left out."""
+    types = {"u1": "unsigned char", "u2": "unsigned short", "i2": "short", "f4": "float"}
+    z, y, x = spacing
+    fields = {
+        "type": types[pixels.dtype.str[1:]],
+        "dimension": pixels.ndim,
+        "space": "left-posterior-superior",
+        "sizes": " ".join(map(str, pixels.shape[::-1])),
+        "space_directions": f"({x},0,0) (0,{y},0) (0,0,{z})",
+        "kinds": "domain domain domain",
+        "endian": "big" if pixels.dtype.str[0] == ">" else "little",
+        "encoding": "gzip",
+        "space_origin": "(10,20,30)",
+    } | fields
+    content = pixels.tobytes()
+    if fields["encoding"] == "gzip":
+        content = gzip.compress(content, mtime=0)
+    if path.suffix == ".nhdr":
+        path.with_suffix(".raw").write_bytes(content)
+        fields, content = {"data_file": f"{path.stem}.raw"} | fields, b""
+    lines = [f"{key.replace('_', ' ')}: {x}" for key, x in fields.items() if x is not None]
+    lines += [f"{key}:={value}" for key, value in dict(custom).items()]
+    path.write_bytes("\n".join(["NRRD0004", "# A comment", *lines, "", ""]).encode() + content)
+
+
 def _matlab_73(path, pixels, _):
     with h5py.File(path, "w", userblock_size=512) as file:
         file["x"] = pixels.T
@@ -102,6 +129,7 @@ SAMPLES = [
     Sample("map.tif", _geotiff, calibrated=True),
     Sample("a.nii", _nifti, volume=True, calibrated=True),
     Sample("a.nii.gz", _nifti, volume=True, calibrated=True),
+    Sample("a.nrrd", write_nrrd, volume=True, calibrated=True),
     Sample("a.dcm", write_dicom, ("u1", "u2", "i2"), calibrated=True),
     Sample("frames.dcm", write_dicom, ("u1", "u2", "i2"), volume=True, calibrated=True),
     Sample("a.npy", lambda path, pixels, _: np.save(path, pixels)),

@@ -61,7 +61,20 @@ def test_a_missing_slice_is_named(tmp_path):
         io.read_raster(series(tmp_path, slices=(0, 1, 3)))
 
 
-@pytest.mark.parametrize("path", SHIPPED, ids=lambda path: path.name)
+# pydicom has no decoder for these. They are held against their twins in test_dicom_codecs.py.
+BEYOND_PYDICOM = (
+    "JPEGLS",
+    "jpeg_ls",
+    "_jls_",
+    "SC_rgb_jpeg_gdcm",
+    "JPGExt",
+    "JPEG-lossy",
+    "TextGBR",
+)
+WITHIN_PYDICOM = [path for path in SHIPPED if not any(x in path.name for x in BEYOND_PYDICOM)]
+
+
+@pytest.mark.parametrize("path", WITHIN_PYDICOM, ids=lambda path: path.name)
 def test_pydicoms_samples_are_read_as_it_reads_them_or_refused(path):
     with warnings.catch_warnings(action="ignore"):
         try:

@@ -7,7 +7,7 @@ from pathlib import Path
 from gpuseg.core.errors import InputError
 from gpuseg.image.raster import Raster
 from gpuseg.io.content import Request
-from gpuseg.io.formats import dicom, envi, heic, matlab, nifti, npy, pdf, pillow, tiff
+from gpuseg.io.formats import dicom, envi, heic, matlab, nifti, npy, nrrd, pdf, pillow, tiff
 from gpuseg.io.formats.base import Format, first_bytes
 from gpuseg.io.geometry import Geometry
 from gpuseg.storage.files import PathLike, reading
@@ -16,6 +16,7 @@ from gpuseg.storage.files import PathLike, reading
 FORMATS = (
     dicom.FORMAT,
     npy.FORMAT,
+    nrrd.FORMAT,
     tiff.FORMAT,
     heic.FORMAT,
     pdf.FORMAT,

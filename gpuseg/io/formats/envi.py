@@ -15,12 +15,15 @@ from gpuseg.core.errors import InputError, import_extra
 from gpuseg.core.tensors import Array
 from gpuseg.image.raster import Raster
 from gpuseg.io.content import Pixels, Request, has_data, paged
-from gpuseg.io.formats import tiff
+from gpuseg.io.formats import raw_values, tiff
 from gpuseg.io.formats.base import Format, beside, first_bytes
 from gpuseg.io.formats.tiff.tags import GEO_KEY_DIRECTORY, MODEL_TRANSFORMATION
-from gpuseg.io.geometry import Geometry, Tag
+from gpuseg.io.geometry import Geometry, Tag, are_lengths
 
-_REQUIRED_FIELDS = ("lines", "samples", "bands", "data type", "interleave", "byte order")
+_REQUIRED_FIELDS = ("lines", "samples", "bands", "data type")
+# Spectral takes time that grows with the square of the number of lines.
+_MAX_HEADER_BYTES = 1 << 22
+_MAX_HEADER_LINES = 50_000
 # The order of bands, lines and samples in each interleave.
 _INTERLEAVES = {"bsq": "CYX", "bil": "YCX", "bip": "YXC"}
 _VALUE_SUFFIXES = ("", ".img", ".dat", ".hyspex", ".raw", ".bin", ".bsq", ".bil", ".bip", ".cube")
@@ -28,6 +31,7 @@ _VALUE_SUFFIXES = ("", ".img", ".dat", ".hyspex", ".raw", ".bin", ".bsq", ".bil"
 _EPSG_GEOGRAPHIC = 4326
 _EPSG_UTM_NORTH = 32600
 _EPSG_UTM_SOUTH = 32700
+_UNREAD_MAP = "its map info cannot be read, so its labels keep no place on the map"
 
 
 class _MapInfo(NamedTuple):
@@ -57,7 +61,7 @@ def _as_ascii(text: bytes) -> str:
 
 
 def _is_header(path: Path) -> bool:
-    return _as_ascii(first_bytes(path, 16)).startswith("ENVI")
+    return _as_ascii(first_bytes(path, 32)).lstrip().startswith("ENVI")
 
 
 def _header_of(path: Path) -> Path | None:
@@ -82,23 +86,71 @@ def _side_files(path: Path, request: Request) -> list[Path]:
 
 
 def _read_header(path: Path) -> dict[str, Any]:
-    """The header's fields in lower case, and the NumPy type of the values under "dtype"."""
+    """The header's fields, in lower case. Those that are empty are left out."""
     envi = import_extra("spectral.io.envi", "formats")
-    text = _as_ascii((_header_of(path) or path).read_bytes())
+    content = first_bytes(_header_of(path) or path, _MAX_HEADER_BYTES + 1)
+    lines = [" ".join(line.split()) for line in _as_ascii(content).lower().strip().splitlines()]
+    if len(content) > _MAX_HEADER_BYTES or len(lines) > _MAX_HEADER_LINES:
+        raise InputError(
+            f"its ENVI header is over the limit of {_MAX_HEADER_BYTES:,} bytes or "
+            f"{_MAX_HEADER_LINES:,} lines"
+        )
     with tempfile.TemporaryDirectory() as folder:
         # Spectral reads only files, and only in the locale's encoding.
         plain = Path(folder, "plain.hdr")
-        plain.write_bytes(("ENVI" + text.lower()[len("ENVI") :]).encode())
-        fields = envi.read_envi_header(str(plain))
+        plain.write_bytes("\n".join(["ENVI", *lines[1:], ""]).encode())
+        try:
+            fields = envi.read_envi_header(str(plain))
+        except envi.EnviHeaderParsingError:
+            raise InputError("its ENVI header opens a { that it does not close") from None
+    fields = {key: value for key, value in fields.items() if value}
     if missing := [key for key in _REQUIRED_FIELDS if key not in fields]:
         raise InputError(f"its ENVI header does not state {', '.join(missing)}")
-    if fields["interleave"] not in _INTERLEAVES:
-        raise InputError(f"its interleave is {fields['interleave']!r}; bsq, bil and bip work")
-    if fields["data type"] not in envi.envi_to_dtype:
-        raise InputError(f"its data type is {fields['data type']!r}, which ENVI does not define")
-    byte_order = ">" if int(fields["byte order"]) else "<"
-    dtype = np.dtype(envi.envi_to_dtype[fields["data type"]]).newbyteorder(byte_order)
-    return fields | {"dtype": dtype}
+    return fields
+
+
+def _whole_number(fields: dict[str, Any], key: str, least: int) -> int:
+    """One that is not stated is 0. It may end in .0, but 1.000 could be a thousand."""
+    stated = str(fields.get(key, 0))
+    match = re.fullmatch(r"(\+?\d{1,18})(\.0{0,2}|\.0{4,})?", stated)
+    if match is None or int(match[1]) < least:
+        raise InputError(
+            f"its header gives {key} as {stated[:30]!r}, and needs a whole number from {least}"
+        )
+    return int(match[1])
+
+
+def _interleave(fields: dict[str, Any], bands: int) -> str:
+    if "interleave" not in fields and bands > 1:
+        raise InputError("its ENVI header does not state interleave")
+    interleave = str(fields.get("interleave", "bsq"))
+    if interleave not in _INTERLEAVES:
+        raise InputError(f"its interleave is {interleave[:30]!r}; bsq, bil and bip work")
+    return interleave
+
+
+def _dtype(fields: dict[str, Any], request: Request) -> np.dtype[Any]:
+    types = import_extra("spectral.io.envi", "formats").envi_to_dtype
+    code = str(_whole_number(fields, "data type", 1))
+    if code not in types:
+        raise InputError(f"its data type is {code!r}, which ENVI does not define")
+    dtype = np.dtype(types[code])
+    if "byte order" not in fields and dtype.itemsize > 1:
+        request.note_once(
+            "its header states no byte order, so it was read as little-endian; "
+            "add the line 'byte order = 1' if it is not"
+        )
+    return dtype.newbyteorder(">" if _whole_number(fields, "byte order", 0) else "<")
+
+
+def _nodata(fields: dict[str, Any]) -> float | None:
+    stated = fields.get("data ignore value")
+    if stated is None:
+        return None
+    try:
+        return float(np.array(stated, float).item())
+    except ValueError:
+        raise InputError(f"its data ignore value, {str(stated)[:30]}, is not a number") from None
 
 
 def _describe(path: Path, request: Request) -> Geometry:
@@ -108,11 +160,15 @@ def _describe(path: Path, request: Request) -> Geometry:
 def _geometry(fields: dict[str, Any], request: Request) -> Geometry:
     """With `map info` as GeoTIFF tags, if it is there and makes sense."""
     geometry = Geometry(format="ENVI", lead=request.unnamed_lead)
+    if "map info" not in fields:
+        return geometry
     try:
         info = _parse_map_info(*fields["map info"])
-    except (KeyError, ValueError, IndexError, TypeError):
+    except (ValueError, IndexError, TypeError):
+        request.note_once(_UNREAD_MAP)
         return geometry
-    if not (info.pixel_width > 0 and info.pixel_height > 0):
+    if not are_lengths((info.pixel_width, info.pixel_height)):
+        request.note_once(_UNREAD_MAP)
         return geometry
     tags = [_transformation_tag(info)]
     if info.epsg is None:
@@ -166,15 +222,16 @@ def _coordinate_system_tag(epsg: int) -> Tag:
 
 def _read(path: Path, request: Request) -> Raster:
     fields = _read_header(path)
-    sizes = {"Y": int(fields["lines"]), "X": int(fields["samples"]), "C": int(fields["bands"])}
+    keys = {"Y": "lines", "X": "samples", "C": "bands"}
+    sizes = {axis: _whole_number(fields, key, 1) for axis, key in keys.items()}
     request.admit(*sizes.values())
     if _is_header(path):
-        path = _values_file(path, fields["interleave"])
+        path = _values_file(path, _interleave(fields, sizes["C"]))
     if fields.get("file type") == "tiff":
         return tiff.FORMAT.read(path, request)
-    bands = _read_bands(path, fields, sizes)
+    bands = _read_bands(path, fields, sizes, request)
     pages = request.settle(len(bands), f"{len(bands)} bands", "channels")
-    nodata = float(fields["data ignore value"]) if "data ignore value" in fields else None
+    nodata = _nodata(fields)
     if pages == "channels":
         values, valid = _as_one_page(bands, nodata)
         pages = 0
@@ -192,20 +249,17 @@ def _values_file(header: Path, interleave: str) -> Path:
     raise InputError(f"it is an ENVI header, but no values such as {header.stem}.img lie beside it")
 
 
-def _read_bands(path: Path, fields: dict[str, Any], sizes: dict[str, int]) -> Array:
+def _read_bands(
+    path: Path, fields: dict[str, Any], sizes: dict[str, int], request: Request
+) -> Array:
     """The cube as `(C,H,W)`."""
-    values = np.empty(math.prod(sizes.values()), fields["dtype"])
-    is_compressed = fields.get("file compression", "0") != "0"
+    order = _INTERLEAVES[_interleave(fields, sizes["C"])]
+    dtype = _dtype(fields, request)
+    offset = _whole_number(fields, "header offset", 0)
+    is_compressed = _whole_number(fields, "file compression", 0) != 0
     with gzip.open(path) if is_compressed else path.open("rb") as stream:
-        stream.seek(int(fields.get("header offset", 0)))
-        length = stream.readinto(values.view(np.uint8).data)
-        if length < values.nbytes:
-            raise InputError(
-                f"{path.name} is cut short: it has {length:,} of the {values.nbytes:,} bytes that "
-                "its header states"
-            )
-        stream.read(1)  # At its end, gzip checks its sum.
-    order = _INTERLEAVES[fields["interleave"]]
+        raw_values.skip(stream, offset, is_compressed=is_compressed)
+        values = raw_values.read_values(stream, dtype, math.prod(sizes.values()), path)
     cube = values.reshape([sizes[axis] for axis in order])
     return cube.transpose([order.index(axis) for axis in "CYX"])
 

@@ -5,7 +5,6 @@ import gzip
 import io
 import math
 import zlib
-from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -35,9 +34,13 @@ _IMAGE_CLASSES = {
     b"n+2\0": "Nifti2Image",
     b"ni2\0": "Nifti2Pair",
 }
-# The low bits of `xyzt_units`, and their codes for metres, millimetres and microns.
+# The low bits of `xyzt_units`, and the units that they name.
 _SPACE_UNIT_BITS = 7
-_SPACE_UNIT_CODES = (1, 2, 3)
+_SPACE_UNITS = {1: "meter", 2: "mm", 3: "micron"}
+# In voxels: how far the qform may stray from the sform, by the rounding of a source's positions.
+_MAX_QFORM_DRIFT = 0.25
+# Deflate turns one byte into at most this many.
+_MAX_GZIP_GROWTH = 1032
 
 
 def _opened(path: Path) -> io.BufferedIOBase:
@@ -71,19 +74,39 @@ def _side_files(path: Path, request: Request) -> list[Path]:
     return beside(path, f"{path.stem}.hdr", f"{path.stem}.img")
 
 
-@contextlib.contextmanager
-def _image(path: Path, *, verify: bool = False) -> Iterator[Any]:
-    """nibabel's image, opened by content, where `nibabel.load` would go by the suffix."""
-    header = _header_of(path) or path
-    image_class = _image_class(header)
-    files = {"image": header}
-    if len(image_class.files_types) == 2:
-        files = {"header": header, "image": _values_of_pair(path, header)}
-    with contextlib.ExitStack() as stack:
-        streams = {role: stack.enter_context(_opened(file)) for role, file in files.items()}
-        yield image_class.from_file_map(image_class.make_file_map(streams), mmap=False)
-        if verify:
-            streams["image"].read(1 << 20)  # At its end, gzip checks its sum.
+def _read_header(path: Path) -> Any:
+    """nibabel's header, without its extensions. They are not used, and may be of any size."""
+    file = _header_of(path) or path
+    header_class = _image_class(file).header_class
+    with _opened(file) as stream:
+        block = stream.read(header_class.sizeof_hdr)
+    if len(block) < header_class.sizeof_hdr:
+        raise InputError("it is cut short, within its NIfTI header")
+    header = header_class(block)
+    shape = header.get_data_shape()
+    if min(shape, default=0) < 1:
+        raise InputError(f"its header states the shape {shape}")
+    return header
+
+
+def _read_values(path: Path, header: Any) -> Array:
+    """Scaled. The file is opened by content, where `nibabel.load` would go by the suffix."""
+    if not header.is_single:
+        path = _values_of_pair(path, _header_of(path) or path)
+    dtype = header.get_data_dtype()
+    end = header.get_data_offset() + math.prod(header.get_data_shape()) * dtype.itemsize
+    with _opened(path) as stream:
+        # nibabel sets aside all that the header states, before it reads.
+        growth = _MAX_GZIP_GROWTH if isinstance(stream, gzip.GzipFile) else 1
+        if end > growth * path.stat().st_size:
+            raise InputError(f"{path.name} is cut short: its header states {end:,} bytes")
+        proxy = import_extra("nibabel.arrayproxy", "formats").ArrayProxy(stream, header, mmap=False)
+        values = np.asanyarray(proxy)
+        stream.read(1 << 20)  # At its end, gzip checks its sum.
+    # nibabel scales integers to float64, which they do not need.
+    if values.dtype == np.float64 and dtype.name != "float64":
+        return values.astype(np.float32)
+    return values
 
 
 def _image_class(header: Path) -> Any:
@@ -109,62 +132,51 @@ def _values_of_pair(path: Path, header: Path) -> Path:
     return found[0]
 
 
-def _geometry(image: Any) -> Geometry:
-    header = image.header
-    is_volume = len(image.shape) > 2 and image.shape[2] > 1
+def _geometry(header: Any) -> Geometry:
+    shape = header.get_data_shape()
+    is_volume = len(shape) > 2 and shape[2] > 1
     zooms = header.get_zooms()[: 3 if is_volume else 2]
-    unit = "mm"
-    if header["xyzt_units"] & _SPACE_UNIT_BITS in _SPACE_UNIT_CODES:
-        unit, _ = header.get_xyzt_units()
+    unit = _SPACE_UNITS.get(int(header["xyzt_units"]) & _SPACE_UNIT_BITS, "mm")
     return Geometry(
         format="NIfTI",
         lead="Z" if is_volume else "",
         spacing=tuple(map(float, zooms)) if are_lengths(zooms) else None,
         unit=unit,
-        affine=image.affine,
+        affine=header.get_best_affine(),
         header=_anonymized(header),
     )
 
 
 def _anonymized(header: Any) -> Any:
-    """A copy without the free text and extensions, which may describe the subject."""
+    """A copy without the free text, which may describe the subject."""
     header = header.copy()
-    header.extensions.clear()
     header["descrip"] = b""
     header["aux_file"] = b""
     return header
 
 
 def _describe(path: Path, request: Request) -> Geometry:
-    with _image(path) as image:
-        return _geometry(image)
+    return _geometry(_read_header(path))
 
 
 def _read(path: Path, request: Request) -> Raster:
     """Axes stay in the file's own order."""
-    with _image(path, verify=True) as image:
-        is_color = bool(image.get_data_dtype().names)
-        channels = (3,) if is_color else ()
-        request.admit(*image.shape, *channels)
-        count = math.prod(image.shape[3:])
-        geometry = _geometry(image)
-        noun = "volumes" if count > 1 else "volume"
-        pages = request.settle(count, f"{count} {noun}, in {image.shape}")
-        values = _scaled_values(image)
+    header = _read_header(path)
+    shape = header.get_data_shape()
+    is_color = bool(header.get_data_dtype().names)
+    channels = (3,) if is_color else ()
+    request.admit(*shape, *channels)
+    count = math.prod(shape[3:])
+    geometry = _geometry(header)
+    noun = "volumes" if count > 1 else "volume"
+    pages = request.settle(count, f"{count} {noun}, in {shape}")
+    values = _read_values(path, header)
     if is_color:
         values = np.stack([values[name] for name in "RGB"], -1)
     space = geometry.lead + "YX"
-    size = (*image.shape, 1)[: len(space)]
+    size = (*shape, 1)[: len(space)]
     values, axes = _arrange_volumes(values.reshape(*size, count, -1), space, pages, request)
     return raster_of(values, axes, spacing=geometry.spacing, geometry=geometry)
-
-
-def _scaled_values(image: Any) -> Array:
-    values = np.asanyarray(image.dataobj)
-    # nibabel scales integers to float64, which they do not need.
-    if values.dtype == np.float64 and image.get_data_dtype() != np.float64:
-        return values.astype(np.float32)
-    return values
 
 
 def _arrange_volumes(
@@ -199,6 +211,8 @@ def write(stream: BinaryIO, labels: Array, like: Geometry, *, compressed: bool) 
 def _image_from_geometry(labels: Array, like: Geometry) -> Any:
     """For a source in another format."""
     nibabel = import_extra("nibabel", "formats")
+    if like.lead == "T" and like.affine is not None and labels.ndim == 3:
+        labels = labels[..., None]
     if labels.ndim == 4:
         labels = np.moveaxis(labels, 0, -1)
     if like.affine is None:
@@ -206,11 +220,21 @@ def _image_from_geometry(labels: Array, like: Geometry) -> Any:
     else:
         image = nibabel.Nifti1Image(labels, like.affine, dtype=labels.dtype)
         image.set_sform(like.affine, "scanner")
-        # A qform cannot hold the shear of a tilted gantry.
-        with contextlib.suppress(nibabel.spatialimages.HeaderDataError):
-            image.set_qform(like.affine, "scanner", strip_shears=False)
-    image.header.set_xyzt_units("mm" if like.unit else None)
+        # A qform cannot hold the shear of a tilted gantry, and is then marked as unknown.
+        image.header.set_qform(like.affine, "scanner")
+        if _drift(image.header.get_qform(), like.affine, labels.shape) > _MAX_QFORM_DRIFT:
+            image.header["qform_code"] = 0
+    is_timed = labels.ndim == 4 and like.interval is not None
+    if is_timed:
+        image.header.set_zooms((*image.header.get_zooms()[:3], like.interval))
+    image.header.set_xyzt_units("mm" if like.unit else None, "sec" if is_timed else None)
     return image
+
+
+def _drift(affine: Array, target: Array, shape: tuple[int, ...]) -> float:
+    """A bound on how many voxels apart two matrices of one origin put any voxel."""
+    difference = np.linalg.solve(target[:3, :3], affine[:3, :3]) - np.eye(3)
+    return float((abs(difference) @ (*shape, 1)[:3]).max())
 
 
 def _scaling_affine(like: Geometry) -> Array:

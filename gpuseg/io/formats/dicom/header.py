@@ -6,18 +6,20 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpuseg.core.errors import InputError, import_extra
+from gpuseg.core.errors import InputError
 from gpuseg.core.tensors import Array
 from gpuseg.io.content import Pages
+from gpuseg.io.formats.dicom import fields
+from gpuseg.io.formats.dicom.files import read_dataset
+from gpuseg.io.formats.dicom.frames import Frame, frame_of
+from gpuseg.io.formats.dicom.tiles import Tiling, tiling_of
 
-SUFFIXES = (".dcm", ".dicom", ".ima")
-# A preamble of 128 bytes and the magic number.
-PREFIX_BYTES = 132
+INDEX_CLASS = "1.2.840.10008.1.3.10"
 
-_IMPLICIT_LITTLE_ENDIAN = "1.2.840.10008.1.2"
-_EXPLICIT_LITTLE_ENDIAN = "1.2.840.10008.1.2.1"
-_EXPLICIT_BIG_ENDIAN = "1.2.840.10008.1.2.2"
 _CINE_FIELDS = ("FrameTime", "FrameTimeVector", "CineRate")
+# The types of nuclear medicine image whose frames are not slices (PS3.3 C.8.4.9.1.1).
+_PLANAR_IN_TIME = ("DYNAMIC", "GATED")
+_PROJECTIONS = (*_PLANAR_IN_TIME, "STATIC", "WHOLE BODY", "TOMO", "GATED TOMO")
 _CACHED_HEADERS = 1 << 14
 
 
@@ -31,67 +33,58 @@ class Shape(NamedTuple):
 
 
 class SeriesKey(NamedTuple):
-    """Files with equal keys form one series. Series are numbered in the order of their keys."""
+    """Parallel files with equal keys form one series. Series are numbered in the order of keys."""
 
-    number: int
+    number: float
     uid: str
     shape: Shape
-    orientation: str
 
 
 class Header(NamedTuple):
-    """One file. Lengths are in millimetres, in DICOM's patient coordinates.
+    """One file. It is no larger than the file, however many frames that claims.
 
     Attributes:
-        positions: `(frames, 3)`, the centre of each frame's first pixel, if it is known.
-        directions: `(2, 3)`, the unit vectors along a row and down a column, if they are known.
-        pixel_spacing: The distance between rows and between columns, if it is known.
-        thickness: The stated distance between slices, or 0.
-        stated_pages: What the file's frames are, if that can be told.
+        stated: Each frame of an enhanced file, and otherwise only the first.
+        offsets: If only the first is stated, how far along its normal each lies, in millimetres.
+            None is by `step`.
+        step: The stated distance from one slice to the next, in millimetres, or 0.
+        stated_pages: What the file's frames are, if that can be told without their positions.
+        interval: The seconds between frames, if that is stated.
+        runs_backwards: Whether it is a SPECT volume whose slices run against their normal.
+        is_part: Whether it is one of the files that a multi-frame picture was split into.
+        is_mosaic: Whether it is Siemens' picture of all slices side by side.
     """
 
     path: Path
     series: SeriesKey
     shape: Shape
-    positions: Array | None
-    directions: Array | None
-    pixel_spacing: tuple[float, ...] | None
-    thickness: float
+    stated: tuple[Frame, ...]
+    offsets: Array | None
+    step: float
     stated_pages: Pages
+    interval: float | None
+    tiling: Tiling | None
+    runs_backwards: bool
+    is_part: bool
+    is_mosaic: bool
 
+    @property
+    def has_positions(self) -> bool:
+        if any(frame.position is None for frame in self.stated):
+            return False
+        return len(self.stated) == self.shape.frames or self.stated_pages is not None
 
-def claims(path: Path, head: bytes) -> bool:
-    """Whether it is DICOM. Old files have no magic number, and start with group 2 or 8."""
-    if head[128:PREFIX_BYTES] == b"DICM":
-        return True
-    return path.suffix.lower() in SUFFIXES and head[:2] in (b"\2\0", b"\x08\0", b"\0\x08")
-
-
-def read_dataset(path: Path, *, with_pixels: bool) -> Any:
-    """pydicom's dataset, with a transfer syntax even if the file names none."""
-    pydicom = import_extra("pydicom", "dicom")
-    dataset = pydicom.dcmread(path, force=True, stop_before_pixels=not with_pixels)
-    if "TransferSyntaxUID" not in dataset.file_meta:
-        dataset.file_meta.TransferSyntaxUID = _transfer_syntax(*dataset.original_encoding)
-    return dataset
-
-
-def _transfer_syntax(is_implicit: bool, is_little_endian: bool) -> str:
-    if is_implicit:
-        return _IMPLICIT_LITTLE_ENDIAN
-    return _EXPLICIT_LITTLE_ENDIAN if is_little_endian else _EXPLICIT_BIG_ENDIAN
-
-
-def functional_group(dataset: Any, frame: int, name: str) -> Any:
-    """A frame's fields of one kind: in an enhanced file's groups, or else at the top level."""
-    for key, index in (
-        ("PerFrameFunctionalGroupsSequence", frame),
-        ("SharedFunctionalGroupsSequence", 0),
-    ):
-        groups = dataset.get(key) or ()
-        if index < len(groups) and groups[index].get(name):
-            return groups[index].get(name)[0]
-    return dataset
+    def frames(self) -> list[Frame]:
+        """All of them. Check their number first."""
+        first = self.stated[0]
+        count = self.shape.frames
+        if len(self.stated) == count:
+            return list(self.stated)
+        if first.position is None or first.directions is None or self.stated_pages != "depth":
+            return [first] * count
+        offsets = np.arange(count) * self.step if self.offsets is None else self.offsets
+        positions = first.position + offsets[:, None] * np.cross(*first.directions)
+        return [first._replace(position=position) for position in positions]
 
 
 def header_of(path: Path) -> Header:
@@ -104,117 +97,81 @@ def header_of(path: Path) -> Header:
 @functools.lru_cache(_CACHED_HEADERS)
 def _cached_header(path: Path, version: tuple[int, ...]) -> Header:
     """`version` serves only as part of the cache's key."""
-    dataset = read_dataset(path, with_pixels=False)
+    dataset = read_dataset(path)
     shape = _shape(dataset)
-    measures = functional_group(dataset, 0, "PixelMeasuresSequence")
-    directions = _directions(dataset)
-    step = _slice_step(measures)
-    positions = _positions(dataset, shape.frames, directions, step)
+    tiling = tiling_of(dataset, shape.frames)
+    is_enhanced = len(dataset.get("PerFrameFunctionalGroupsSequence") or ()) == shape.frames
+    stated = range(shape.frames if is_enhanced and tiling is None else 1)
+    image_type = fields.text(dataset, "ImageType").split("\\")
+    step = _slice_step(dataset)
+    offsets = _offsets(dataset, shape.frames, step)
+    is_part = bool(fields.text(dataset, "ConcatenationUID"))
+    frame_time = fields.decimal(dataset, "FrameTime") or 0
     return Header(
         path=path,
-        series=_series_key(dataset, shape, directions),
+        series=SeriesKey(
+            number=fields.decimal(dataset, "SeriesNumber") or 0,
+            uid=fields.text(dataset, "SeriesInstanceUID"),
+            shape=shape._replace(frames=0) if is_part else shape,
+        ),
         shape=shape,
-        positions=positions,
-        directions=directions,
-        pixel_spacing=_pixel_spacing(dataset, measures),
-        thickness=abs(step),
-        stated_pages=_stated_pages(dataset, positions, step),
+        stated=tuple(frame_of(dataset, index) for index in stated),
+        offsets=offsets,
+        step=step,
+        stated_pages=_stated_pages(dataset, image_type, bool(step) or offsets is not None),
+        interval=frame_time / 1000 if frame_time > 0 else None,
+        tiling=tiling,
+        runs_backwards=step < 0 and "DetectorInformationSequence" in dataset,
+        is_part=is_part,
+        is_mosaic="MOSAIC" in image_type,
     )
 
 
-def _numbers(value: object, count: int) -> Array | None:
-    """A field as exactly `count` finite numbers, or None if it is anything else."""
-    try:
-        numbers = np.array(value, np.float64).ravel()
-    except (TypeError, ValueError):
-        return None
-    if len(numbers) != count or not np.isfinite(numbers).all():
-        return None
-    return numbers
+def has_picture(dataset: Any) -> bool:
+    """MR spectra have rows and columns too."""
+    return "Rows" in dataset and "SpectroscopyData" not in dataset
 
 
 def _shape(dataset: Any) -> Shape:
-    if not (dataset.get("Rows") and dataset.get("Columns")):
+    if fields.text(dataset.file_meta, "MediaStorageSOPClassUID") == INDEX_CLASS:
+        raise InputError("it is the index of a DICOM disc, and holds no picture; name its folder")
+    rows = fields.count(dataset, "Rows")
+    columns = fields.count(dataset, "Columns")
+    if not (has_picture(dataset) and rows and columns):
         raise InputError("it is a DICOM file that holds no picture, or it is cut short")
+    frames = fields.essential_decimal(dataset, "NumberOfFrames", 1) or 1
+    if frames < 1 or frames % 1:
+        raise InputError(f"its NumberOfFrames is {frames:g}")
     return Shape(
-        frames=int(dataset.get("NumberOfFrames") or 1),
-        rows=int(dataset.Rows),
-        columns=int(dataset.Columns),
-        samples=int(dataset.get("SamplesPerPixel") or 1),
+        frames=int(frames),
+        rows=rows,
+        columns=columns,
+        samples=fields.count(dataset, "SamplesPerPixel") or 1,
     )
 
 
-def _directions(dataset: Any) -> Array | None:
-    plane = functional_group(dataset, 0, "PlaneOrientationSequence")
-    cosines = _numbers(plane.get("ImageOrientationPatient"), 6)
-    if cosines is None or not cosines.any():
-        return None
-    return cosines.reshape(2, 3)
-
-
-def _slice_step(measures: Any) -> float:
+def _slice_step(dataset: Any) -> float:
     """The signed distance from one slice to the next, or 0 if none is stated."""
-    for name in ("SpacingBetweenSlices", "SliceThickness"):
-        step = _numbers(measures.get(name), 1)
-        if step is not None and step.item():
-            return float(step.item())
-    return 0.0
+    measures = fields.functional_group(dataset, 0, "PixelMeasuresSequence")
+    between = fields.decimal(measures, "SpacingBetweenSlices")
+    return between or fields.decimal(measures, "SliceThickness") or 0.0
 
 
-def _pixel_spacing(dataset: Any, measures: Any) -> tuple[float, ...] | None:
-    for field in (measures.get("PixelSpacing"), dataset.get("ImagerPixelSpacing")):
-        spacing = _numbers(field, 2)
-        if spacing is not None and spacing.min() > 0:
-            return tuple(spacing.tolist())
+def _offsets(dataset: Any, frames: int, step: float) -> Array | None:
+    """Those of a dose grid, or of the slices of a SPECT volume, which a gated one repeats."""
+    offsets = fields.decimals(dataset, "GridFrameOffsetVector", frames)
+    if offsets is not None:
+        return offsets - offsets[0]
+    slices = fields.binary(dataset, "SliceVector", frames)
+    if slices is not None and step:
+        return (slices - 1) * step
     return None
 
 
-def _positions(dataset: Any, frames: int, directions: Array | None, step: float) -> Array | None:
-    """Each frame's position. If only the first is stated, the rest follow along the normal."""
-    stated = _stated_positions(dataset, frames)
-    if stated is None or directions is None:
-        return None
-    if len(stated) >= frames:
-        return stated
-    offsets = _numbers(dataset.get("GridFrameOffsetVector"), frames)
-    if offsets is None:
-        if not step:
-            return None
-        offsets = np.arange(frames) * step
-    normal = np.cross(*directions)
-    return stated + (offsets - offsets[0])[:, None] * normal
-
-
-def _stated_positions(dataset: Any, frames: int) -> Array | None:
-    """One row for each frame of an enhanced file, and otherwise only the first frame's."""
-    is_enhanced = len(dataset.get("PerFrameFunctionalGroupsSequence") or ()) == frames
-    positions = []
-    for frame in range(frames if is_enhanced else 1):
-        plane = functional_group(dataset, frame, "PlanePositionSequence")
-        position = _numbers(plane.get("ImagePositionPatient"), 3)
-        if position is None:
-            return None
-        positions.append(position)
-    return np.array(positions)
-
-
-def _stated_pages(dataset: Any, positions: Array | None, step: float) -> Pages:
-    if any(name in dataset for name in _CINE_FIELDS):
+def _stated_pages(dataset: Any, image_type: list[str], has_depth: bool) -> Pages:
+    if fields.text(dataset, "Modality") == "NM" and set(image_type[2:3]) & set(_PROJECTIONS):
+        views = [dataset.get(name) or 1 for name in ("NumberOfDetectors", "NumberOfEnergyWindows")]
+        return "time" if image_type[2] in _PLANAR_IN_TIME and views == [1, 1] else None
+    if any(fields.text(dataset, name) for name in _CINE_FIELDS):
         return "time"
-    if positions is None:
-        return "depth" if step else None
-    is_stationary = len(positions) > 1 and not np.ptp(positions, axis=0).any()
-    return "time" if is_stationary else "depth"
-
-
-def _series_key(dataset: Any, shape: Shape, directions: Array | None) -> SeriesKey:
-    orientation = None
-    if directions is not None:
-        # Slices of one series differ in the last digits. Adding 0 turns −0 into 0.
-        orientation = tuple(directions.round(2).ravel() + 0.0)
-    return SeriesKey(
-        number=int(dataset.get("SeriesNumber") or 0),
-        uid=str(dataset.get("SeriesInstanceUID")),
-        shape=shape,
-        orientation=str(orientation),
-    )
+    return "depth" if has_depth else None

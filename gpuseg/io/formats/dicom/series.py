@@ -1,13 +1,14 @@
 """Group the DICOM files of a folder into series, and select one."""
 
-import itertools
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 from gpuseg.core.errors import InputError, import_extra
 from gpuseg.io.content import Request
 from gpuseg.io.formats.base import first_bytes, is_file
-from gpuseg.io.formats.dicom.header import PREFIX_BYTES, Header, claims, header_of, read_dataset
+from gpuseg.io.formats.dicom import fields, files
+from gpuseg.io.formats.dicom.frames import are_parallel
+from gpuseg.io.formats.dicom.header import Header, SeriesKey, has_picture, header_of
 
 
 def frame_count(series: Sequence[Header]) -> int:
@@ -15,21 +16,36 @@ def frame_count(series: Sequence[Header]) -> int:
 
 
 def is_volume(series: Sequence[Header]) -> bool:
-    """Whether these files are slices, and not pictures of their own."""
-    if len(series) < 2:
+    """Whether these files are slices or moments, and not pictures of their own."""
+    if len(series) < 2 or not all(header.has_positions for header in series):
         return False
-    return all(header.positions is not None and header.shape.frames == 1 for header in series)
+    return all(header.shape.frames == 1 or header.is_part for header in series)
 
 
 def series_among(headers: Iterable[Header]) -> dict[str, list[Header]]:
     """The files of each series, under the name that `variable` takes."""
-    ordered = sorted(headers, key=lambda header: header.series)
-    groups = itertools.groupby(ordered, lambda header: header.series)
-    return {f"series{number}": list(group) for number, (_, group) in enumerate(groups, 1)}
+    by_key: dict[SeriesKey, list[list[Header]]] = {}
+    for header in headers:
+        stacks = by_key.setdefault(header.series, [])
+        for stack in stacks:
+            if are_parallel(stack[0].stated[0], header.stated[0]):
+                stack.append(header)
+                break
+        else:
+            stacks.append([header])
+    ordered = sorted((stack for stacks in by_key.values() for stack in stacks), key=_rank)
+    return {f"series{number}": stack for number, stack in enumerate(ordered, 1)}
+
+
+def _rank(series: Sequence[Header]) -> tuple[SeriesKey, str]:
+    directions = series[0].stated[0].directions
+    # Adding 0 turns −0 into 0.
+    orientation = None if directions is None else tuple(directions.round(2).ravel() + 0.0)
+    return series[0].series, str(orientation)
 
 
 def headers_in(folder: Path) -> list[Header]:
-    """The headers of a folder's DICOM pictures. Reports and directories are skipped."""
+    """The headers of a folder's DICOM pictures. Reports and indices are skipped."""
     headers = []
     for path in sorted(folder.iterdir()):
         if not _is_visible_dicom(path):
@@ -48,22 +64,26 @@ def headers_in(folder: Path) -> list[Header]:
 def _is_visible_dicom(path: Path) -> bool:
     if not is_file(path) or path.name.startswith("."):
         return False
-    return claims(path, first_bytes(path, PREFIX_BYTES))
+    head = first_bytes(path, files.HEAD_BYTES)
+    if not head:
+        return path.suffix.lower() in files.SUFFIXES
+    is_cut_in_preamble = (bytes(files.PREAMBLE_BYTES) + files.MAGIC).startswith(head)
+    return is_cut_in_preamble or files.claims(path, head)
 
 
 def _may_be_a_slice(path: Path) -> bool:
-    """True unless the file states that it is something other than an image."""
+    """True unless the file states, in full, that it is something other than an image."""
     if path.name.upper() == "DICOMDIR":
         return False
     pydicom = import_extra("pydicom", "dicom")
     try:
-        element = read_dataset(path, with_pixels=False).get_item("SOPClassUID")
-        text = element.value.decode("latin-1").rstrip("\0 ")
+        dataset = files.read_dataset(path)
     except Exception:
         return True
-    # Built from the raw bytes, since pydicom would warn of a damaged UID as it converts the element.
-    sop_class = pydicom.uid.UID(text, validation_mode=pydicom.config.IGNORE)
-    return not sop_class or "Image" in sop_class.name
+    stated = fields.text(dataset, "SOPClassUID")
+    stated = stated or fields.text(dataset.file_meta, "MediaStorageSOPClassUID")
+    sop_class = pydicom.uid.UID(stated, validation_mode=pydicom.config.IGNORE)
+    return not sop_class or "Image" in sop_class.name or has_picture(dataset)
 
 
 def select_series(path: Path, request: Request) -> list[Header]:
@@ -73,7 +93,9 @@ def select_series(path: Path, request: Request) -> list[Header]:
             raise InputError("variable names a series in a folder, and this is one file")
         return [header_of(path)]
     series = _named(series_among(headers_in(path)), request.variable)
-    if len(series) > 1 and not is_volume(series):
+    if len(series) == 1 or all(header.has_positions for header in series):
+        return series
+    if request.pages in (None, "depth") or any(header.tiling for header in series):
         raise InputError(
             "its files state no positions, so they are no volume; read them one by one"
         )
