@@ -10,7 +10,7 @@ import torch
 from gpuseg.core.errors import InputError
 from gpuseg.image.raster import Raster
 from gpuseg.io.alignment import aligned
-from gpuseg.io.content import Request, has_data
+from gpuseg.io.content import Request, with_nodata
 from gpuseg.io.formats import FORMATS, decode, dicom, files_of, format_of, pdf
 from gpuseg.io.formats.base import Format
 from gpuseg.io.labels import channels_last
@@ -116,10 +116,9 @@ def read_roi(setup: Setup) -> Raster | None:
 def with_options(picture: Raster, setup: Setup, roi: Raster | None) -> Raster:
     """With the job's nodata value, region of interest and value range applied."""
     options = setup.reading
-    notes = list(picture.notes)
     if options.nodata is not None:
-        valid = has_data(picture.values.numpy(), options.nodata, picture.axes.index("C"))
-        picture = picture.within(valid)
+        picture = with_nodata(picture, options.nodata)
+    notes = list(picture.notes)
     if roi is not None:
         roi = aligned(roi, picture, notes)
         inside = roi.values.squeeze(roi.axes.index("C"))

@@ -9,7 +9,7 @@ import tifffile
 from PIL import Image
 
 import gpuseg
-from gpuseg import io
+from gpuseg import io, jobs
 from gpuseg.io.content import Request
 from gpuseg.io.formats import files_of
 
@@ -44,6 +44,12 @@ def test_a_dead_band_makes_no_pixel_missing(tmp_path, nodata):
     check_dead_band(io.read_raster(path, nodata=nodata))
     tifffile.imwrite(path, bands[..., [1, 1, 1]], photometric="rgb", extratags=declared)
     assert not io.read_raster(path).valid.any()
+
+
+def test_a_job_with_nodata_outlives_a_dead_band(tmp_path):
+    tifffile.imwrite(tmp_path / "a.tif", with_dead_band(np.nan), photometric="rgb")
+    jobs.run(jobs.Segment(2), tmp_path / "a.tif", tmp_path / "out.tif", nodata=np.nan)
+    assert np.array_equal(io.read_labels(tmp_path / "out.tif") == -1, OUTSIDE)
 
 
 class DataArray:

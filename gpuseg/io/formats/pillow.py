@@ -27,7 +27,7 @@ from gpuseg.io.formats import deep_png, georeference, jpeg2000
 from gpuseg.io.formats.base import Format, first_bytes, last_bytes
 from gpuseg.io.geometry import MM_PER_INCH, Geometry
 
-_KNOWN = "PNG, JPEG, TIFF, WebP, AVIF, HEIC, BMP, GIF, PDF, .npy, .npz, .mat, ENVI, NIfTI and DICOM"
+_KNOWN = "PNG, JPEG, TIFF, WebP, AVIF, HEIC, BMP, GIF, PDF, .npy, .npz, .mat, ENVI, NIfTI, NRRD and DICOM"
 _SUFFIXES = (
     ".png", ".apng", ".jpg", ".jpeg", ".jfif", ".jpe", ".webp", ".avif", ".bmp", ".gif", ".jp2",
     ".j2k", ".pbm", ".pgm", ".ppm", ".pnm", ".tga", ".qoi",
