@@ -125,6 +125,13 @@ def test_an_envi_header_without_a_byte_order_is_little_endian(tmp_path):
     refused(tmp_path / "a.hdr", "cut short")
 
 
+def test_an_envi_header_may_have_comments_after_its_values(tmp_path):
+    text = ENVI.replace("ENVI\n", "ENVI\ndescription = {a ; b}  # mine\n")
+    (tmp_path / "a.hdr").write_text(text.replace("= 5", "= 5 ; checked"))
+    PIXELS.astype("<i2").tofile(tmp_path / "a.img")
+    assert np.array_equal(io.read_image(tmp_path / "a.hdr"), PIXELS)
+
+
 def _dicom(folder):
     write_dicom(folder / "a", PIXELS, SOPInstanceUID="1.2", RescaleSlope=2, AcquisitionTime="1200")
     return folder / "a"

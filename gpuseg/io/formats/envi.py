@@ -89,7 +89,7 @@ def _read_header(path: Path) -> dict[str, Any]:
     """The header's fields, in lower case. Those that are empty are left out."""
     envi = import_extra("spectral.io.envi", "formats")
     content = first_bytes(_header_of(path) or path, _MAX_HEADER_BYTES + 1)
-    lines = [" ".join(line.split()) for line in _as_ascii(content).lower().strip().splitlines()]
+    lines = _as_ascii(content).lower().strip().splitlines()
     if len(content) > _MAX_HEADER_BYTES or len(lines) > _MAX_HEADER_LINES:
         raise InputError(
             f"its ENVI header is over the limit of {_MAX_HEADER_BYTES:,} bytes or "
@@ -98,7 +98,7 @@ def _read_header(path: Path) -> dict[str, Any]:
     with tempfile.TemporaryDirectory() as folder:
         # Spectral reads only files, and only in the locale's encoding.
         plain = Path(folder, "plain.hdr")
-        plain.write_bytes("\n".join(["ENVI", *lines[1:], ""]).encode())
+        plain.write_bytes("\n".join(["ENVI", *map(_plain_line, lines[1:]), ""]).encode())
         try:
             fields = envi.read_envi_header(str(plain))
         except envi.EnviHeaderParsingError:
@@ -107,6 +107,12 @@ def _read_header(path: Path) -> dict[str, Any]:
     if missing := [key for key in _REQUIRED_FIELDS if key not in fields]:
         raise InputError(f"its ENVI header does not state {', '.join(missing)}")
     return fields
+
+
+def _plain_line(line: str) -> str:
+    """With single spaces, and without a comment at its end, after which Spectral would miss a }."""
+    start, brace, end = " ".join(line.split()).rpartition("}")
+    return start + brace + re.split(" [#;]", end, maxsplit=1)[0]
 
 
 def _whole_number(fields: dict[str, Any], key: str, least: int) -> int:
