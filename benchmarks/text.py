@@ -51,7 +51,7 @@ def smooth(data: Path) -> Table:
         "the same, `lad` with the 6 atoms of its Table 2.2",
         fmean(scores(ours(preset="thesis", method="lad", atoms=6), scenes)),
     )
-    table.add("preset `screen`", fmean(scores(ours(), scenes)))
+    table.add("preset `screen`", fmean(scores(ours(preset="screen"), scenes)))
     return table
 
 

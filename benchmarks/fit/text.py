@@ -36,7 +36,9 @@ def document(data: Path) -> None:
     def score(page: np.ndarray, truth: np.ndarray, numbers: defaults.Document) -> float:
         levels = torch.from_numpy(page * 255)[None, None]
         with patch.object(defaults, "DOCUMENT", numbers):
-            mask = presets.find_ink(levels, None, measure_page(levels, None, "auto"))
+            mask = presets.find_ink(
+                levels, None, measure_page(levels, None, "dark", is_whole=True), "dark"
+            )
         return f1(mask[0, 0], truth)
 
     climb(lambda x: fmean(score(*scene, x) for scene in scenes), defaults.DOCUMENT, (1.1,), 1e-3)
@@ -49,8 +51,8 @@ def lossy(data: Path) -> None:
 
     def score(numbers: defaults.Lossy) -> float:
         with patch.object(defaults, "LOSSY", numbers):
-            wrong = fmean(float(ours()(x).float().mean()) for x in photographs)
-            return fmean(scores(ours(), scenes)) - wrong
+            wrong = fmean(float(ours(preset="screen")(x).float().mean()) for x in photographs)
+            return fmean(scores(ours(preset="screen"), scenes)) - wrong
 
     climb(score, defaults.LOSSY, (1.6, 1.25))
 

@@ -29,7 +29,7 @@ def foreground(
         tolerance: A block has changed when a pixel differs by more than this share of white from
             the frame that the block was last solved in. It lets compression noise pass.
         device: Where to work. None is where the frames are, which for a file is the CPU.
-        **options: Those of `gpuseg.foreground`.
+        **options: Those of `gpuseg.foreground`, but the `preset` is `"screen"` unless it is given.
 
     Examples:
         >>> import gpuseg, torch
@@ -39,6 +39,7 @@ def foreground(
         [24, 24]
     """
     checks.number("tolerance", tolerance, least=0)
+    options = {"preset": "screen", **options}
     finder = Finder(Options.checked(**checks.options(text.foreground, options)))
     source = Source(frames, device)
     return source.results(_text_in_frames(source, finder, tolerance))
@@ -49,6 +50,7 @@ class _Solved(NamedTuple):
 
     data: Tensor
     valid: Tensor | None
+    finder: Finder
     statistics: Statistics
     found: Found
 
@@ -78,23 +80,25 @@ def _is_comparable(picture: Scaled, solved: _Solved) -> bool:
 
 
 def _solve_whole(picture: Scaled, finder: Finder) -> _Solved:
-    statistics = finder.measure(picture)
-    return _Solved(picture.data, picture.valid, statistics, finder.find(picture, statistics))
+    (chosen,) = finder.for_each_sample(picture)
+    statistics = chosen.measure(picture)
+    found = chosen.find(picture, statistics)
+    return _Solved(picture.data, picture.valid, chosen, statistics, found)
 
 
 def _solve_changes(picture: Scaled, solved: _Solved, finder: Finder, tolerance: float) -> _Solved:
     """Solve only the tiles that have changed, where that saves work. It writes into `solved`."""
-    tiles = _changed_tiles(picture.data, solved.data, finder, tolerance)
+    tiles = _changed_tiles(picture.data, solved.data, solved.finder, tolerance)
     area = sum(solved.data[tile.wide].numel() for tile in tiles)
     if area >= solved.data.numel():
         return _solve_whole(picture, finder)
     # A scan's thresholds are those of the whole page, so any change may move them.
-    if tiles and finder.options.preset == "document":
+    if tiles and solved.finder.options.preset == "document":
         return _solve_whole(picture, finder)
     for tile in tiles:
         solved.data[tile.core] = picture.data[tile.core]
     last = solved.found
-    found = finder.fill(picture, tiles, last.mask, last.background, solved.statistics)
+    found = solved.finder.fill(picture, tiles, last.mask, last.background, solved.statistics)
     return solved._replace(found=found)
 
 

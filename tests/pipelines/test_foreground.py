@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 import torch
 from PIL import Image, ImageDraw, ImageFont
-from scipy import fft, linalg, optimize
+from scipy import fft, linalg, ndimage, optimize
 from skimage import data
 
 import gpuseg
@@ -200,3 +200,108 @@ def test_a_border_and_a_highlight_are_no_ink(seed):
     mask = gpuseg.foreground(whole, preset="document").mask
     assert gpuseg.metrics.f1(mask[inside], cover >= 0.5) > 0.85
     assert mask.sum() == mask[inside].sum()
+
+
+def kinds(result):
+    return [note.kind for note in result.notes]
+
+
+def scanned(page, seed=0):
+    """Through a lens, on mottled paper."""
+    mottle = ndimage.gaussian_filter(np.random.default_rng(seed).normal(size=page.shape), 2)
+    soft = ndimage.gaussian_filter(page, 0.7) * (1 + 0.02 * mottle / mottle.std())
+    return damage.gaussian(soft, 0.01, seed).clip(0, 1).astype(np.float32)
+
+
+@pytest.mark.parametrize(
+    "spoil",
+    [
+        lambda x: x,
+        lambda x: damage.jpeg(x, 60),
+        lambda x: damage.gaussian(x, 0.04, 0).clip(0, 1),
+        lambda x: damage.degraded(x, 0),
+        lambda x: damage.resized(x, 2),
+    ],
+    ids=["clean", "jpeg", "noise", "both", "enlarged"],
+)
+def test_each_picture_of_a_batch_gets_its_own_preset(spoil):
+    page = 0.85 - 0.7 * printed()[..., 0]
+    pictures = [torch.tensor(spoil(x), dtype=torch.float32) for x in (page, scanned(page))]
+    result = gpuseg.foreground(torch.stack(pictures)[:, None])
+    assert kinds(result) == ["scan"]
+    assert "sample 1 of" in result.notes[0].message
+    for index, preset in enumerate(("screen", "document")):
+        alone = gpuseg.foreground(pictures[index], preset=preset)
+        assert not alone.notes
+        assert torch.equal(result.mask[index], alone.mask)
+        torch.testing.assert_close(result.background[index, 0], alone.background)
+
+
+@pytest.mark.parametrize(
+    ("option", "preset"),
+    [({"stroke": 25}, "screen"), ({"threshold": 0.1}, "screen"), ({"ink": "light"}, "document")],
+)
+def test_an_option_of_one_preset_chooses_it(option, preset):
+    found = gpuseg.foreground(data.page(), **option)
+    assert not found.notes
+    assert torch.equal(found.mask, gpuseg.foreground(data.page(), preset=preset, **option).mask)
+
+
+def test_a_stream_chooses_only_if_asked():
+    frames = [data.page()] * 2
+    assert not any(result.notes for result in gpuseg.video.foreground(frames))
+    for result in gpuseg.video.foreground(frames, preset="auto"):
+        assert torch.equal(result.mask, gpuseg.foreground(data.page(), preset="document").mask)
+
+
+@pytest.mark.parametrize("is_negative", [False, True])
+@pytest.mark.parametrize(("panel", "letters"), [(0.1, 0.85), (0.08, 0.5), (0.45, 0.9)])
+@pytest.mark.parametrize("box", [np.s_[40:68, 8:290], np.s_[:68], np.s_[40:]])
+def test_letters_in_a_panel_are_found_and_the_panel_is_not(box, panel, letters, is_negative):
+    cover = printed()[..., 0]
+    page = 0.85 - 0.7 * cover
+    page[box] = panel + (letters - panel) * cover[box]
+    page = 1 - scanned(page) if is_negative else scanned(page)
+    result = gpuseg.foreground(page, preset="document")
+    assert kinds(result) == ["light_ink"]
+    assert min(f1(result.mask[part], cover[part] >= 0.5) for part in (box, ...)) > 0.83
+
+
+def test_a_stated_ink_holds_in_panels_too():
+    cover = printed()[..., 0]
+    page = 0.85 - 0.7 * cover
+    page[:68] = 1 - page[:68]
+    result = gpuseg.foreground(page, ink="dark")
+    assert not result.notes
+    assert not result.mask[:68][cover[:68] > 0.9].any()
+
+
+def test_bold_letters_and_a_table_are_no_panels():
+    sheet = Image.new("L", (400, 240))
+    ImageDraw.Draw(sheet).text((10, 5), "B88B&8", 255, font_size=80, stroke_width=3)
+    cover = np.asarray(sheet) / 255
+    cover[120::20] = cover[121::20] = cover[120:, ::100] = cover[120:, 1::100] = 1
+    assert not gpuseg.foreground(scanned(0.85 - 0.7 * cover), preset="document").notes
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_light_ink_is_found_inside_a_border(seed):
+    cover = printed()[..., 0]
+    cover[40:] = 0
+    whole, inside = damage.bordered(scanned(0.3 + 0.3 * cover), seed)
+    assert f1(gpuseg.foreground(whole, preset="document").mask[inside], cover >= 0.5) > 0.83
+
+
+def test_thin_signs_in_a_line_of_text_are_kept_and_faint_rules_are_not():
+    mask = gpuseg.foreground(data.page()).mask
+    equals, underscore, rule = mask[176:181, 92:101], mask[185:189, 158:168], mask[35:40, 100:200]
+    assert min(equals.sum(), underscore.sum()) > 8
+    assert not rule.any()
+
+
+def test_a_scan_is_fitted_only_if_asked():
+    plain, fitted = (
+        gpuseg.foreground(data.page(), preset="document", method=method) for method in (None, "lad")
+    )
+    assert plain.iterations == 0 < fitted.iterations
+    assert 0.9 < f1(fitted.mask, plain.mask) < 1

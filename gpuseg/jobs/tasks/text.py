@@ -11,7 +11,9 @@ from gpuseg.jobs.options import Setup
 from gpuseg.jobs.pictures import PictureTask
 from gpuseg.jobs.targets import Target
 from gpuseg.ops.morphology import dilated
-from gpuseg.pipelines.text.pipeline import foreground
+from gpuseg.pipelines.text import scans
+from gpuseg.pipelines.text.options import Options
+from gpuseg.pipelines.text.pipeline import ForegroundResult, foreground
 
 _BACKGROUND_ROLE = "background.png"
 _FOREGROUND_ROLE = "foreground.png"
@@ -38,12 +40,15 @@ class Text(PictureTask):
 
     def solve(self, batch: Raster, setup: Setup) -> Answer:
         result = foreground(batch, **self.options)
-        facts = {
-            "preset": checks.options(foreground, self.options)["preset"],
-            **convergence_facts(result),
-        }
+        facts = {"preset": self._preset_used(result), **convergence_facts(result)}
         extras = {_BACKGROUND_ROLE: result.background} if self.layers else {}
         return Answer(result.mask, facts, extras=extras)
+
+    def _preset_used(self, result: ForegroundResult) -> str:
+        """A batch that has a note is solved again a picture at a time, so one name is enough."""
+        if any(note.kind == scans.NOTE_KIND for note in result.notes):
+            return "document"
+        return Options.checked(**checks.options(foreground, self.options)).preset
 
     def write(self, target: Target, picture: Raster, answer: Answer) -> None:
         if self.layers:

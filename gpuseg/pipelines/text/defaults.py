@@ -18,13 +18,42 @@ DOCUMENT_ATOMS = 3
 DOCUMENT_BLOCK = 96
 # Pixels along a block's side that a fit samples. More are steadier, and slower.
 BLOCK_SAMPLES = 16
+# A block's fit stops at this change in a step, where white is 1. Lower is more exact, and slower.
+FIT_TOL = 1e-3
+# The most steps of a fit, with the same trade.
+FIT_MAX_ITER = 200
 # Whole-picture statistics use about this many pixels at most. More are steadier, and take more memory.
 STATISTICS_PIXELS = 1 << 22
 # Those are taken from this many bands of rows. More cover the picture better, but add seams.
 STATISTICS_BANDS = 6
 
+# A screen or a scan. These were set on DIBCO 2009 and on every other screenshot and synthetic picture.
+
+# Pixels: the side of the patches that are judged. Higher is steadier, and slower.
+PATCH = 64
+# At most this many are judged, with the same trade.
+MOST_PATCHES = 32
+# They have half the contrast that this share of all patches reach. Higher misses sparse text.
+STRONGEST_SHARE = 0.02
+# The radius over which an edge's height is measured. Higher takes noise for part of the edge.
+EDGE_RADIUS = 3
+# The ground has under this share of the ink's contrast. Higher takes the rims of strokes for grain.
+CLEAR_OF_INK = 0.3
+# A scan's detail has at least this skew. Lower takes photographs for scans.
+SCAN_SKEW = 0.65
+# Edges are soft if one pixel crosses under this share of them. Higher takes noisy screens for scans.
+SCAN_SHARPNESS = 0.82
+# Grey levels: the least grain of a scan with soft edges. Lower takes enlarged screens for scans.
+SOFT_SCAN_GRAIN = 2.0
+# Grey levels: that of a scan with sharp edges. Lower takes JPEG's blocks for paper.
+SHARP_SCAN_GRAIN = 4.0
+# Its mottle is also this times its grain, where noise has 1. Lower takes noisy screens for scans.
+SCAN_MOTTLE = 1.7
+
 # Screens: anti-aliased text
 
+# Pixels: the widest stroke. Higher keeps bolder text, and narrow panels.
+WIDEST_STROKE = 25
 # Pixels between the samples that find a neighbourhood's commonest tone. Higher is faster, and rougher.
 PREVAILING_STRIDE = 4
 # A block is text on a plain colour if one tone has over this share of it. Lower skips more fits.
@@ -95,12 +124,8 @@ LOSSY = Lossy()
 
 # Pixels: the σ of the blur before a page is first measured. Higher hides grain, and thin strokes.
 FIRST_BLUR = 0.7
-# The radius of a pixel's surroundings. Higher judges polarity and bold letters more widely.
+# The radius within which a bold letter has no darker pixel. Higher keeps fewer beside darker ink.
 SURROUNDINGS_RADIUS = 24
-# Grey levels: detail is clipped here when polarity is judged. Higher gives borders more weight.
-POLARITY_CLIP = 60
-# Ink is light if the detail's skew, from −1 to 1, is above this. Higher favours dark ink.
-LIGHT_INK_SKEW = 0.15
 # The radius of the widest letter. Higher keeps bolder titles, and more stains.
 WIDEST_RADIUS = 44
 # The least radius of the closing that finds the paper. Lower hollows out strokes on small scans.
@@ -131,8 +156,44 @@ STRONG_OVER_GRAIN = 6.0
 LEAST_STRONG_DEPTH = 0.06
 # The greatest depth that is asked of strong ink. Higher loses the text of very grainy pages.
 MOST_STRONG_DEPTH = 0.75
+# Strokes: how far along a line of text a faint mark may be from strong ink. Higher keeps more stains.
+LINE_REACH = 7
+# The least share of strong ink's depth and slope that such a mark needs. Lower keeps more specks.
+FAINTEST_MARK = 0.6
+# It is also this many times as deep as the page's clutter. Lower keeps more bleed-through.
+FAINT_OVER_CLUTTER = 6.0
+# The quantile of the depths away from ink that measures the clutter. Higher minds rarer stains.
+CLUTTER_QUANTILE = 0.95
 # Pixels: the side of the cells in which the model is matched to the paper. Lower is more local.
 PAPER_CELL = 12
+
+
+# Scans: light ink
+
+# The radius of the widest stroke that shows a page's polarity, or that it is a scan. Higher counts panels.
+POLARITY_RADIUS = 12
+# Grey levels: detail is clipped here when polarity is judged. Higher gives glints more weight.
+POLARITY_CLIP = 60
+# Ink is light if the detail's skew, from −1 to 1, is above this. Higher favours dark ink.
+LIGHT_INK_SKEW = 0.15
+# A panel has at least this depth. Lower finds paler ones, and joins more letters to them.
+PANEL_DEPTH = 0.35
+# Grey levels: it is also this far below its letters. Lower takes a black border's grain for letters.
+PANEL_CONTRAST = 30
+# Strokes: how far round a light letter its panel is judged. Lower takes more holes for letters.
+PANEL_MARGIN = 2.0
+# The panel has over this share of the letter's box with that margin. Lower finds bolder letters.
+PANEL_SHARE = 0.55
+# A letter's squared outline is over this times its area; a disc has 20. Lower counts rounder holes.
+LETTER_ELONGATION = 36
+# Pixels: the least height of a letter. Lower takes the flaws of a blot for letters.
+LEAST_LETTER_HEIGHT = 7
+# Its contrast is over this times that of anything darker nearby. Lower takes stains for panels.
+LETTER_OVER_DARKEST = 2
+# A panel has at least this many such letters. Fewer take ornate dark letters for panels.
+PANEL_LETTERS = 3
+# Letter heights: the half-length of a notch that a word may cut in a panel's edge. Higher fills more.
+NOTCH_HEIGHTS = 2
 
 
 class Document(NamedTuple):

@@ -10,7 +10,7 @@ from gpuseg.ops.components import reconstruction
 from gpuseg.ops.filters import gaussian, slopes
 from gpuseg.ops.morphology import dilated
 from gpuseg.pipelines.text import defaults
-from gpuseg.pipelines.text.page import Page, ink_depths
+from gpuseg.pipelines.text.page import Inking, ink_depths
 
 # On a clean page every edge has just the usual slope, and must pass in spite of rounding.
 _ROUNDING = 0.999
@@ -23,30 +23,41 @@ class Relief(NamedTuple):
     slopes: Tensor
 
 
-def measure_relief(levels: Tensor, model: Tensor | None, page: Page) -> Relief:
+def measure_relief(luma: Tensor, model: Tensor | None, inking: Inking) -> Relief:
     """Below a `model` of the paper, or with None below the page's closing."""
-    depths = ink_depths(levels, model, page.writing)
+    depths = ink_depths(luma, model, inking.writing)
     if model is None:
-        depths = depths - page.thresholds.bare
+        depths = depths - inking.thresholds.bare
     depths.clamp_(0, 1)
     return Relief(depths, slopes(depths))
 
 
-def weak_ink(relief: Relief, page: Page) -> Tensor:
+def weak_ink(relief: Relief, inking: Inking) -> Tensor:
     """The pixels that are deeper than the edges round them, as in Su, Lu and Tan (2010)."""
     numbers = defaults.DOCUMENT
     weights = relief.slopes.square().square_()
     both = torch.cat([weights * relief.depths, weights])
-    edge_depth, edge_weight = gaussian(both, numbers.reach * page.writing.stroke).split(1)
+    edge_depth, edge_weight = gaussian(both, numbers.reach * inking.writing.stroke).split(1)
     is_within_edges = relief.depths * (edge_weight + 1e-12) > numbers.cover * edge_depth
-    return is_within_edges & (relief.depths > page.thresholds.weak)
+    return is_within_edges & (relief.depths > inking.thresholds.weak)
 
 
-def strong_ink(relief: Relief, weak: Tensor, page: Page) -> Tensor:
+def strong_ink(relief: Relief, weak: Tensor, inking: Inking) -> Tensor:
     """The `weak` pixels that are deep, and beside a sharp edge."""
-    is_sharp = relief.slopes >= _ROUNDING * page.thresholds.edge
-    radius = max(1, round(page.writing.stroke / 2))
-    return weak & (relief.depths > page.thresholds.strong) & dilated(is_sharp, radius)
+    return weak & _is_deep_and_sharp(relief, inking, 1)
+
+
+def faint_marks(relief: Relief, weak: Tensor, strong: Tensor, inking: Inking) -> Tensor:
+    """Blur takes depth from thin signs such as "=" and ",". Within a line of text they need less."""
+    stroke = inking.writing.stroke
+    is_in_line = dilated(strong, (round(stroke), round(defaults.LINE_REACH * stroke)))
+    return weak & is_in_line & _is_deep_and_sharp(relief, inking, inking.thresholds.faint)
+
+
+def _is_deep_and_sharp(relief: Relief, inking: Inking, share: Tensor | float) -> Tensor:
+    is_sharp = relief.slopes >= _ROUNDING * share * inking.thresholds.edge
+    radius = max(1, round(inking.writing.stroke / 2))
+    return (relief.depths > share * inking.thresholds.strong) & dilated(is_sharp, radius)
 
 
 def hysteresis(weak: Tensor, strong: Tensor) -> Tensor:

@@ -1,17 +1,18 @@
 """Runs a preset of `foreground` on a whole picture, or on some tiles of it."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple, TypeAlias
 
 import torch
 from torch import Tensor
 
+from gpuseg.core import checks
 from gpuseg.image.inputs import Scaled
 from gpuseg.ops import nodata
 from gpuseg.ops.morphology import dilated
 from gpuseg.ops.tiles import Tile, tiling
-from gpuseg.pipelines.text import compression, defaults, presets
+from gpuseg.pipelines.text import compression, defaults, presets, scans
 from gpuseg.pipelines.text.options import Options
 from gpuseg.pipelines.text.page import Page, measure_page
 
@@ -58,17 +59,31 @@ class Finder:
         reach = max(self.options.fitting.block, defaults.BAR_STROKES * self.options.stroke)
         return self.unit * math.ceil(reach / self.unit)
 
+    def for_each_sample(self, picture: Scaled) -> list["Finder"]:
+        """With the preset that suits it, if the caller has left that open and values may be read."""
+        for_scans = self.options.for_scans
+        if for_scans is None or not checks.readable(picture.raw):
+            return [self] * len(picture.raw)
+        levels, _ = self._sampled(picture)
+        is_scan = [scans.is_scan(sample[None]) for sample in levels]
+        scans.note_scans(is_scan)
+        return [Finder(for_scans) if found else self for found in is_scan]
+
     def measure(self, picture: Scaled) -> Statistics:
         """The statistics of the whole picture that the preset needs."""
         if self.options.preset == "thesis":
             return None
-        index = (..., self._sampled_rows(picture), slice(None))
-        levels = picture.part(index).detach() * 255
+        levels, valid = self._sampled(picture)
         if self.options.preset == "screen":
             return ScreenStatistics(compression.compression_loss(levels))
-        valid = nodata.part(picture.valid, index)
+        is_whole = levels.shape == picture.raw.shape
         pages = [
-            measure_page(levels[sample, None], nodata.part(valid, (sample, None)), self.options.ink)
+            measure_page(
+                levels[sample, None],
+                nodata.part(valid, (sample, None)),
+                self.options.ink,
+                is_whole=is_whole,
+            )
             for sample in range(len(levels))
         ]
         return DocumentStatistics(pages)
@@ -103,6 +118,11 @@ class Finder:
             iterations = iterations.maximum(found.iterations)
         return Found(mask, background, converged, iterations)
 
+    def _sampled(self, picture: Scaled) -> tuple[Tensor, Tensor | None]:
+        """The grey levels that statistics are taken from, and which of them are valid."""
+        index = (..., self._sampled_rows(picture), slice(None))
+        return picture.part(index).detach() * 255, nodata.part(picture.valid, index)
+
     def _sampled_rows(self, picture: Scaled) -> slice | Tensor:
         """All rows, or of a large picture some evenly spaced bands."""
         height, width = picture.raw.shape[2:]
@@ -129,3 +149,28 @@ class Finder:
         if isinstance(statistics, DocumentStatistics):
             return presets.separate_document(levels, statistics.pages, self.options)
         return presets.separate_as_published(levels, self.options)
+
+
+def find_text(picture: Scaled, options: Options) -> Found:
+    """In a whole batch. One that has both screens and scans is solved a sample at a time."""
+    finders = Finder(options).for_each_sample(picture) or [Finder(options)]
+    if len({finder.options.preset for finder in finders}) == 1:
+        return finders[0].find(picture, finders[0].measure(picture))
+    parts = []
+    for index, finder in enumerate(finders):
+        sample = _sample_of(picture, slice(index, index + 1))
+        parts.append(finder.find(sample, finder.measure(sample)))
+    return Found(*map(torch.cat, zip(*parts, strict=True)))
+
+
+def _sample_of(picture: Scaled, index: slice) -> Scaled:
+    batch = picture.batch
+    return replace(
+        picture,
+        batch=replace(batch, values=batch.values[index], valid=nodata.part(batch.valid, index)),
+        low=picture.low[index],
+        width=picture.width[index],
+        black=picture.black[index],
+        span=picture.span[index],
+        reach=nodata.part(picture.reach, index),
+    )

@@ -1,7 +1,7 @@
 """The checked options of `foreground`."""
 
-from dataclasses import dataclass
-from typing import Literal, NamedTuple, Self, TypeAlias, get_args
+from dataclasses import dataclass, replace
+from typing import Any, Literal, NamedTuple, Self, TypeAlias, get_args
 
 from torch import Tensor
 
@@ -12,9 +12,9 @@ from gpuseg.methods.decomposition.defaults import THRESHOLD
 from gpuseg.methods.decomposition.fits import Method
 from gpuseg.methods.decomposition.fitting import Fitting
 from gpuseg.pipelines.text import defaults
-from gpuseg.pipelines.text.page import Ink
+from gpuseg.pipelines.text.polarity import Ink
 
-Preset: TypeAlias = Literal["screen", "document", "thesis"]
+Preset: TypeAlias = Literal["auto", "screen", "document", "thesis"]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -24,6 +24,8 @@ class Options:
     Attributes:
         has_threshold: Whether the caller has set the threshold.
         has_model: Whether the caller has chosen anything about the model of the background.
+        has_fit: Whether the caller has set that, or any other option of the model's fit.
+        for_scans: Those to use instead on a picture that is a scan, if the preset is to be chosen.
     """
 
     preset: Preset
@@ -33,9 +35,25 @@ class Options:
     tile: int | None
     has_threshold: bool
     has_model: bool
+    has_fit: bool
+    for_scans: "Options | None" = None
 
     @classmethod
-    def checked(
+    def checked(cls, *, preset: Preset, **given: Any) -> Self:
+        """With `"auto"`, an option that only one preset has chooses that preset."""
+        checks.choice("preset", preset, get_args(Preset))
+        if preset != "auto":
+            return cls._of_preset(preset=preset, **given)
+        screen = cls._of_preset(preset="screen", **given)
+        if given["stroke"] is not None or given["threshold"] is not None:
+            return screen
+        document = cls._of_preset(preset="document", **given)
+        if given["ink"] != "auto":
+            return document
+        return replace(screen, for_scans=document)
+
+    @classmethod
+    def _of_preset(
         cls,
         *,
         preset: Preset,
@@ -44,7 +62,7 @@ class Options:
         atoms: int | None,
         block: int | None,
         threshold: float | None,
-        stroke: int,
+        stroke: int | None,
         ink: Ink,
         tile: int | None,
         seed: int,
@@ -52,10 +70,10 @@ class Options:
         max_iter: int,
     ) -> Self:
         checks.stopping(tol, max_iter)
-        checks.choice("preset", preset, get_args(Preset))
         checks.choice("method", method, (None, *get_args(Method)))
         checks.choice("ink", ink, get_args(Ink))
         has_model = _is_model_chosen(method, basis, atoms, block)
+        has_stop_test = (tol, max_iter) != (defaults.FIT_TOL, defaults.FIT_MAX_ITER)
         if method is None:
             method = "sparse" if preset == "thesis" else "lad"
         own_atoms = bases.given_atoms("basis", basis)
@@ -75,11 +93,12 @@ class Options:
         return cls(
             preset=preset,
             fitting=fitting,
-            stroke=checks.integer("stroke", stroke),
+            stroke=checks.integer("stroke", defaults.WIDEST_STROKE if stroke is None else stroke),
             ink=ink,
             tile=tile,
             has_threshold=threshold is not None,
             has_model=has_model,
+            has_fit=has_model or has_stop_test or threshold is not None,
         )
 
 

@@ -1,56 +1,70 @@
 """What holds for a whole scanned page, so that its tiles agree.
 
-A depth is the share of the paper's light that is lost. Each function takes one sample.
+A depth is the share of the paper's light that is lost. Each function takes one sample, and a `luma`
+has dark ink on light paper.
 """
 
-from typing import Literal, NamedTuple, TypeAlias
+from typing import NamedTuple
 
 from torch import Tensor
-from torch.nn import functional
 
 from gpuseg.core import checks
-from gpuseg.ops import nodata, resize
+from gpuseg.ops import nodata
 from gpuseg.ops.filters import gaussian, slopes
 from gpuseg.ops.morphology import dilated, eroded
 from gpuseg.ops.threshold import otsu
-from gpuseg.pipelines.text import defaults, tones
+from gpuseg.pipelines.text import defaults, polarity, tones
+from gpuseg.pipelines.text.polarity import Ink
 from gpuseg.runtime.deterministic import median
-
-Ink: TypeAlias = Literal["auto", "dark", "light"]
-
-_EVERY_OTHER = (..., slice(None, None, 2), slice(None, None, 2))
 
 
 class Writing(NamedTuple):
     """How a page is written.
 
     Attributes:
-        is_dark: Whether the ink is darker than the paper.
         stroke: The usual width of a stroke.
         usual_depth: The usual depth of ink.
         darkest_paper: No paper counts as darker, or the grain of a black border would be ink.
     """
 
-    is_dark: Tensor
     stroke: float
     usual_depth: Tensor
     darkest_paper: Tensor
 
 
 class Thresholds(NamedTuple):
-    """The depth of bare paper, the two depths of the hysteresis, and the slope of a sharp edge."""
+    """What tells ink from paper.
+
+    Attributes:
+        bare: The depth of bare paper.
+        weak: The lower depth of the hysteresis. `strong` is the higher.
+        edge: The slope of a sharp edge.
+        faint: The share of `strong` and of `edge` that a mark needs within a line of text.
+    """
 
     bare: Tensor
     weak: Tensor
     strong: Tensor
     edge: Tensor
+    faint: Tensor
 
 
-class Page(NamedTuple):
-    """The statistics of one page."""
+class Inking(NamedTuple):
+    """The statistics of the ink of one polarity."""
 
     writing: Writing
     thresholds: Thresholds
+
+
+class Page(NamedTuple):
+    """The statistics of one page: its usual polarity, the ink of that, and the ink in its panels.
+
+    `panels` is None if there are none to search for.
+    """
+
+    usual: polarity.Usual
+    body: Inking
+    panels: Inking | None
 
 
 class _OtsuSplit(NamedTuple):
@@ -58,24 +72,46 @@ class _OtsuSplit(NamedTuple):
     mean_above: Tensor
 
 
-def measure_page(levels: Tensor, valid: Tensor | None, ink: Ink) -> Page:
+def measure_page(levels: Tensor, valid: Tensor | None, ink: Ink, *, is_whole: bool) -> Page:
+    """Letters in panels have a weight and a contrast of their own, so they are measured apart.
+
+    Unless `levels` `is_whole`, the rest of the page may have panels where it has none.
+    """
+    usual = polarity.measure_usual(levels, valid, ink)
+    found = polarity.find_polarity(levels, usual, has_panels=ink == "auto")
+    luma = found.dark_on_light(levels)
+    if found.panels is None:
+        body = _measure_inking(luma, valid)
+        return Page(usual, body, None if is_whole or ink != "auto" else body)
+    body = _measure_inking(luma, _within(valid, ~found.panels.mask))
+    return Page(usual, body, _measure_inking(luma, _within(valid, found.panels.mask)))
+
+
+def _within(valid: Tensor | None, part: Tensor) -> Tensor | None:
+    """The valid pixels of that part, or all if it has none to sample."""
+    both = part if valid is None else part & valid
+    return both if both[tones.EVERY_OTHER].any() else valid
+
+
+def _measure_inking(luma: Tensor, valid: Tensor | None) -> Inking:
     """First the writing from rough depths, and then the thresholds from the depths that it gives."""
-    writing = _measure_writing(levels, valid, ink)
-    return Page(writing, _choose_thresholds(ink_depths(levels, None, writing), valid))
+    writing = _measure_writing(luma, valid)
+    depths = ink_depths(luma, None, writing)
+    return Inking(writing, _choose_thresholds(depths, writing.stroke, valid))
 
 
-def ink_depths(levels: Tensor, model: Tensor | None, writing: Writing) -> Tensor:
+def ink_depths(luma: Tensor, model: Tensor | None, writing: Writing) -> Tensor:
     """Below a `model` of the paper; or below the page's closing, which follows stains and borders."""
     numbers = defaults.DOCUMENT
-    soft = gaussian(_dark_on_light(levels, writing), numbers.blur * writing.stroke)
+    soft = gaussian(luma, numbers.blur * writing.stroke)
     rounded = tones.as_bytes(soft)
     radius = max(defaults.LEAST_CLOSING_RADIUS, round(numbers.closing * writing.stroke))
-    narrow = _closing(rounded, radius)
-    wide = _closing(narrow, defaults.WIDEST_RADIUS)
+    narrow = tones.closing_past_rim(rounded, radius)
+    wide = tones.closing_past_rim(narrow, defaults.WIDEST_RADIUS)
     if model is None:
         paper = wide.where(_bold_letters(rounded, narrow, wide, writing), narrow).to(soft)
     else:
-        paper = _dark_on_light(model, writing).minimum(wide)
+        paper = model.minimum(wide)
     return (paper - soft).div_(paper.maximum(writing.darkest_paper))
 
 
@@ -89,17 +125,9 @@ def _bold_letters(luma: Tensor, narrow: Tensor, wide: Tensor, writing: Writing) 
     return dilated(wide - narrow > as_ink.maximum(as_darkest), defaults.BOLD_MARGIN)
 
 
-def _dark_on_light(image: Tensor, writing: Writing) -> Tensor:
-    luma = tones.luma(image.detach())
-    return luma.where(writing.is_dark, 255 - luma)
-
-
-def _measure_writing(levels: Tensor, valid: Tensor | None, ink: Ink) -> Writing:
-    luma = tones.as_bytes(gaussian(tones.luma(levels.detach()), defaults.FIRST_BLUR))
-    is_dark = _has_dark_ink(luma, valid, ink)
-    luma = luma.where(is_dark, 255 - luma)
-
-    lost_light = (_closing(luma, defaults.WIDEST_RADIUS) - luma).float()
+def _measure_writing(luma: Tensor, valid: Tensor | None) -> Writing:
+    luma = tones.as_bytes(gaussian(luma, defaults.FIRST_BLUR))
+    lost_light = (tones.closing_past_rim(luma, defaults.WIDEST_RADIUS) - luma).float()
     paper = lost_light + luma
     darkest_paper = defaults.DARKEST_PAPER_SHARE * _pixel_sample(paper, valid).mean()
     darkest_paper = darkest_paper.clamp(min=defaults.DARKEST_PAPER)
@@ -109,20 +137,7 @@ def _measure_writing(levels: Tensor, valid: Tensor | None, ink: Ink) -> Writing:
     split = _otsu_split(_pixel_sample(depths, valid))
     stroke = _stroke_width(depths, split.level, valid)
     stroke = min(max(stroke, defaults.THINNEST_STROKE), defaults.WIDEST_RADIUS / 2)
-    return Writing(is_dark, stroke, split.mean_above, darkest_paper)
-
-
-def _has_dark_ink(luma: Tensor, valid: Tensor | None, ink: Ink) -> Tensor:
-    """By the skew of the fine detail, in which a border's two edges cancel. In doubt it is dark."""
-    if ink != "auto":
-        return luma.new_full((), ink == "dark") > 0
-    radius = defaults.SURROUNDINGS_RADIUS
-    small = resize.halve(luma.float())
-    padded = functional.pad(small, (radius,) * 4, mode="replicate")
-    detail = small - gaussian(padded, radius / 4)[..., radius:-radius, radius:-radius]
-    detail.clamp_(-defaults.POLARITY_CLIP, defaults.POLARITY_CLIP)
-    cubes = nodata.zeroed(detail, nodata.part(valid, _EVERY_OTHER)) ** 3
-    return cubes.sum() <= defaults.LIGHT_INK_SKEW * cubes.abs().sum()
+    return Writing(stroke, split.mean_above, darkest_paper)
 
 
 def _stroke_width(depths: Tensor, level: Tensor, valid: Tensor | None) -> float:
@@ -137,7 +152,7 @@ def _stroke_width(depths: Tensor, level: Tensor, valid: Tensor | None) -> float:
     return round(defaults.STROKE_PER_AREA * int(ink.count_nonzero()) / outline, 1)
 
 
-def _choose_thresholds(depths: Tensor, valid: Tensor | None) -> Thresholds:
+def _choose_thresholds(depths: Tensor, stroke: float, valid: Tensor | None) -> Thresholds:
     numbers = defaults.DOCUMENT
     sample = _pixel_sample(depths, valid)
     bare = _bare_depth(sample)
@@ -152,18 +167,24 @@ def _choose_thresholds(depths: Tensor, valid: Tensor | None) -> Thresholds:
     # A slope is at most ½, and Otsu's histogram spans 0–1.
     doubled_slopes = _pixel_sample(2 * slopes((depths - bare).clamp_(0, 1)), valid)
     usual_slope = _otsu_split(doubled_slopes.clamp(max=1)).mean_above / 2
-    return Thresholds(bare, numbers.weak * split.level, strong, numbers.sharp * usual_slope)
+
+    clutter = _clutter(depths - bare, strong, stroke, valid)
+    faint = (defaults.FAINT_OVER_CLUTTER * clutter / strong).clamp(defaults.FAINTEST_MARK, 1)
+    return Thresholds(bare, numbers.weak * split.level, strong, numbers.sharp * usual_slope, faint)
 
 
-def _closing(luma: Tensor, radius: int) -> Tensor:
-    """What touches the rim is taken to go on past it, so that a border of any width remains."""
-    padded = functional.pad(luma, (radius,) * 4, mode="replicate")
-    return tones.closing(padded, radius)[..., radius:-radius, radius:-radius]
+def _clutter(depths: Tensor, strong: Tensor, stroke: float, valid: Tensor | None) -> Tensor:
+    """The depth that stains and bleed-through reach, away from the ink."""
+    is_near_ink = dilated(depths > strong, round(stroke))
+    sample = _pixel_sample(depths * ~is_near_ink, valid)[0, ::3]
+    return sample.sort().values[int(defaults.CLUTTER_QUANTILE * len(sample))]
 
 
 def _pixel_sample(image: Tensor, valid: Tensor | None) -> Tensor:
     """A quarter of the valid pixels, `(1, N)`."""
-    return nodata.only_valid(image[_EVERY_OTHER].flatten(2), nodata.part(valid, _EVERY_OTHER))[0]
+    return nodata.only_valid(
+        image[tones.EVERY_OTHER].flatten(2), nodata.part(valid, tones.EVERY_OTHER)
+    )[0]
 
 
 def _bare_depth(sample: Tensor) -> Tensor:

@@ -1,4 +1,4 @@
-"""A scan's paper without its ink: robust fits to overlapping blocks."""
+"""A scan's paper without its ink: interpolated, or from robust fits to overlapping blocks."""
 
 import torch
 from torch import Tensor
@@ -6,11 +6,22 @@ from torch.nn import functional
 
 from gpuseg.methods.decomposition import fits
 from gpuseg.methods.decomposition.fitting import Fitting, SmoothModel
-from gpuseg.ops import resize
+from gpuseg.ops import nodata, resize
 from gpuseg.ops.color import brightness
 from gpuseg.ops.convolution import extended_index
 from gpuseg.ops.morphology import dilated
 from gpuseg.pipelines.text import defaults
+
+
+def interpolate_paper(levels: Tensor, mask: Tensor) -> SmoothModel:
+    """From the bare paper round the ink. It takes no steps."""
+    iterations = levels.new_zeros(len(levels), dtype=torch.int64)
+    return SmoothModel(
+        background=nodata.filled(levels, ~dilated(mask, defaults.CLEAR_RADIUS)),
+        textless=levels.new_zeros((), dtype=torch.bool),
+        converged=iterations == 0,
+        iterations=iterations,
+    )
 
 
 def fit_paper(levels: Tensor, fitting: Fitting) -> SmoothModel:

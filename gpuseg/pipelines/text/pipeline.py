@@ -13,9 +13,10 @@ from gpuseg.image.raster import ImageLike
 from gpuseg.image.splitting import PerSample
 from gpuseg.methods.decomposition import bases
 from gpuseg.methods.decomposition.fits import Method
-from gpuseg.pipelines.text.finder import Finder
+from gpuseg.pipelines.text import defaults
+from gpuseg.pipelines.text.finder import find_text
 from gpuseg.pipelines.text.options import Options, Preset
-from gpuseg.pipelines.text.page import Ink
+from gpuseg.pipelines.text.polarity import Ink
 from gpuseg.runtime.memory import retry_on_oom
 from gpuseg.runtime.precision import full_precision
 
@@ -26,7 +27,7 @@ class ForegroundResult(Result):
 
     Attributes:
         mask: True on text and graphics.
-        background: The picture with the mask, and a pixel round it, filled in from the smooth model.
+        background: The picture with the mask, and a pixel round it, filled in from the background.
     """
 
     mask: Tensor
@@ -42,18 +43,18 @@ class ForegroundResult(Result):
 def foreground(
     image: ImageLike,
     *,
-    preset: Preset = "screen",
+    preset: Preset = "auto",
     method: Method | None = None,
     basis: bases.Basis = "dct",
     atoms: int | None = None,
     block: int | None = None,
     threshold: float | None = None,
-    stroke: int = 25,
+    stroke: int | None = None,
     ink: Ink = "auto",
     tile: int | None = None,
     seed: int = 0,
-    tol: float = 1e-3,
-    max_iter: int = 200,
+    tol: float = defaults.FIT_TOL,
+    max_iter: int = defaults.FIT_MAX_ITER,
 ) -> ForegroundResult:
     """Find text and line graphics as what a smooth model of the background cannot explain.
 
@@ -63,16 +64,20 @@ def foreground(
     Args:
         image: A picture or a batch.
         preset: `"screen"` for screenshots and slides, `"document"` for scans, or `"thesis"` for
-            Minaee's pipeline and settings as published.
+            Minaee's pipeline and settings as published. `"auto"` is `"document"` for each picture
+            that looks like a scan, with a note, and else `"screen"`. But `stroke` or `threshold`
+            makes it `"screen"`, and otherwise a stated `ink` makes it `"document"`.
         method: The fit: `"lsf"` (least squares), `"lad"` (least absolute deviation), `"ransac"`
             or `"sparse"` (sparse decomposition). None is `"lad"`, or `"sparse"` for `"thesis"`.
+            `"document"` fits nothing unless this or another option of the fit is given.
         basis: `"dct"`, `"polynomial"`, `"hadamard"`, a `Subspace`, or your own `(atoms, n, n)`.
         atoms: How many of the basis to use. More follow a busier background, and wide strokes too.
         block: The side of the largest block. None is 64, 96 for documents, or the side of your own basis.
         threshold: How far from the model a background pixel may be. None is 10 / 255, and more
             for a compressed or noisy screen.
-        stroke: For `"screen"`, the widest stroke in pixels. Anything wider is a panel.
-        ink: For `"document"`, whether the text is darker or lighter than the paper.
+        stroke: For `"screen"`, the widest stroke in pixels. Anything wider is a panel. None is 25.
+        ink: For `"document"`, whether the text is darker or lighter than the paper. `"auto"`
+            allows either, and both on one page.
         tile: As for `smooth`.
         seed: Seeds RANSAC.
         tol: A block's fit stops when a step changes it by less than this.
@@ -99,10 +104,8 @@ def foreground(
         tol=tol,
         max_iter=max_iter,
     )
-    finder = Finder(options)
     picture = as_scaled("image", image, guess="flaws", black_and_white=True)
-    statistics = finder.measure(picture)
-    found = finder.find(picture, statistics)
+    found = find_text(picture, options)
 
     warn_if_short("foreground", found.converged, tol, max_iter)
     samples = picture.layout.samples

@@ -8,9 +8,9 @@ from torch import Tensor
 from gpuseg.core import checks
 from gpuseg.methods.decomposition import quadtree
 from gpuseg.methods.decomposition.fitting import SmoothModel
-from gpuseg.pipelines.text import compression, defaults, documents, paper, screens
+from gpuseg.pipelines.text import compression, defaults, documents, paper, polarity, screens
 from gpuseg.pipelines.text.options import Options
-from gpuseg.pipelines.text.page import Page
+from gpuseg.pipelines.text.page import Inking, Page
 
 
 class Separation(NamedTuple):
@@ -44,22 +44,38 @@ def separate_screen(levels: Tensor, loss: Tensor, options: Options) -> Separatio
 
 
 def separate_document(levels: Tensor, pages: list[Page], options: Options) -> Separation:
-    """The preset `"document"`. The model decides the mask only if the caller has chosen it."""
-    model = paper.fit_paper(levels, options.fitting)
+    """The preset `"document"`. It fits a model of the paper only if the caller has asked for one."""
+    model = paper.fit_paper(levels, options.fitting) if options.has_fit else None
     mask = torch.zeros_like(levels[:, :1], dtype=torch.bool)
     for index, page in enumerate(pages):
-        chosen_model = model.background[index, None] if options.has_model else None
-        mask[index, None] = find_ink(levels[index, None], chosen_model, page)
-    background = paper.match_paper(levels, model.background, mask)
-    return Separation(mask, background, model)
+        chosen = model.background[index, None] if model and options.has_model else None
+        mask[index, None] = find_ink(levels[index, None], chosen, page, options.ink)
+    if model is None:
+        model = paper.interpolate_paper(levels, mask)
+        return Separation(mask, model.background, model)
+    return Separation(mask, paper.match_paper(levels, model.background, mask), model)
 
 
-def find_ink(levels: Tensor, model: Tensor | None, page: Page) -> Tensor:
-    """The mask of one page. A stroke ends on its own edges, and some of it is dark and sharp."""
-    relief = documents.measure_relief(levels, model, page)
-    weak = documents.weak_ink(relief, page)
-    strong = documents.strong_ink(relief, weak, page)
-    return documents.hysteresis(weak, strong)
+def find_ink(levels: Tensor, model: Tensor | None, page: Page, ink: polarity.Ink) -> Tensor:
+    """The mask of one page, with ink of either polarity."""
+    found = polarity.find_polarity(levels, page.usual, has_panels=page.panels is not None)
+    polarity.note_light_ink(found, ink)
+    luma = found.dark_on_light(levels)
+    if model is not None:
+        model = found.dark_on_light(model)
+    mask = _find_dark_ink(luma, model, page.body)
+    if found.panels is None or page.panels is None:
+        return mask
+    return _find_dark_ink(luma, model, page.panels).where(found.panels.mask, mask)
+
+
+def _find_dark_ink(luma: Tensor, model: Tensor | None, inking: Inking) -> Tensor:
+    """A stroke ends on its own edges, and some of it is dark and sharp."""
+    relief = documents.measure_relief(luma, model, inking)
+    weak = documents.weak_ink(relief, inking)
+    strong = documents.strong_ink(relief, weak, inking)
+    faint = documents.faint_marks(relief, weak, strong, inking)
+    return documents.hysteresis(weak, strong | faint)
 
 
 def separate_as_published(levels: Tensor, options: Options) -> Separation:

@@ -2,9 +2,12 @@
 
 import torch
 from torch import Tensor
+from torch.nn import functional
 
 from gpuseg.ops.color import brightness
 from gpuseg.ops.morphology import dilated, eroded
+
+EVERY_OTHER = (..., slice(None, None, 2), slice(None, None, 2))
 
 
 def luma(image: Tensor) -> Tensor:
@@ -22,9 +25,26 @@ def opening(tones: Tensor, radius: int | tuple[int, int]) -> Tensor:
     return dilated(eroded(tones, radius), radius)
 
 
-def closing(tones: Tensor, radius: int) -> Tensor:
+def closing(tones: Tensor, radius: int | tuple[int, int]) -> Tensor:
     """Without the dark things that a square of that radius does not fit in."""
     return eroded(dilated(tones, radius), radius)
+
+
+def closing_past_rim(tones: Tensor, radius: int) -> Tensor:
+    """What touches the rim is taken to go on past it, so that a border of any width remains."""
+    padded = functional.pad(tones, (radius,) * 4, mode="replicate")
+    return closing(padded, radius)[..., radius:-radius, radius:-radius]
+
+
+def opening_past_rim(tones: Tensor, radius: int) -> Tensor:
+    """The same for bright things, in bytes."""
+    return 255 - closing_past_rim(255 - tones, radius)
+
+
+def thin_detail(tones: Tensor, background: Tensor, radius: int) -> Tensor:
+    """Signed: how things of up to that radius differ from a rough `background`. A step edge has none."""
+    least, most = opening_past_rim(tones, radius), closing_past_rim(tones, radius)
+    return tones.float() - as_bytes(background).clamp(least, most)
 
 
 def local_range(tones: Tensor, radius: int) -> Tensor:
