@@ -19,6 +19,7 @@ nav:
   - gpu.md
   - benchmarks.md
   - architecture.md
+  - development.md
   - reference.md
 hooks: [docs/reference_hook.py]
 plugins:

@@ -45,7 +45,7 @@ def cutout(
     is_usable = not image.is_dir() if is_prompted else bool(backbone)
     if not is_usable:
         raise typer.BadParameter("give one picture with scribbles or --box; or give --backbone")
-    if output.name.lower().endswith((".tif", ".tiff", ".npy", ".nii", ".nii.gz")):
+    if output.name.lower().endswith((".tif", ".tiff", ".npy", ".nii", ".nii.gz", ".nrrd")):
         options.refuse("it needs an output that ends in .png", transparent=transparent, matte=matte)
     if scribbles is None:
         options.refuse(

@@ -14,6 +14,7 @@ if TYPE_CHECKING:
 
 _SUFFIXES = (
     ".png", ".tif", ".tiff", ".npy", ".mat", ".npz", ".bmp", ".gif", ".nii", ".gz", ".jpg", ".jpeg",
+    ".nrrd", ".nhdr",
     ".webp",
 )  # fmt: skip
 
@@ -139,6 +140,6 @@ def _files_by_stem(folder: Path) -> dict[Path, Path]:
 
 
 def _stem(path: Path) -> Path:
-    if path.suffix.lower() == ".gz":
+    if path.name.lower().endswith((".gz", ".seg.nrrd")):
         path = path.with_suffix("")
     return path.with_suffix("")

@@ -14,7 +14,9 @@ Inputs = Annotated[
 ]
 Output = Annotated[
     Path,
-    typer.Option("-o", "--output", help="A .png, .tif, .npy or .nii.gz file, or else a folder."),
+    typer.Option(
+        "-o", "--output", help="A .png, .tif, .npy, .nii.gz or .nrrd file, or else a folder."
+    ),
 ]
 Device = Annotated[
     str | None, typer.Option(help="cpu, cuda, cuda:1, ...  [default: CUDA if there is one]")

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from gpuseg.core.errors import InputError, warn
 from gpuseg.core.tensors import Array
-from gpuseg.image.axes import _named_axes
+from gpuseg.image.axes import named_axes
 from gpuseg.image.pillow import visible_pixels
 
 # The attributes in which netCDF, rioxarray and others name the value for missing data.
@@ -76,7 +76,7 @@ def _masked_as_declared(array: Array, value: object) -> Array:
     if not declared or array.dtype == bool or np.ma.is_masked(array):
         return array
     is_nodata = np.logical_or.reduce([holds_nodata(array, nodata) for nodata in declared])
-    axes = _named_axes(value, array.ndim) or ""
+    axes = named_axes(value, array.ndim) or ""
     if "C" not in axes:
         return np.ma.masked_array(array, is_nodata)
     axis = axes.index("C")

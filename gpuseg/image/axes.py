@@ -39,7 +39,7 @@ def checked_axes(axes: object, shape: torch.Size) -> str:
 def usual_axes(name: str, value: object, size: torch.Size) -> str:
     """By the kind of container, with a warning where the shape speaks against that."""
     shape = tuple(size)
-    if named := _named_axes(value, len(shape)):
+    if named := named_axes(value, len(shape)):
         return named
     if isinstance(value, Tensor):
         return _tensor_axes(name, shape)
@@ -58,7 +58,7 @@ def _are_axes(letters: str) -> bool:
     return is_distinct and {"Y", "X"} <= set(letters) <= set("BTCZYX")
 
 
-def _named_axes(value: object, count: int) -> str | None:
+def named_axes(value: object, count: int) -> str | None:
     """From the dimensions of an xarray, if all have usual names."""
     dims = getattr(value, "dims", None)
     if not isinstance(dims, tuple) or len(dims) != count:

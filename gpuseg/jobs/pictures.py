@@ -93,6 +93,8 @@ class PictureTask(Task):
             geometry = describe(source.path, setup.request(source))
         except (InputError, ImportError, MemoryError):
             return OutputForm(".png", roles)  # Reading it will report the error.
+        if geometry.format == "NRRD":
+            return OutputForm(".nrrd", roles)
         if geometry.affine is not None:
             return OutputForm(".nii.gz", roles)
         if geometry.lead:

@@ -14,8 +14,8 @@ from gpuseg.jobs.task import Task
 
 # An output with one of these suffixes is meant as one file, whether or not the task can write it.
 _FILE_SUFFIXES = (
-    ".png", ".tif", ".tiff", ".npy", ".nii", ".nii.gz", ".jpg", ".jpeg", ".webp", ".bmp", ".gif",
-    ".mat", ".npz", ".mp4", ".mov", ".mkv", ".avi", ".webm",
+    ".png", ".tif", ".tiff", ".npy", ".nii", ".nii.gz", ".nrrd", ".jpg", ".jpeg", ".webp", ".bmp",
+    ".gif", ".mat", ".npz", ".mp4", ".mov", ".mkv", ".avi", ".webm",
 )  # fmt: skip
 
 

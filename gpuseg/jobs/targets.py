@@ -68,7 +68,8 @@ class Target:
 
 
 def stem(path: Path) -> str:
-    """The name without its suffix, which for `.nii.gz` has two parts."""
-    if path.name.lower().endswith(".nii.gz"):
-        return path.name[: -len(".nii.gz")]
+    """The name without its suffix, which may have two parts."""
+    for suffix in (".nii.gz", ".seg.nrrd"):
+        if path.name.lower().endswith(suffix):
+            return path.name[: -len(suffix)]
     return path.stem

@@ -3,8 +3,10 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import torch
 
 from gpuseg import io
+from gpuseg.cli.main import run
 from gpuseg.metrics import dice
 from tests.scenes import disc, photo
 
@@ -97,3 +99,20 @@ def test_control_codes_in_a_name_stay_text(cli):
     Path("a.png").rename("a\x1b[2J.png")
     code, _, errors = cli("segment . -o out")
     assert (code, "\x1b" in errors, "a\\x1b[2J.png" in errors) == (0, False, True)
+
+
+def test_an_nrrd_volume_gets_nrrd_labels_that_evaluate_pairs_with_a_segmentation(tmp_path, capsys):
+    truth = torch.zeros(4, 12, 14, dtype=torch.int64)
+    truth[:, 3:9, 4:10] = 1
+    io.write_labels(tmp_path / "scans/a.nrrd", 100 * truth + 7)
+    io.write_labels(tmp_path / "truth/a.seg.nrrd", truth)
+    for output in ("labels", "one.nrrd"):
+        source = "scans" if output == "labels" else "scans/a.nrrd"
+        assert (
+            run(["segment", str(tmp_path / source), "-o", str(tmp_path / output), "-k", "2"]) == 0
+        )
+    for written in ("labels/a.nrrd", "one.nrrd"):
+        assert torch.equal(io.read_labels(tmp_path / written).long(), truth)
+    capsys.readouterr()
+    assert run(["evaluate", str(tmp_path / "labels"), str(tmp_path / "truth"), "--json"]) == 0
+    assert json.loads(capsys.readouterr().out)["covering"]["ods"] == 1
