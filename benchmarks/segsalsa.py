@@ -7,12 +7,15 @@ from statistics import fmean, geometric_mean, stdev
 import numpy as np
 import torch
 from maxflow.fastmin import aexpansion_grid
+from scipy import ndimage
 from skimage.feature import multiscale_basic_features
+from skimage.morphology import skeletonize
 from sklearn.ensemble import RandomForestClassifier
 
 import gpuseg
+from benchmarks import damage
 from benchmarks.datasets import graz, indian_pines, mean_iou, scored_accuracy, scribbled
-from benchmarks.measure import Table, ms, race, times
+from benchmarks.measure import Table, load, ms, race, times
 
 
 def synthetic_scene() -> tuple[torch.Tensor, np.ndarray]:
@@ -114,4 +117,47 @@ def microscopy(data: Path) -> Table:
     return table
 
 
-TABLES = (smoothing, classification, microscopy)
+def small_things(
+    kind: str, data: Path, *, size: int = 192, noise: float = 20, seed: int = 0
+) -> tuple:
+    """A bright disc on a dark background, with "spots", "wires" or "vessels" as a third class.
+
+    Only those of the upper left are marked. `seed` also chooses the retina mask.
+    """
+    y, x = np.mgrid[:size, :size] * 192 / size
+    if kind == "spots":
+        things = np.hypot((y + 3 * seed) % 24 - 12, x % 24 - 12) < 2.5
+    elif kind == "wires":
+        things = (abs((y - (0.3 + 0.1 * seed) * x) % 70 - 20) < 1) | (abs(x - 0.1 * y - 140) < 1)
+    else:
+        mask = load(sorted((data / "retina").iterdir())[seed], "L") > 0.5
+        things = mask[280 - size // 2 :, 280 - size // 2 :][:size, :size]
+    disc = np.hypot(y - 96, x - 96) < 70
+    clean = ndimage.gaussian_filter(np.where(things, 1000.0, 200.0 + 300 * disc), 0.7)
+    marks = np.zeros((size, size), np.uint8)
+    marks[(abs(abs(y - 96) - 89) < 2) & (abs(x - 96) < 85)] = 1
+    marks[(abs(abs(y - 96) - 30) < 2) & (abs(x - 96) < 45)] = 2
+    marks[ndimage.binary_dilation(things, iterations=2)] = 0
+    marks[skeletonize(things) & (y < 80) & (x < 110)] = 3
+    image = damage.gaussian(clean, noise, seed).astype(np.float32) / 1200
+    return image, marks, np.where(things, 3, 1 + disc)
+
+
+def small_classes(data: Path) -> Table:
+    """IoU of a class of small or thin things beside two large classes, in synthetic pictures"""
+    table = Table("things", "side", "noise", "defaults", "`weight=21`, `locality=2`")
+    for kind in ("spots", "wires", "vessels"):
+        for size, noise in ((192, 20), (384, 20), (384, 80)):
+            scenes = [small_things(kind, data, size=size, noise=noise, seed=x) for x in (1, 2)]
+            means = (
+                fmean(
+                    gpuseg.metrics.iou(gpuseg.classify(x, y, **options).labels == 3, z == 3)
+                    for x, y, z in scenes
+                )
+                for options in ({}, {"weight": 21, "locality": 2})
+            )
+            table.add(kind, str(size), str(noise), *means)
+    return table
+
+
+TABLES = (smoothing, classification, microscopy, small_classes)

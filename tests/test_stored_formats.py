@@ -74,3 +74,11 @@ def test_weights_of_refine_of_version_2_give_the_answers_that_they_gave():
     layer = gpuseg.nn.Refine(2, reach=0.7)
     layer.load_state_dict(stored)
     torch.testing.assert_close(layer(logits, image).exp(), output.exp(), atol=1e-4, rtol=0)
+
+
+def test_a_pixel_classifier_of_version_3_gives_the_answers_that_it_gave():
+    """It learned from uint16 and has a small class. The picture is uint8."""
+    model = gpuseg.PixelClassifier.load(STORED / "classifier-3.safetensors")
+    stored = load_file(STORED / "classifier-3-answers.safetensors")
+    found = gpuseg.classify(stored["image"], model=model).field[:, ::2, ::2]
+    torch.testing.assert_close(found, stored["field"], atol=2e-3, rtol=0)

@@ -1,4 +1,7 @@
-"""Fit `LEARNING` on the even-numbered micrographs, and on some street scenes and GrabCut photographs."""
+"""Fit `LEARNING` on the even-numbered micrographs, and on some street scenes and GrabCut photographs.
+
+Synthetic small things count too, with the seed that the benchmarks leave out.
+"""
 
 import sys
 from pathlib import Path
@@ -8,12 +11,14 @@ from unittest.mock import patch
 import gpuseg
 from benchmarks.datasets import grabcut, mean_iou, scribbled
 from benchmarks.fit.search import climb
+from benchmarks.segsalsa import small_things
 from gpuseg.pipelines.classify import defaults
 
 
 def main(data: Path) -> None:
     sets = [scribbled(data, name)[::2] for name in ("monuseg", "isbi2012", "blood")]
     sets += [scribbled(data, "camvid/val")[::8], list(grabcut(data, 1))[::5]]
+    sets.append([small_things(kind, data) for kind in ("spots", "wires", "vessels")])
 
     def score(numbers: defaults.Learning) -> float:
         with patch.object(defaults, "LEARNING", numbers):

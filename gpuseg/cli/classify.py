@@ -28,6 +28,13 @@ def classify(
     model: Annotated[
         Path | None, typer.Option(help="Apply a saved model; give no scribbles.")
     ] = None,
+    value_scale: Annotated[
+        float | None,
+        typer.Option(
+            callback=options.positive,
+            help="The factor from the pictures' values to the model's.  [default: from their types]",
+        ),
+    ] = None,
     weight: Annotated[
         float | None,
         typer.Option(
@@ -53,12 +60,14 @@ def classify(
             "it goes with scribbles, and not with --model",
             save_model=save_model,
             em_steps=em_steps != defaults.EM_STEPS,
-            locality=locality not in (None, _MODEL_LOCALITY),
+            locality=locality is not None,
             seed=seed != defaults.SEED,
             unmarked=unmarked is not None,
         )
     elif len(inputs) != 2:
         raise typer.BadParameter("give one picture and its scribbles, or --model")
+    else:
+        options.refuse("it goes with --model", value_scale=value_scale is not None)
     from gpuseg.jobs.task import with_backbone
     from gpuseg.jobs.tasks.classify import Classify, Learn
     from gpuseg.jobs.tasks.marks import MarksFile
@@ -72,6 +81,8 @@ def classify(
             "backbone": backbone,
         }
     )
+    if value_scale is not None:  # Only then, so that earlier jobs' records still match.
+        settings["value_scale"] = value_scale
     if model:
         return Job(Classify(model, **settings), inputs, output)
     image, scribbles = inputs

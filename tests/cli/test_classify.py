@@ -39,6 +39,8 @@ def test_a_cube_and_its_marks_in_one_mat_file(cli):
         ("a.png small.png -o out", 1, "size"),
         ("a.png gone.png -o out", 1, "gone.png"),
         ("a.png --model small.png -o out", 1, "cannot read small.png"),
+        ("a.png --model small.png -o out --locality 2", 2, "--locality"),
+        ("a.png small.png -o out --value-scale 2", 2, "--value-scale"),
     ],
 )
 def test_faults_get_one_line(cli, line, code, cause):
@@ -46,3 +48,15 @@ def test_faults_get_one_line(cli, line, code, cause):
     found, _, errors = cli(f"classify {line}")
     assert (found, len(errors.splitlines())) == (code, 1)
     assert cause in errors
+
+
+def test_a_model_takes_the_files_type_or_a_stated_scale(cli):
+    Image.fromarray(MARKS.astype(np.uint8)).save("marks.png")
+    counts = (3000 * photo()[0]).numpy().astype(np.uint16)
+    for name, picture in (("deep", counts), ("empty", counts[:6] // 2), ("tenth", counts // 10)):
+        Image.fromarray(picture).save(f"{name}.png")
+    assert cli("classify deep.png marks.png -o b.png --save-model m.safetensors")[0] == 0
+    assert cli("classify empty.png --model m.safetensors -o c.png")[0] == 0
+    assert (io.read_labels("c.png") == 2).all()
+    assert cli("classify tenth.png --model m.safetensors --value-scale 10 -o d.png")[0] == 0
+    assert agreement(io.read_labels("d.png"), TRUTH) > 0.97

@@ -94,3 +94,12 @@ def test_a_chain_of_starts_ends_as_a_cold_call_does_and_notices_another_picture(
     changed = method(image, marks, start=last)
     assert agreement(getattr(changed, name), getattr(method(image, marks), name)) > 0.99
     assert agreement(getattr(changed, name), getattr(cold, name)) < 0.99
+
+
+@pytest.mark.parametrize(
+    ("options", "cause"),
+    [({"classifier": "x"}, "Lorsal; got str"), ({"value_scale": 2}, "needs model")],
+)
+def test_options_that_cannot_apply_are_refused(options, cause):
+    with pytest.raises(gpuseg.InputError, match=cause):
+        gpuseg.classify(photo(), strokes(photo()), **options)

@@ -133,3 +133,10 @@ def test_the_picture_restores_a_wire_that_is_thinner_than_a_cell():
     assert (
         iou(gpuseg.refine(logits, 0.8 - 0.6 * truth + 0.01 * randn(512, 512)).labels, truth) > 0.98
     )
+
+
+def test_an_array_that_fits_with_its_classes_first_or_last_gets_a_note():
+    logits, image = randn(8, 8, 8).numpy(), photo(32, 32)
+    assert [note.kind for note in gpuseg.refine(logits, image).notes] == ["logit_axes"]
+    assert gpuseg.refine(logits[:3], image).notes == ()
+    assert gpuseg.refine(gpuseg.Raster(logits, "YXC"), image).notes == ()

@@ -29,13 +29,16 @@ _MAX_MASK_VALUES = 256
 class _Prediction(NamedTuple):
     """Logits; and if they come from a mask, the label that each channel stands for."""
 
-    logits: Tensor | np.ndarray
+    logits: Tensor | np.ndarray | Raster
     mask_values: Tensor | None
 
 
 @dataclass
 class Refine(PictureTask):
-    """`predictions` is one file, or a folder with a file of the same stem for each picture."""
+    """`predictions` is one file, or a folder with a file of the same stem for each picture.
+
+    The `options` are those of `refine`, and may also state the `logit_axes` of the files.
+    """
 
     predictions: Path
     options: dict[str, Any]
@@ -76,10 +79,12 @@ class Refine(PictureTask):
         return in_like_folder or candidates
 
     def solve(self, batch: Raster, setup: Setup) -> Answer:
-        logits, mask_values = _read_prediction(self.predictions, setup.max_values)
+        options = dict(self.options)
+        axes = options.pop("logit_axes", None)
+        logits, mask_values = _read_prediction(self.predictions, setup.max_values, axes)
         valid = None if batch.valid is None else batch.valid[0]
         picture = replace(batch, values=batch.values[0], axes="CYX", valid=valid)
-        result = refine(logits, picture, **self.options)
+        result = refine(logits, picture, **options)
         labels = result.labels
         if mask_values is not None:
             labels = mask_values.to(labels)[labels].where(labels >= 0, nodata.MISSING)
@@ -87,11 +92,13 @@ class Refine(PictureTask):
         return Answer(labels[None], facts)
 
 
-def _read_prediction(path: Path, max_values: int) -> _Prediction:
+def _read_prediction(path: Path, max_values: int, axes: str | None) -> _Prediction:
     if path.suffix.lower() in (".npy", ".npz", ".mat"):
         array = io.read_image(path, max_values=max_values).permute(1, 2, 0).squeeze(2)
         if array.is_floating_point():
-            return _Prediction(array.numpy(), None)
+            return _Prediction(Raster(array, axes) if axes else array.numpy(), None)
+    if axes:
+        raise InputError(f"--logit-axes goes with logits, but {path.name} is a mask")
     labels = io.read_labels(path, max_values=max_values)
     with reading(path):
         values = labels[labels >= 0].unique()

@@ -54,9 +54,24 @@ TEXTURE_SCALES = {1.5: 2.0, 4: 2.0}
 SHAPE_SIGMAS = (1.5, 3.0, 6.0)
 # The σ of each view of the surroundings, in pixels. Higher sees further and blurs borders.
 CONTEXT_SIGMAS = (4.0, 10.0)
-# A picture whose peak differs from the model's by this factor is taken to have another bit depth.
-# Lower rescales more pictures that are merely dark or bright.
-BIT_DEPTH_RATIO = 8
+# The λ that a small class bears is this, times its size. Higher loses more of its things.
+WEIGHT_AT_FULL_SIZE = 21.0
+# How far beyond its range a model of format 1 follows the values, in widths of that range. Higher lets
+# a far brighter object disturb more; lower changes its answers on pictures like its own.
+MARGIN_OF_FORMAT_1 = 1.0
+
+# A picture in another encoding than its model's.
+
+# Floats within this range are taken to be meant as 0–1. Wider takes more dim counts for that.
+UNIT_RANGE = (-0.5, 2.0)
+# A value fits a model if it is within this factor of the model's range. Higher rescales less often.
+RANGE_SLACK = 2.0
+# The share of values that may lie outside a range that they fit. Higher allows larger bright objects,
+# and tells 12 bits from 16 less often.
+FITTING_SHARE = 0.05
+# Values that may be in the model's units are rescaled only if more than this share does not fit.
+# Lower rescales more pictures that are merely bright or dark.
+UNSCALED_MISFIT = 0.5
 
 # The reduction of a spectral cube.
 
@@ -128,6 +143,17 @@ APPEARANCE_FLOOR = 0.005
 # The same for the prior. It is the higher of the two, so that a clear appearance wins even beside
 # another class's mark.
 PRIOR_FLOOR = 0.02
+
+# Small classes.
+
+# How far from the marks a class is looked for, in pixels. More measure finer, and are slower.
+SIZE_DISTANCES = (2, 4, 8, 16)
+# The half-width, in pixels, from which a class is not small. Higher spares larger things, and specks.
+FULL_HALF_WIDTH = 12.0
+# The sum of a class's misses and false alarms on the marks up to which it is spared in full, and that
+# from which it is not at all. Higher keeps fainter things, and more of the classifier's errors.
+RELIABLE_ERROR = 0.02
+UNRELIABLE_ERROR = 0.08
 
 # Smoothing.
 

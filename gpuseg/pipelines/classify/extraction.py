@@ -28,7 +28,7 @@ class Responses:
 
     @classmethod
     def of(cls, pictures: Pictures, recipe: Recipe, tile: Tile) -> "Responses":
-        guide = recipe.guide(as_float(pictures.raw[tile.wide]).contiguous(), pictures.peak)
+        guide = recipe.guide(as_float(pictures.raw[tile.wide]).contiguous(), pictures.value_scale)
         grid = Grid(tuple(guide.shape[2:]), pictures.grid.periodic, pictures.grid.scales)
         return cls(guide, nodata.part(pictures.valid, tile.wide), grid)
 
@@ -108,7 +108,7 @@ class Extractor:
         if own is None:
             return self._with_tokens(self._filtered(tile), tile)
         if own.shape[2:] == self.pictures.grid.shape:
-            return own[tile.wide].to(self.pictures.peak)
+            return own[tile.wide].to(self.pictures.like)
         return self._upsampled(own, tile)
 
     def _filtered(self, tile: Tile) -> Tensor:

@@ -9,7 +9,7 @@ from gpuseg.core.random import Generator
 from gpuseg.core.tensors import as_float, per_sample_view
 from gpuseg.image.inputs import Scaled
 from gpuseg.image.pixel_sample import extremes
-from gpuseg.image.scale import nominal_white, softened
+from gpuseg.image.scale import softened
 from gpuseg.ops import color, nodata
 from gpuseg.ops.indexing import indexed
 from gpuseg.pipelines.classify import defaults
@@ -24,7 +24,7 @@ class Recipe(NamedTuple):
         levels: The low and the high of all channels, or of each.
         projection: `(C, components)`, which reduces a picture that is neither grey nor RGB.
         bounds: The range that the first picture reached once values beyond the `levels` were
-            compressed. A model of format 1 has none, and compresses nothing.
+            compressed. A model of format 1 has none, and clips what lies far beyond.
         gains: The factors on the shape and the context features, if either is used.
         weight: The smoothing that the scribbles chose.
         token_mean: What is subtracted from a backbone's tokens.
@@ -61,23 +61,29 @@ class Recipe(NamedTuple):
             gains=nodata.part(self.gains, None),
         )
 
-    def scaled(self, raw: Tensor, peak: Tensor) -> Tensor:
-        """`raw` in about 0–1. It may be a tile of a picture whose scale ends at `peak`."""
+    def scaled(self, raw: Tensor, value_scale: Tensor) -> Tensor:
+        """`raw` in about 0–1. `value_scale` brings it to the units of the `levels`."""
         levels = self.levels.to(raw).view(*self.levels.shape, *[1] * (raw.ndim - 2))
         low, high = levels.unbind(1)
-        unit = _bit_depth_factor(peak, high.amax(1, keepdim=True))
-        scaled = torch.addcmul(-low, raw, unit).div_((high - low).where(high > low, 1))
+        scaled = torch.addcmul(-low, raw, value_scale).div_((high - low).where(high > low, 1))
         if self.bounds is None:
-            return scaled
+            margin = defaults.MARGIN_OF_FORMAT_1
+            return scaled.clamp(-margin, 1 + margin)
         least, most = (per_sample_view(end, raw) for end in self.bounds.to(raw).unbind(1))
         return (softened(scaled) - least) / (most - least)
 
-    def guide(self, raw: Tensor, peak: Tensor) -> Tensor:
+    def guide(self, raw: Tensor, value_scale: Tensor) -> Tensor:
         """Grey, Lab or leading components: the source of the features, and of the edges to follow."""
-        scaled = self.scaled(raw, peak)
+        scaled = self.scaled(raw, value_scale)
         if self.projection is None:
             return color.perceptual(scaled)
         return (self.projection.to(raw).mT @ scaled.flatten(2)).unflatten(2, raw.shape[2:])
+
+
+def levels_of(picture: Scaled, samples: slice) -> Tensor:
+    """`(B, 2, 1 or C)`: the values that the picture's own scale takes to 0 and 1."""
+    low, width = picture.low[samples].detach(), picture.width[samples].detach()
+    return torch.stack([low, low + width], 1).flatten(2)
 
 
 def calibrate(picture: Scaled, samples: slice) -> Recipe:
@@ -87,21 +93,14 @@ def calibrate(picture: Scaled, samples: slice) -> Recipe:
     width = picture.width[samples].detach()
     ends = softened((torch.cat(extremes(raw), 2) - low) / width).flatten(1)
     recipe = Recipe(
-        levels=torch.stack([low, low + width], 1).flatten(2),
+        levels=levels_of(picture, samples),
         bounds=torch.stack([ends.amin(1).clamp(max=0), ends.amax(1).clamp(min=1)], 1),
     )
     if raw.shape[1] in (1, 3):
         return recipe
     spectra = _some_spectra(raw, nodata.part(picture.valid, samples), low)
-    peak = recipe.levels.amax((1, 2), keepdim=True)
-    return recipe._replace(projection=_principal_projection(recipe.scaled(spectra, peak)))
-
-
-def _bit_depth_factor(peak: Tensor, learned_peak: Tensor) -> Tensor:
-    """1, or for a picture of quite another range, the factor to the first picture's bit depth."""
-    ratio = defaults.BIT_DEPTH_RATIO
-    is_alike = (peak < ratio * learned_peak) & (ratio * peak > learned_peak)
-    return torch.where(is_alike, 1, nominal_white(learned_peak) / nominal_white(peak))
+    scaled = recipe.scaled(spectra, low.new_ones(()))
+    return recipe._replace(projection=_principal_projection(scaled))
 
 
 def _some_spectra(raw: Tensor, valid: Tensor | None, like: Tensor) -> Tensor:

@@ -72,7 +72,7 @@ def split_into_groups(
 
 def _largest_group(pictures: Pictures, class_count: int) -> int:
     """A GPU takes as many samples at once as fit. A CPU does best with what its cache holds."""
-    if pictures.is_tiled or not execution.is_queued(pictures.peak):
+    if pictures.is_tiled or not execution.is_queued(pictures.like):
         return 1
     channels = max(pictures.channels, class_count, _USUAL_FEATURES)
     return max(1, MOST_VALUES // (channels * pictures.pixel_count))

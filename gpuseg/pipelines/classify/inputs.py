@@ -5,6 +5,7 @@ from dataclasses import dataclass, fields
 from functools import partial
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from gpuseg.backbones.backbone import Backbone, Source, as_backbone, identity_of, tokens_of
@@ -28,6 +29,7 @@ from gpuseg.ops.grid import Boundary, Grid
 from gpuseg.ops.tiles import tiling
 from gpuseg.pipelines.classify import defaults
 from gpuseg.pipelines.classify.classifier import PixelClassifier
+from gpuseg.pipelines.classify.encoding import value_scales
 from gpuseg.pipelines.classify.pictures import Pictures
 from gpuseg.pipelines.classify.result import ClassifyResult
 from gpuseg.scribbles.maps import (
@@ -46,6 +48,7 @@ class Options:
     """The keyword arguments of `classify`, as they were given."""
 
     model: PixelClassifier | None
+    value_scale: float | None
     features: ImageLike | None
     backbone: Source | None
     classifier: Lorsal | None
@@ -85,10 +88,11 @@ def read_inputs(image: ImageLike, scribbles: ImageLike | None, options: Options)
     if locality is not None:
         locality = checks.number("locality", locality, least=0)
     checks.integer("em_steps", options.em_steps, least=0)
+    _check_classifier(options.classifier)
     tol = _tolerance(options)
     checks.stopping(tol, options.max_iter)
 
-    scaled = _read_image(image, scribbles, options.model)
+    scaled = _read_image(image, scribbles, options)
     raw = scaled.raw
     grid = Grid.of(raw, options.boundary, scaled.spacing(options.spacing))
     own_features, valid = _read_features(options.features, scaled)
@@ -103,10 +107,10 @@ def read_inputs(image: ImageLike, scribbles: ImageLike | None, options: Options)
     backbone = _load_backbone(options)
     tokens = tokens_of(backbone, scaled)
 
-    peak = (scaled.low + scaled.width).detach().amax(1, keepdim=True)
+    value_scale = _value_scale(scaled, options)
     weight = None
     if options.weight is not None:
-        weight = checks.per_sample("weight", options.weight, peak, least=0)
+        weight = checks.per_sample("weight", options.weight, value_scale, least=0)
     channels = max(raw.shape[1], len(classes))
     margin = defaults.TILE_MARGINS[len(grid.shape)]
     tiles = tiling(grid.shape, channels, options.tile, margin, wraps=grid.periodic)
@@ -114,7 +118,7 @@ def read_inputs(image: ImageLike, scribbles: ImageLike | None, options: Options)
     pictures = Pictures(
         raw=raw,
         valid=valid,
-        peak=peak,
+        value_scale=value_scale,
         own_features=own_features,
         tokens=tokens,
         grid=grid,
@@ -138,7 +142,7 @@ def channel_count(own_features: Tensor | None) -> int:
 
 
 def _is_format_1(model: object) -> bool:
-    """Such a model keeps the tolerance and the scaling of its time, and so the answers that it gave."""
+    """Such a model keeps the tolerance of its time, and so the answers that it gave."""
     return isinstance(model, PixelClassifier) and model._recipe.bounds is None
 
 
@@ -148,13 +152,39 @@ def _tolerance(options: Options) -> float:
     return defaults.TOL_OF_FORMAT_1 if _is_format_1(options.model) else defaults.TOL
 
 
-def _read_image(
-    image: ImageLike, scribbles: ImageLike | None, model: PixelClassifier | None
-) -> Scaled:
-    guess: Guess = "flaws" if _is_format_1(model) else "all"
+def _check_classifier(classifier: object) -> None:
+    if classifier is not None and not isinstance(classifier, Lorsal):
+        raise InputError(f"classifier must be a gpuseg.Lorsal; got {type(classifier).__name__}")
+
+
+def _read_image(image: ImageLike, scribbles: ImageLike | None, options: Options) -> Scaled:
+    # A model brings its own scale. Only a backbone then sees the picture's.
+    needs_scale = options.model is None or options.backbone is not None
+    guess: Guess = "all" if needs_scale else "flaws"
     return as_scaled(
         "image", image, volumes=True, guess=guess, claims=partial(marked_pixels, scribbles)
     )
+
+
+def follows_stated_range(scaled: Scaled, options: Options) -> bool:
+    """Whether both the picture and the model's have a `value_range`, so that one stands for the other."""
+    if options.model is None or options.value_scale is not None:
+        return False
+    return options.model._additions.encoding.has_range and scaled.batch.value_range is not None
+
+
+def _value_scale(scaled: Scaled, options: Options) -> Tensor:
+    """`(B, 1, 1, …)`: the factor that brings each sample to the model's units."""
+    ones = torch.ones_like(scaled.low[:, :1].detach())
+    model = options.model
+    if options.value_scale is not None:
+        if model is None:
+            raise InputError("value_scale brings a picture to a model's units, so it needs model")
+        return ones * checks.number("value_scale", options.value_scale)
+    if model is None or follows_stated_range(scaled, options):
+        return ones
+    factors = value_scales(scaled.batch, model._additions.encoding, model._recipe.levels)
+    return ones.new_tensor(factors).view_as(ones)
 
 
 def _read_features(

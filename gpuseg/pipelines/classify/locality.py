@@ -47,7 +47,7 @@ def measure_compactness(group: Group, extractor: Extractor, examples: Examples) 
     numbers = defaults.LEARNING
     span = max(numbers.compact_kappa - numbers.scattered_kappa, 1e-6)
     shares = ((np.array(kappas) - numbers.scattered_kappa) / span).clip(0, 1)
-    return Compactness(shares, torch.from_numpy(shares).to(pictures.peak))
+    return Compactness(shares, torch.from_numpy(shares).to(pictures.like))
 
 
 def choose_locality(pictures: Pictures, compactness: Compactness) -> Tensor | float:

@@ -1,5 +1,7 @@
 """`Pictures`: a batch of one size, which may be too large to see at once."""
 
+import itertools
+import math
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 
@@ -21,18 +23,23 @@ class Pictures:
     Attributes:
         raw: The values as they came.
         valid: Where there is data, or None for everywhere.
-        peak: Where each sample's scale ends, in the floating-point type of the work.
+        value_scale: The factor that brings each sample to a model's units, or 1.
         own_features: The caller's `features=`, which may be coarser than the pictures.
         tokens: A backbone's view of the pictures.
     """
 
     raw: Tensor
     valid: Tensor | None
-    peak: Tensor
+    value_scale: Tensor
     own_features: Tensor | None
     tokens: Tokens | None
     grid: Grid
     tiles: list[Tile]
+
+    @property
+    def like(self) -> Tensor:
+        """A tensor with the device and the floating-point type of the work."""
+        return self.value_scale
 
     @property
     def channels(self) -> int:
@@ -51,10 +58,21 @@ class Pictures:
             self,
             raw=self.raw[samples],
             valid=nodata.part(self.valid, samples),
-            peak=self.peak[samples],
+            value_scale=self.value_scale[samples],
             own_features=nodata.part(self.own_features, samples),
             tokens=None if self.tokens is None else self.tokens.sample(samples),
         )
+
+    def neighbours(self, places: Tensor, distance: int) -> list[Tensor]:
+        """The places `distance` pixels to either side along each axis, or else at the picture's edge."""
+        shape = self.grid.shape
+        coordinates = torch.unravel_index(places, shape)
+        found = []
+        for axis, sign in itertools.product(range(len(shape)), (-1, 1)):
+            step = sign * round(distance * self.grid.scales[axis])
+            moved = (coordinates[axis] + step).clamp(0, shape[axis] - 1) - coordinates[axis]
+            found.append(places + moved * math.prod(shape[axis + 1 :]))
+        return found
 
     def evaluate_at(self, places: Tensor, core_of: Callable[[Tile], Tensor]) -> Tensor:
         """`(B, N, channels)` of a map at `places` `(B, N)`. Only the tiles that hold one are computed."""

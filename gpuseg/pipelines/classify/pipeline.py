@@ -12,12 +12,20 @@ from gpuseg.image.raster import ImageLike
 from gpuseg.methods.lorsal.classifier import Lorsal
 from gpuseg.ops import nodata
 from gpuseg.ops.grid import Boundary
-from gpuseg.pipelines.classify.classifier import PixelClassifier
+from gpuseg.pipelines.classify.class_size import measure_class_sizes
+from gpuseg.pipelines.classify.classifier import Additions, PixelClassifier
+from gpuseg.pipelines.classify.encoding import Encoding
 from gpuseg.pipelines.classify.examples import choose_examples
 from gpuseg.pipelines.classify.extraction import Extractor, Responses
-from gpuseg.pipelines.classify.features import calibrate
+from gpuseg.pipelines.classify.features import calibrate, levels_of
 from gpuseg.pipelines.classify.group import Group, split_into_groups
-from gpuseg.pipelines.classify.inputs import Inputs, Options, channel_count, read_inputs
+from gpuseg.pipelines.classify.inputs import (
+    Inputs,
+    Options,
+    channel_count,
+    follows_stated_range,
+    read_inputs,
+)
 from gpuseg.pipelines.classify.locality import choose_locality, measure_compactness
 from gpuseg.pipelines.classify.result import ClassifyResult, Mosaic
 from gpuseg.pipelines.classify.segmentation import Predictor, Smoothing, segment
@@ -42,6 +50,7 @@ def classify(
     scribbles: ImageLike | None = None,
     *,
     model: PixelClassifier | None = None,
+    value_scale: float | None = None,
     features: ImageLike | None = None,
     backbone: Source | None = None,
     classifier: Lorsal | None = None,
@@ -65,6 +74,8 @@ def classify(
         image: A picture, a batch or volumes, with any number of channels.
         scribbles: 0 where unmarked, else a class value. Marked pixels keep their class.
         model: A classifier from an earlier result, to use in place of learning one.
+        value_scale: With a `model`, the factor that brings the picture's values to the units that it
+            learned in. None goes by the two types, such as 257 from uint8 to uint16.
         features: Your own features for each pixel, in place of colour, texture and shape. They
             may be coarser than the picture.
         backbone: A `Backbone`, or its source, whose features join those. A model that was learned
@@ -76,7 +87,8 @@ def classify(
         em_steps: Rounds of learning again from the result, for semi-supervised EM.
         start: The last result for this one picture, when marks have changed since. A call with it
             keeps its features and the smoothing's state, from which the next such call goes on.
-        weight: None is from 2 for thin things to 21 for large and compact ones.
+        weight: None is from 2 for thin things to 21 for large and compact ones, and less round a class
+            of small things. A number applies to all classes alike.
         tile: As for `smooth`. One classifier serves all tiles.
         seed: Seeds the choice of pixels to learn from.
         tol: None is 0.02, by which the labels have settled.
@@ -134,7 +146,7 @@ def _label_group(
         predictor = _learn(group, inputs, options, smoothing, responses)
         models = _models_of(predictor, group, inputs)
     else:
-        predictor = _predictor_of(options.model, group)
+        predictor = _predictor_of(options.model, group, inputs, options)
         models = [options.model] * len(group.pictures.raw)
     state = mosaic.paste(group, segment(group, predictor, smoothing))
     if warm_start is None:
@@ -153,7 +165,7 @@ def _learn(
     pictures = group.pictures
     recipe = calibrate(inputs.scaled, group.samples)
     extractor = Extractor.of(pictures, recipe, responses)
-    examples = choose_examples(group.marked, options.seed, pictures.peak)
+    examples = choose_examples(group.marked, options.seed, pictures.like)
 
     compactness = measure_compactness(group, extractor, examples)
     locality = (
@@ -165,16 +177,31 @@ def _learn(
 
     learner = options.classifier or default_learner(pictures, len(group.classes), options.seed)
     fitted = fit_classifier(learner, supervised_set(extractor, examples))
+    predictor = Predictor(
+        extractor=extractor,
+        fitted=fitted,
+        locality=locality,
+        class_sizes=measure_class_sizes(extractor, fitted, examples),
+        lifts_prior=inputs.locality is None,
+    )
     for _ in range(options.em_steps):
-        solved = segment(group, Predictor(extractor, fitted, locality), smoothing)
+        solved = segment(group, predictor, smoothing)
         fitted = fit_classifier(learner, semi_supervised_set(extractor, examples, solved))
-    return Predictor(extractor, fitted, locality)
+        predictor = predictor._replace(fitted=fitted)
+    return predictor
 
 
-def _predictor_of(model: PixelClassifier, group: Group) -> Predictor:
+def _predictor_of(
+    model: PixelClassifier, group: Group, inputs: Inputs, options: Options
+) -> Predictor:
     """A model has no spatial prior, since its scribbles were on another picture."""
-    extractor = Extractor.of(group.pictures, model._recipe.batched())
-    return Predictor(extractor, model._fitted, locality=0.0)
+    recipe = model._recipe.batched()
+    if follows_stated_range(inputs.scaled, options):
+        recipe = recipe._replace(levels=levels_of(inputs.scaled, group.samples))
+    extractor = Extractor.of(group.pictures, recipe)
+    return Predictor(
+        extractor, model._fitted, locality=0.0, class_sizes=model._additions.class_sizes
+    )
 
 
 def _models_of(predictor: Predictor, group: Group, inputs: Inputs) -> list[PixelClassifier]:
@@ -188,6 +215,10 @@ def _models_of(predictor: Predictor, group: Group, inputs: Inputs) -> list[Pixel
             _recipe=predictor.extractor.recipe.sample(index),
             _fitted=predictor.fitted.sample(index),
             backbone=None if inputs.backbone is None else repr(inputs.backbone),
+            _added=Additions(
+                encoding=Encoding.of(inputs.scaled.batch),
+                class_sizes=nodata.part(predictor.class_sizes, slice(index, index + 1)),
+            ),
         )
         for index in range(len(pictures.raw))
     ]

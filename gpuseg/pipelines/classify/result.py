@@ -54,7 +54,7 @@ class Mosaic:
     def __init__(self, pictures: Pictures, classes: tuple[int, ...], *, keep_fields: bool) -> None:
         self._classes = classes
         self._keep_fields = keep_fields
-        like = pictures.peak
+        like = pictures.like
         count = len(pictures.raw)
         channels = len(classes) if keep_fields else 0
         self.field = like.new_zeros(count, channels, *pictures.grid.shape)

@@ -45,8 +45,8 @@ def choose_features_and_smoothing(
             gains[index] = choice.gains
             weights[index] = _validated_weight(choice)
     return recipe._replace(
-        gains=torch.from_numpy(gains).to(pictures.peak) if gains.any() else None,
-        weight=torch.from_numpy(weights).to(pictures.peak),
+        gains=torch.from_numpy(gains).to(pictures.like) if gains.any() else None,
+        weight=torch.from_numpy(weights).to(pictures.like),
     )
 
 

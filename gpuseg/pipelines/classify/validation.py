@@ -4,7 +4,6 @@ Pixels of one stroke are alike, so holding out single ones would favour whatever
 """
 
 import itertools
-import math
 from typing import NamedTuple
 
 import numpy as np
@@ -12,7 +11,6 @@ import torch
 from torch import Tensor
 
 from gpuseg.core.tensors import Array
-from gpuseg.ops.grid import Grid
 from gpuseg.ops.tiles import Tile
 from gpuseg.pipelines.classify import defaults, ridge
 from gpuseg.pipelines.classify.examples import Examples, Marked, table
@@ -82,17 +80,6 @@ def _stroke_at(places: Array, marked_places: Array, shape: tuple[int, ...]) -> A
     return np.asarray(pieces[cells_of(places)])
 
 
-def _with_neighbours(places: Tensor, grid: Grid) -> list[Tensor]:
-    """`places`, and then the places some way to either side of them along each axis."""
-    coordinates = torch.unravel_index(places, grid.shape)
-    found = [places]
-    for axis, sign in itertools.product(range(len(grid.shape)), (-1, 1)):
-        step = sign * round(defaults.SMOOTHING_REACH * grid.scales[axis])
-        moved = (coordinates[axis] + step).clamp(0, grid.shape[axis] - 1) - coordinates[axis]
-        found.append(places + moved * math.prod(grid.shape[axis + 1 :]))
-    return found
-
-
 def _groups_around(extractor: Extractor, places: Tensor) -> tuple[Tensor, ...]:
     """Each of the `feature_groups` at and round `places`, as `(B, 1 + neighbours, N, F)`."""
     widths: list[int] = []
@@ -102,7 +89,7 @@ def _groups_around(extractor: Extractor, places: Tensor) -> tuple[Tensor, ...]:
         widths[:] = [group.shape[1] for group in groups]
         return torch.cat(groups, 1)[tile.core_in_wide]
 
-    around = _with_neighbours(places, extractor.pictures.grid)
+    around = [places, *extractor.pictures.neighbours(places, defaults.SMOOTHING_REACH)]
     features = extractor.pictures.evaluate_at(torch.cat(around, 1), all_features)
     return tuple(features.unflatten(1, (len(around), -1)).split(widths, 3))
 

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from gpuseg.core import checks
+from gpuseg.core import checks, notes
 from gpuseg.core.errors import InputError, warn
 from gpuseg.core.tensors import as_float
 from gpuseg.image.arrays import as_tensor
@@ -79,6 +79,13 @@ def _with_class_axis_known(value: ImageLike, picture: Tensor) -> ImageLike:
     fits_as_last = value.shape[:2] == picture.shape[2:]
     if value.ndim == 3 and (fits_as_last or not fits_as_first):
         return value
+    as_last = torch.empty(1, 1, *value.shape[:2], device="meta")
+    if value.ndim == 3 and is_coarser(as_last, picture[:1], slack=defaults.ASPECT_SLACK):
+        notes.record(
+            "logit_axes",
+            f"logits of shape {value.shape} fit the picture with their classes first or last, and were "
+            "read as first. To state it, pass gpuseg.Raster(logits, axes), or --logit-axes",
+        )
     return as_tensor("logits", value)
 
 
