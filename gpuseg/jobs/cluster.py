@@ -32,7 +32,7 @@ _NO_WORKER_SECONDS = 300
 # A worker of ours is given up when it has died this many times in a row while starting.
 _MAX_FAILED_STARTS = 2
 # What Dask sets in our environment for its workers, besides what its configuration lists.
-_DASK_VARIABLES = ("PYTHONHASHSEED", "__DASK_PARENT_PID")
+_DASK_VARIABLES = ("PYTHONHASHSEED", "DASK_PARENT", "__DASK_PARENT_PID")
 
 
 class _LocalWorkers(NamedTuple):
