@@ -91,6 +91,10 @@ def _usable_backend(tensors: Sequence[Tensor]) -> str:
 def _numba_kernels(operator: Operator[Kernels], like: Tensor) -> Kernels | None:
     if operator.cpu is None:
         return None
+    from gpuseg_kernels.launch.cpu import is_interpreted
+
+    if execution.backend_name() == "auto" and is_interpreted():
+        return None
     found = operator.cpu()
     if execution.backend_name() == "auto" and _Sparing.applies(found, like):
         return None
