@@ -126,3 +126,10 @@ def test_opacity_needs_a_format_that_holds_it(tmp_path):
     with pytest.raises(InputError, match=r"opacity has shape \(5, 4\)"):
         io.write_image(tmp_path / "a.png", torch.rand(3, 4, 5), opacity=torch.ones(5, 4))
     assert not list(tmp_path.iterdir())
+
+
+def test_pages_that_halve_are_not_dropped_once_they_are_called_pages(tmp_path):
+    pages = [Image.new("L", (side, side), side) for side in (64, 32, 16)]
+    pages[0].save(tmp_path / "a.tif", save_all=True, append_images=pages[1:])
+    with pytest.raises(InputError, match=r"3 pages differ.*number of one"):
+        io.read_raster(tmp_path / "a.tif", pages="time")

@@ -228,3 +228,11 @@ def test_what_is_too_large_is_refused_before_it_is_decoded(read):
     ):
         with pytest.raises(InputError, match="over the limit"):
             read(content)
+
+
+def test_an_intact_fax_from_pillow_has_no_note(tmp_path):
+    page = np.random.default_rng(0).random((40, 60)) > 0.8
+    Image.fromarray(page).save(tmp_path / "fax.pdf")
+    raster = io.read_raster(tmp_path / "fax.pdf")
+    assert raster.notes == ()
+    assert np.array_equal(raster.values[0] > 0, page)

@@ -128,8 +128,8 @@ def _lacks_fax_end(picture: Entries, data: bytes) -> bool:
     stated = [item for item in picture.listed("DecodeParms") if isinstance(item, Entries)]
     if not stated or stated[-1].get("K", 0) >= 0 or not stated[-1].get("EndOfBlock", True):
         return False
-    tail = data.rstrip(b"\0\r\n")[-8:]
-    return _FAX_END not in "".join(f"{byte:08b}" for byte in tail)
+    # Anywhere, since Pillow leaves a TIFF directory after it. No run's code can look like it.
+    return _FAX_END not in f"{int.from_bytes(data):0{8 * len(data)}b}"
 
 
 def _decoded(stream: Entries, limit: int, what: str) -> _Decoded:
@@ -138,10 +138,17 @@ def _decoded(stream: Entries, limit: int, what: str) -> _Decoded:
         if name == "FlateDecode":
             data = _inflated(data, limit, what)
         elif name == "ASCII85Decode":
-            data = base64.a85decode(data.partition(b"~")[0])
+            data = _from_ascii85(data, what)
         else:
             return _Decoded(data, name)
     return _Decoded(data, None)
+
+
+def _from_ascii85(data: bytes, what: str) -> bytes:
+    try:
+        return base64.a85decode(data.partition(b"~")[0])
+    except ValueError as error:
+        raise InputError(f"it is damaged: {what} in it cannot be decoded ({error})") from error
 
 
 def _inflated(data: bytes, limit: int, what: str) -> bytes:

@@ -74,12 +74,15 @@ def _read_series_as_pages(path: Path, file: Any, all_series: list[Any], request:
     """One of several series, or a stack of them all."""
     count = len(all_series)
     shapes = ", ".join(str(series.shape) for series in all_series[:_MAX_LISTED_SHAPES])
+    if not isinstance(request.pages, int) and not _are_stackable(all_series):
+        raise InputError(
+            f"its {count} pages differ in type or shape ({shapes}); give the number of one, "
+            "as pages= or --pages"
+        )
     pages = request.settle(count, f"{count} pages of the shapes {shapes}")
     page_request = replace(request, pages=None)
     if isinstance(pages, int):
         return _read_series(path, file, all_series[pages], page_request)
-    if not _are_stackable(all_series):
-        raise InputError(f"its pages differ in type or shape ({shapes}); give the number of one")
     request.admit(count, *all_series[0].shape)
     planes = [_read_series(path, file, series, page_request) for series in all_series]
     valid = np.stack([_valid_pixels(plane) for plane in planes])

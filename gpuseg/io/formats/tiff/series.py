@@ -20,7 +20,7 @@ def pictures_in(file: Any, request: Request) -> list[Any]:
     largest = max(map(_area, file.series))
     pictures = [series for series in file.series if not _is_accessory(series, largest)]
     smaller = [level for series in pictures for level in _unmarked_levels(series)]
-    if smaller and len(pictures) == 1 and not isinstance(request.pages, int):
+    if smaller and len(pictures) == 1 and request.pages is None:
         request.note_once(
             "its smaller pages were taken for reduced copies; --pages NUMBER reads one"
         )
