@@ -1,6 +1,6 @@
 """Clips of a fixed camera: those of SBI 2015, harder forms of them, and synthetic ones."""
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from io import BytesIO
 from pathlib import Path
 from typing import NamedTuple
@@ -25,11 +25,13 @@ class Clip(NamedTuple):
         return 2 * (found & wanted).sum() / (found.sum() + wanted.sum())
 
 
-def sbi(data: Path) -> Iterator[tuple[str, Clip]]:
+def sbi(data: Path, names: Collection[str] | None = None) -> Iterator[tuple[str, Clip]]:
     def stack(folder: Path, mode: str) -> np.ndarray:
         return np.stack([Image.open(path).convert(mode) for path in sorted(folder.iterdir())])
 
     for folder in sorted((data / "sbi2015").iterdir()):
+        if names is not None and folder.name not in names:
+            continue
         yield folder.name, Clip(stack(folder / "input", "RGB"), stack(folder / "groundtruth", "L"))
 
 
@@ -65,6 +67,55 @@ def relit(clip: Clip) -> Clip:
     return clip._replace(frames=_bytes(clip.frames * (0.85 - time / 3) * (1 + lamp * (time > 0.5))))
 
 
+def thinned(clip: Clip, step: int) -> Clip:
+    return Clip(*(part[::step] for part in clip))
+
+
+def overexposed(clip: Clip) -> Clip:
+    """In the middle third of the clip, the exposure rises by two thirds of a stop."""
+    ramp = np.linspace(-1, 2, len(clip.frames), dtype=np.float32).clip(0, 1).reshape(-1, 1, 1, 1)
+    return clip._replace(frames=_bytes(clip.frames * (1 + 0.6 * ramp)))
+
+
+def pulsing(clip: Clip) -> Clip:
+    """A warm lamp at the left grows brighter and dimmer."""
+    count, _, width, _ = clip.frames.shape
+    pulse = np.sin(np.arange(count) / 3).reshape(-1, 1, 1, 1)
+    lamp = np.linspace(0.3, -0.3, width).clip(min=0)[:, None] * [1, 0.8, 0.4]
+    return clip._replace(frames=_bytes(0.8 * clip.frames * (1 + pulse * lamp)))
+
+
+def shaken(clip: Clip, reach: float = 2) -> Clip:
+    """Each frame moves by up to `reach` pixels along each axis, and not by whole ones."""
+    steps = np.random.default_rng(0).uniform(-reach, reach, (len(clip.frames), 2))
+
+    def moved(part: np.ndarray, kind: int) -> np.ndarray:
+        size, border = part.shape[2:0:-1], cv2.BORDER_REFLECT
+        pairs = zip(part, steps, strict=True)
+        return np.stack(
+            [
+                cv2.warpAffine(x, np.c_[np.eye(2), step], size, None, kind, border)
+                for x, step in pairs
+            ]
+        )
+
+    return Clip(moved(clip.frames, cv2.INTER_LINEAR), moved(clip.ground_truth, cv2.INTER_NEAREST))
+
+
+def interrupted(clip: Clip) -> Clip:
+    """Two frames in every eight are black."""
+    is_shown = np.arange(len(clip.frames)).reshape(-1, 1, 1) % 8 < 6
+    return Clip(clip.frames * is_shown[..., None], clip.ground_truth * is_shown)
+
+
+def beside_a_pipe(clip: Clip) -> Clip:
+    """In grey on an offset of 8000, with four rows that are far brighter, as a thermal camera's are."""
+    frames = 8000 + 4.0 * grey(clip).frames
+    frames[:, :4] = 30_000
+    noise = np.random.default_rng(0).normal(0, 4, frames.shape)
+    return clip._replace(frames=(frames + noise).astype(np.uint16))
+
+
 def encode(frames: object, target: object, size: tuple[int, int], quality: int = 28) -> None:
     with av.open(target, "w", "mp4") as container:
         stream = container.add_stream(
@@ -86,10 +137,11 @@ def compressed(clip: Clip) -> Clip:
         )
 
 
-def synthetic(data: Path, seed: int, count: int = 200) -> Clip:
+def synthetic(data: Path, seed: int, count: int = 200, *, sun: float | None = None) -> Clip:
     """Three GrabCut objects with soft shadows cross a CamVid street. One pauses for half of the clip.
 
     For every third seed the background is plain, as a wall is, and the objects are faint.
+    With `sun`, the shadows are hard, and leave that share of the light.
     """
     random, (height, width) = np.random.default_rng(seed), (216, 288)
     streets, things = (
@@ -119,12 +171,12 @@ def synthetic(data: Path, seed: int, count: int = 200) -> Clip:
             shift = np.float32([[1, 0, left], [0, 1, top + np.sin(index / 3)]])
             placed = cv2.warpAffine(pixels, shift, (width, height))
             alpha = placed[..., 3] / 255
-            shade = cv2.GaussianBlur(
-                np.roll(alpha, (side // 5, side // 4), (0, 1)), None, side / 12
-            )
-            frames[index] *= (1 - (0.15 if is_faint else 0.3) * shade[..., None]) * (
-                1 - alpha[..., None]
-            )
+            cast = np.roll(alpha, (side // 5, side // 4), (0, 1))
+            if sun is None:
+                loss = (0.15 if is_faint else 0.3) * cv2.GaussianBlur(cast, None, side / 12)
+            else:
+                loss = (1 - sun) * cv2.GaussianBlur(cast, None, 1)
+            frames[index] *= (1 - loss[..., None]) * (1 - alpha[..., None])
             frames[index] += placed[..., :3] * alpha[..., None]
             ground_truth[index][alpha > 0.5] = 255
     return noisy(Clip(frames, ground_truth), 3)

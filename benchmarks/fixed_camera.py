@@ -79,6 +79,8 @@ def harder(data: Path) -> Table:
         "H.264": clips.compressed,
         "grey": clips.grey,
         "fading light, and a lamp": clips.relit,
+        "an exposure that clips highlights": clips.overexposed,
+        "a shake of 2 pixels": clips.shaken,
         "half the size": functools.partial(clips.resized, factor=0.5),
         "twice the size": functools.partial(clips.resized, factor=2),
     }
@@ -86,6 +88,7 @@ def harder(data: Path) -> Table:
     sets["synthetic†: a pause and soft shadows"] = (
         clips.synthetic(data, seed) for seed in (1, 3, 5, 7, 9, 11)
     )
+    sets["synthetic†: hard shadows"] = (clips.synthetic(data, seed, sun=0.45) for seed in (1, 5, 7))
     runners = _ours, functools.partial(_ours, live=True), _peers(False)["MOG2, best of 6"][3]
     table = Table("clips", "ours, file", "ours, live", "MOG2, file")
     for name, found in sets.items():

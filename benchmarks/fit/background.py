@@ -12,9 +12,12 @@ from benchmarks.fit.search import climb
 from gpuseg.pipelines.background import defaults, evidence, light
 from gpuseg.pipelines.background.initialization import still_background
 from gpuseg.pipelines.background.measures import coarse
+from gpuseg.pipelines.background.options import Guesses
 
 _SCORED_FRAMES = 12
 _SMOOTHNESS = 1.3
+# What moves in these clips has enough contrast for the levels to be shares of white.
+_LEVEL = 1.0
 
 
 class Case(NamedTuple):
@@ -34,7 +37,9 @@ def prepared(clip: clips.Clip) -> Case:
     last = len(clip.frames) - 1
     keys = torch.linspace(0, last - defaults.LAG, defaults.KEY_FRAMES).long()
     scored = torch.linspace(9, last - 4, _SCORED_FRAMES).long()
-    initial = still_background(coarse(taken(keys)), coarse(taken(keys + defaults.LAG)))
+    initial = still_background(
+        coarse(taken(keys)), coarse(taken(keys + defaults.LAG)), None, Guesses()
+    )
     scene, noise = initial.mean_and_noise(taken(keys).split(1))
     frames = taken(scored)
     gain = light.gains(coarse(frames), initial.scene)
@@ -43,9 +48,11 @@ def prepared(clip: clips.Clip) -> Case:
 
 def f1(case: Case, numbers: defaults.Evidence) -> float:
     reference = evidence.Reference.of(case.scene, case.noise, numbers)
-    saving, border_cost = evidence.weighed(case.frames, case.gain, reference, numbers)
+    saving, border_cost, _ = evidence.weighed(case.frames, case.gain, reference, numbers, _LEVEL)
     masks = evidence.masks(saving, _SMOOTHNESS * border_cost) > 0.5
-    return case.labelled.f1(evidence.trimmed(masks, case.frames, case.scene, case.gain)[:, 0])
+    return case.labelled.f1(
+        evidence.trimmed(masks, case.frames, case.scene, case.gain, _LEVEL)[:, 0]
+    )
 
 
 def main(data: Path) -> None:

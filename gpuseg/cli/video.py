@@ -1,5 +1,6 @@
 """`gpuseg video`."""
 
+from collections.abc import Iterable
 from enum import StrEnum
 from pathlib import Path
 from typing import Annotated
@@ -21,6 +22,14 @@ class Task(StrEnum):
 class Camera(StrEnum):
     static = "static"
     moving = "moving"
+
+
+class Guess(StrEnum):
+    blank_frame = "blank_frame"
+    ghost = "ghost"
+    scene_cut = "scene_cut"
+    shadow = "shadow"
+    shake = "shake"
 
 
 @job_command(without=("regions", "pages", "dpi"), preview=_Preview)
@@ -57,17 +66,40 @@ def video(
         int | None,
         typer.Option(min=0, help="moving: how many frames of a pipe to start from.  [default: 30]"),
     ] = None,
+    threshold: Annotated[
+        float | None,
+        typer.Option(
+            callback=options.positive,
+            help="moving: the least difference, as a share of the clip's range; or with a moving "
+            "camera, in pixels of motion.  [default: from the clip]",
+        ),
+    ] = None,
+    smoothness: Annotated[
+        float | None,
+        typer.Option(
+            min=0, help="moving, regions: higher gives smoother borders, and loses thin parts."
+        ),
+    ] = None,
+    min_size: Annotated[
+        int | None, typer.Option(min=1, help="moving: drop objects of fewer pixels.")
+    ] = None,
+    no_guess: Annotated[
+        list[Guess] | None,
+        typer.Option(help="moving, regions: a guess not to make. It may be repeated."),
+    ] = None,
     background: Annotated[
         bool, typer.Option("--background", help="moving: also write background.png.")
     ] = False,
 ) -> Job:
     """Find regions, moving objects or text in each frame."""
     static_options = options.given(hold=hold, look_ahead=look_ahead, background=background or None)
+    moving_options = options.given(threshold=threshold, min_size=min_size)
+    kinds = sorted(set(map(str, no_guess or ())))
+    shared_options = options.given(smoothness=smoothness, no_guess=kinds or None)
     if task is None:
-        task = Task.moving if camera or static_options else Task.regions
+        task = Task.moving if camera or static_options or moving_options else Task.regions
     if task != Task.moving or camera == Camera.moving:
-        reason = "it goes with --task moving and a static camera"
-        options.refuse(reason, **dict.fromkeys(static_options, True))
+        _refuse_static(static_options, kinds)
     if task != Task.regions:
         options.refuse(
             "it goes with --task regions",
@@ -75,12 +107,21 @@ def video(
             k=k != defaults.VIDEO_REGIONS,
         )
     if task != Task.moving:
-        options.refuse("it goes with --task moving", camera=camera)
+        options.refuse(
+            "it goes with --task moving", camera=camera, **dict.fromkeys(moving_options, True)
+        )
     from gpuseg.jobs import Video
 
     if task == Task.regions:
-        return Job(Video("regions", k=k, temporal=temporal), inputs, output)
+        return Job(Video("regions", k=k, temporal=temporal, **shared_options), inputs, output)
     if task == Task.moving:
-        camera = camera or Camera.static
-        return Job(Video("moving", camera=camera.value, **static_options), inputs, output)
+        given = static_options | moving_options | shared_options
+        return Job(Video("moving", camera=(camera or Camera.static).value, **given), inputs, output)
+    options.refuse("it goes with --task moving or regions", **dict.fromkeys(shared_options, True))
     return Job(Video("text"), inputs, output)
+
+
+def _refuse_static(static_options: Iterable[str], kinds: Iterable[str]) -> None:
+    reason = "it goes with --task moving and a static camera"
+    options.refuse(reason, **dict.fromkeys(static_options, True))
+    options.refuse(f"but for scene_cut, {reason}", no_guess=set(kinds) - {"scene_cut"})

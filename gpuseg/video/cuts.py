@@ -9,23 +9,27 @@ import numpy as np
 
 from gpuseg.core.tensors import Array, as_float
 from gpuseg.pipelines.background.defaults import GLARE
+from gpuseg.pipelines.background.options import Guesses
+from gpuseg.pipelines.background.shake import STEADY, Landmarks
 from gpuseg.video import defaults
 from gpuseg.video.frames import Frame
 
 
 class SampledFrame(NamedTuple):
-    """A frame, and a thin sample of its brightness."""
+    """A frame, a thin sample of its brightness, and whether it is a gap in its scene's signal."""
 
     frame: Frame
     sample: Array
+    is_blank: bool = False
 
 
 class _Transition(NamedTuple):
     """A frame, its `change` from the one before, and whether the two are related.
 
-    The change is infinite if they differ in size or type.
+    The change is infinite if they cannot be of one scene. Blank frames are passed over.
     """
 
+    origin: Frame
     to: SampledFrame
     change: float
     is_related: bool
@@ -36,31 +40,32 @@ class _Numbered(NamedTuple):
     sampled: SampledFrame
 
 
-def fixed_scenes(frames: Iterable[Frame]) -> Iterator[Iterator[SampledFrame]]:
+def fixed_scenes(frames: Iterable[Frame], guesses: Guesses) -> Iterator[Iterator[SampledFrame]]:
     """Runs of frames with no cut in them. A change of size or type is a cut too."""
-    for _, run in itertools.groupby(_numbered(frames), lambda item: item.scene):
+    for _, run in itertools.groupby(_numbered(frames, guesses), lambda item: item.scene):
         yield (item.sampled for item in run)
 
 
-def _numbered(frames: Iterable[Frame]) -> Iterator[_Numbered]:
+def _numbered(frames: Iterable[Frame], guesses: Guesses) -> Iterator[_Numbered]:
     """Each frame with the number of its scene. Later frames are read only after a sudden change."""
-    transitions = _transitions(frames)
+    transitions = _transitions(frames, guesses)
     upcoming: deque[_Transition] = deque()
     earlier: deque[float] = deque(maxlen=defaults.FRAMES_BEFORE_CUT)
     scene = 0
     while current := _next_transition(upcoming, transitions):
-        if current.change == np.inf:
+        change = current.change
+        if change == np.inf:
             scene += 1
-        elif _is_sudden(current.change, earlier):
+        elif guesses.allows("scene_cut") and _is_sudden(change, earlier):
             missing = defaults.FRAMES_AFTER_CUT - len(upcoming)
             upcoming.extend(itertools.islice(transitions, missing))
-            later = _later_change(current, upcoming, earlier)
-            if _is_cut(current, later, earlier):
+            later = _later_changes(current, upcoming, earlier)
+            if _is_cut(current, max(later), earlier) and not _is_shake(current, guesses):
                 scene += 1
-                # The cut itself is not a usual change of the new scene.
-                current = current._replace(change=later)
-        if current.change < np.inf:
-            earlier.append(current.change)
+                # Neither this cut nor one just after it is a usual change of the new scene.
+                change = min(later)
+        if change < np.inf and not current.to.is_blank:
+            earlier.append(change)
         yield _Numbered(scene, current.to)
 
 
@@ -77,14 +82,20 @@ def _is_sudden(change: float, earlier: Sequence[float]) -> bool:
     return change > max(defaults.FIXED_CUT_LEVEL, defaults.FIXED_CUT_SUDDENNESS * usual)
 
 
-def _later_change(
+def _later_changes(
     current: _Transition, upcoming: Iterable[_Transition], earlier: Sequence[float]
-) -> float:
-    """The largest change just after. A change with none on either side is compared with itself."""
+) -> list[float]:
+    """Those just after. A change with none on either side is compared with itself."""
     changes = [later.change for later in upcoming if later.change < np.inf]
     if changes:
-        return max(changes)
-    return 0 if earlier else current.change
+        return changes
+    return [0 if earlier else current.change]
+
+
+def _is_shake(current: _Transition, guesses: Guesses) -> bool:
+    if not guesses.allows("shake"):
+        return False
+    return Landmarks(current.origin.pixels).offset(current.to.frame.pixels) != STEADY
 
 
 def _is_cut(current: _Transition, later_change: float, earlier: Sequence[float]) -> bool:
@@ -94,17 +105,32 @@ def _is_cut(current: _Transition, later_change: float, earlier: Sequence[float])
     return bool(earlier) and not current.is_related
 
 
-def _transitions(frames: Iterable[Frame]) -> Iterator[_Transition]:
-    last_form = None
-    last_sample = np.empty(0)
+def _transitions(frames: Iterable[Frame], guesses: Guesses) -> Iterator[_Transition]:
+    finds_blanks = guesses.allows("blank_frame")
+    last = None
     for frame in frames:
-        sampled = SampledFrame(frame, _brightness_sample(frame))
-        if frame.form == last_form:
-            yield _compare(last_sample, sampled)
+        current = SampledFrame(frame, _brightness_sample(frame))
+        if last is None or frame.form != last.frame.form:
+            yield _Transition(frame, current, np.inf, is_related=False)
+        elif finds_blanks and _is_gap(current, beside=last):
+            yield _Transition(last.frame, current._replace(is_blank=True), 0, is_related=True)
+            continue
+        elif finds_blanks and _is_gap(last, beside=current):
+            # The clip began without a signal.
+            yield _Transition(last.frame, current, np.inf, is_related=False)
         else:
-            yield _Transition(sampled, np.inf, is_related=False)
-        last_form = frame.form
-        last_sample = sampled.sample
+            yield _compare(last, current)
+        last = current
+
+
+def _is_gap(sampled: SampledFrame, *, beside: SampledFrame) -> bool:
+    """Whether it has one colour throughout, and is not the empty view of a scene of one colour."""
+    if np.ptp(sampled.sample) > 0:
+        return False
+    pixels = sampled.frame.pixels
+    if not bool((pixels == pixels[..., :1, :1]).all()):
+        return False
+    return bool((beside.sample == _quantile(beside.sample, 0.5)).mean() <= 0.5)
 
 
 def _brightness_sample(frame: Frame) -> Array:
@@ -112,26 +138,28 @@ def _brightness_sample(frame: Frame) -> Array:
     return as_float(frame.pixels[0, :, ::stride, ::stride]).numpy(force=True).sum(0).ravel()
 
 
-def _compare(last_sample: Array, current: SampledFrame) -> _Transition:
+def _compare(last: SampledFrame, current: SampledFrame) -> _Transition:
     """The change as a share of white, with the light matched if that makes it less."""
-    black = min(last_sample.min(), current.sample.min(), 0)
-    white = (max(last_sample.max(), current.sample.max()) - black) or 1
-    before = (last_sample - black) / white + GLARE
+    black = min(last.sample.min(), current.sample.min(), 0)
+    brighter = np.maximum(last.sample, current.sample)
+    white = (_quantile(brighter, defaults.FIXED_CUT_WHITE) - black) or 1
+    before = (last.sample - black) / white + GLARE
     after = (current.sample - black) / white + GLARE
 
     change = _quantile(abs(after - before), defaults.FIXED_CUT_QUANTILE)
     if change <= defaults.FIXED_CUT_LEVEL:
-        return _Transition(current, change, is_related=True)
+        return _Transition(last.frame, current, change, is_related=True)
     gain = _quantile(after / before, 0.5)
-    matched_change = _quantile(abs(after - gain * before), defaults.FIXED_CUT_QUANTILE)
-    return _Transition(current, min(change, matched_change), _are_correlated(before, after))
+    # In the brighter of the two lights, or any picture would match a black one.
+    matched = _quantile(abs(after - gain * before), defaults.FIXED_CUT_QUANTILE) / min(gain, 1)
+    return _Transition(last.frame, current, min(change, matched), _are_correlated(before, after))
 
 
 def _are_correlated(first: Array, second: Array) -> bool:
     first = first - first.mean()
     second = second - second.mean()
     norms = np.sqrt((first @ first) * (second @ second))
-    return bool(first @ second >= defaults.UNRELATED_CORRELATION * norms)
+    return bool(first @ second > defaults.UNRELATED_CORRELATION * norms)
 
 
 def _quantile(values: Array, share: float) -> float:

@@ -26,6 +26,8 @@ CHANGE_MEMORY = 0.5
 FIXED_CUT_SAMPLES = 32
 # A frame's change is this quantile of its pixels' changes. Higher takes large objects for a cut.
 FIXED_CUT_QUANTILE = 0.55
+# White is this quantile of the samples. Higher lets a lamp hide cuts between dark scenes.
+FIXED_CUT_WHITE = 0.9
 # A level: the least change of a cut. Lower finds cuts between closer scenes, and false ones.
 FIXED_CUT_LEVEL = 0.025
 # A cut is this many times the changes round it. Lower takes a passing object for a cut.
@@ -49,8 +51,10 @@ HOLD = 750
 WORKING_PIXELS = 130_000
 # Pixels between the samples of a reduced frame's range. Higher is faster, and misses small extremes.
 RANGE_STRIDE = 3
-# Black is 0, but at most this many spans below the darkest value. Higher dims a clip with an offset.
-BLACK_BELOW_RANGE = 0.5
+# Key frames whose noise sets the working range. More are steadier, and slower.
+NOISE_KEY_FRAMES = 12
+# Pixels along their shorter side that are sampled for it, with the same trade.
+NOISE_SAMPLES = 32
 # Frames that share one step and one update of the background. More are faster, and lag more.
 FIXED_BLOCK = 8
 # A live source in doubt is solved again when it has grown by this factor. Lower solves more often.
@@ -63,6 +67,8 @@ FEWEST_KEY_FRAMES = 12
 BORDER_PRIOR_WEIGHT = 2
 # A pixel there is in the mask if the two add up to more than this. Higher gives tighter masks.
 BORDER_THRESHOLD = 1.5
+# A thing is thin if it fills less of every 5×5 window. Its pixels are then judged by contrast alone.
+THIN_SHARE = 0.5
 
 # Moving objects before a moving camera
 

@@ -18,6 +18,7 @@ from gpuseg.image.raster import ImageLike, Raster, as_raster, frames_of
 from gpuseg.image.scale import nominal_white
 from gpuseg.io.video import Video
 from gpuseg.ops import resize
+from gpuseg.pipelines.background.options import Guesses, record_guess
 from gpuseg.runtime.precision import full_precision
 from gpuseg.runtime.prefetch import prefetch
 from gpuseg.storage.files import PathLike
@@ -138,15 +139,23 @@ def _is_plain_bytes(raster: Raster) -> bool:
     return raster.values.dtype == torch.uint8 and raster.values.numel() > 0
 
 
-def scenes(frames: Iterable[Frame]) -> Iterator[Iterator[Frame]]:
+def scenes(frames: Iterable[Frame], guesses: Guesses) -> Iterator[Iterator[Frame]]:
     """Runs of frames with no cut in them. A change of size or type is a cut too."""
-    return (run for _, run in itertools.groupby(frames, _SceneCounter()))
+    last_form = None
+    runs = (run for _, run in itertools.groupby(frames, _SceneCounter(guesses)))
+    for run in runs:
+        first = next(run)
+        if first.form == last_form:
+            record_guess("scene_cut")
+        last_form = first.form
+        yield itertools.chain([first], run)
 
 
 class _SceneCounter:
     """Called with each frame in turn, it gives the number of that frame's scene."""
 
-    def __init__(self) -> None:
+    def __init__(self, guesses: Guesses) -> None:
+        self._finds_cuts = guesses.allows("scene_cut")
         self._scene = 0
         self._recent_change = 0.0
         self._last_form: object = None
@@ -154,7 +163,9 @@ class _SceneCounter:
 
     def __call__(self, frame: Frame) -> int:
         thumbnail = _thumbnail(frame.pixels)
-        if frame.form != self._last_form or self._is_cut(self._last_thumbnail, thumbnail):
+        if frame.form != self._last_form or (
+            self._finds_cuts and self._is_cut(self._last_thumbnail, thumbnail)
+        ):
             self._scene += 1
         self._last_form = frame.form
         self._last_thumbnail = thumbnail

@@ -1,6 +1,6 @@
-"""`moving_objects`: masked RPCA for a fixed camera, or motion segmentation for a camera that moves."""
+"""`moving_objects`: a model of a fixed camera's background, or of a moving camera's flow."""
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from typing import Any, Literal
 
 import torch
@@ -8,8 +8,8 @@ from torch import Tensor
 
 from gpuseg.core import checks
 from gpuseg.core.errors import InputError
+from gpuseg.pipelines.background.options import Guesses, Options
 from gpuseg.pipelines.background.pipeline import RpcaResult, masked_rpca
-from gpuseg.pipelines.background.solving import Options
 from gpuseg.pipelines.motion.pipeline import MotionResult, motion_segmentation
 from gpuseg.runtime.prefetch import batched
 from gpuseg.video import defaults, fixed
@@ -26,6 +26,7 @@ def moving_objects(
     hold: int | None = None,
     flow: FlowMethod = "dis",
     device: Device = None,
+    no_guess: str | Collection[str] = (),
     **options: Any,
 ) -> Iterator[RpcaResult] | Iterator[MotionResult]:
     """Find what moves in each frame.
@@ -43,7 +44,11 @@ def moving_objects(
             None is 750.
         flow: For a moving camera, the `method` of `optical_flow`.
         device: Where to work. None is where the frames are, which for a file is the CPU.
-        **options: Those of `masked_rpca`, or of `motion_segmentation`.
+        no_guess: The kinds of guess not to make: `"scene_cut"`, and for a static camera
+            `"blank_frame"`, `"ghost"`, `"shadow"` and `"shake"`.
+        **options: Those of `masked_rpca`, or of `motion_segmentation`, such as `threshold`,
+            `smoothness` and `min_size`. For a static camera, masked RPCA itself runs only if
+            `method`, `steadiness`, `tol` or `max_iter` is among them.
 
     Examples:
         >>> import gpuseg, torch
@@ -60,12 +65,22 @@ def moving_objects(
         if look_ahead is not None or hold is not None:
             raise InputError("look_ahead and hold go with camera='static'")
         options = checks.options(motion_segmentation, {"temporal": True, **options})
+        guesses = Guesses.without(no_guess, ["scene_cut"])
         source = Source(frames, device)
-        return source.results(_moving_camera(source, flow, options))
+        return source.results(_moving_camera(scenes(source, guesses), flow, options))
     timing = _timing(window, look_ahead, hold)
-    rpca_options = Options(**checks.options(masked_rpca, options)).checked()
+    rpca_options = _fixed_options(options, Guesses.without(no_guess))
     source = Source(frames, device, mends_bytes=False)
     return source.results(fixed.moving(source, timing, rpca_options))
+
+
+def _fixed_options(given: dict[str, Any], guesses: Guesses) -> Options:
+    values = checks.options(masked_rpca, given)
+    del values["no_guess"]
+    options = Options(**values, guesses=guesses).checked()
+    if given.keys() & {"method", "steadiness", "tol", "max_iter"}:
+        return options
+    return options._replace(method=None)
 
 
 def _timing(window: int | None, look_ahead: int | None, hold: int | None) -> fixed.Timing:
@@ -82,9 +97,9 @@ def _timing(window: int | None, look_ahead: int | None, hold: int | None) -> fix
 
 
 def _moving_camera(
-    source: Source, method: FlowMethod, options: dict[str, Any]
+    runs: Iterator[Iterator[Frame]], method: FlowMethod, options: dict[str, Any]
 ) -> Iterator[MotionResult]:
-    for scene in scenes(source):
+    for scene in runs:
         for group in batched(_with_flow(scene, method), defaults.FLOW_BLOCK):
             frames, flows = zip(*group, strict=True)
             with_image: dict[str, Any] = {**options, "image": together(frames)}

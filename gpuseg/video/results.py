@@ -3,13 +3,13 @@
 import dataclasses
 import functools
 from collections.abc import Callable, Iterator
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 from torch.nn import functional
 
 from gpuseg.core.lazy import lazy
-from gpuseg.image.inputs import valid_of
 from gpuseg.ops import nodata, resize
 from gpuseg.ops.morphology import dilated
 from gpuseg.pipelines.background import light
@@ -17,6 +17,7 @@ from gpuseg.pipelines.background.estimate import Solution
 from gpuseg.pipelines.background.measures import box_mean, mean_square
 from gpuseg.pipelines.background.model import BackgroundModel, Detection
 from gpuseg.pipelines.background.pipeline import RpcaResult
+from gpuseg.pipelines.background.shake import Offset, shifted
 from gpuseg.video import defaults
 from gpuseg.video.frames import Frame
 from gpuseg.video.working import Block, WorkingScale
@@ -25,24 +26,40 @@ from gpuseg.video.working import Block, WorkingScale
 _NEAR_BORDER = 2
 
 
-def full_size_results(
+class Lighting(NamedTuple):
+    """How one frame's background differs from the model's."""
+
+    gain: Tensor
+    variation: Tensor | None
+    offset: Offset
+
+    @classmethod
+    def of(cls, detection: Detection, index: int, offset: Offset) -> "Lighting":
+        one = slice(index, index + 1)
+        return cls(detection.gain[one], nodata.part(detection.variation, one), offset)
+
+
+def full_size_masks(
     block: Block, detection: Detection, model: BackgroundModel, scale: WorkingScale
-) -> Iterator[RpcaResult]:
-    """One result for each frame of the block."""
+) -> Iterator[Tensor]:
+    """One mask `(1, 1, H, W)` for each frame of the block."""
     for index, frame in enumerate(block.frames):
         one = slice(index, index + 1)
         mask = detection.masks[one]
-        gain = detection.gain[one]
-        variation = nodata.part(detection.variation, one)
         if scale.is_reduced:
-            mask = enlarge_mask(mask, block.data[one], frame, gain, model, scale)
-        mask = nodata.zeroed(mask, valid_of(frame.batch))
-        yield _Deferred.of(
-            mask[0, 0],
-            model.solution,
-            background=functools.partial(_background, scale, model.picture, gain, variation),
-            foreground=functools.partial(_foreground, scale, frame, mask),
-        )
+            mask = enlarge_mask(mask, block.data[one], frame, detection.gain[one], model, scale)
+        yield mask
+
+
+def frame_result(
+    frame: Frame, mask: Tensor, lighting: Lighting, model: BackgroundModel, scale: WorkingScale
+) -> RpcaResult:
+    return _Deferred.of(
+        mask[0, 0],
+        model.solution,
+        background=functools.partial(_background, scale, model.picture, model.white, lighting),
+        foreground=functools.partial(_foreground, scale, frame, mask),
+    )
 
 
 def enlarge_mask(
@@ -77,6 +94,14 @@ def enlarge_mask(
 
     prior = _interpolated_at(soft, (2 * x + 1) / width - 1, (2 * y + 1) / height - 1)
     is_inside = defaults.BORDER_PRIOR_WEIGHT * prior + coverage > defaults.BORDER_THRESHOLD
+
+    # Reducing dilutes a thin thing, so it is measured against its own strongest pixel nearby.
+    cells = rows[y] * mask.shape[3] + columns[x]
+    peaks = soft.new_zeros(soft.numel()).scatter_reduce_(0, cells, own_contrast, "amax")
+    peaks = dilated(peaks.view_as(soft), 2).flatten()
+    is_thin = dilated(box_mean(mask.to(data), 2), 2) < defaults.THIN_SHARE
+    is_bright = (4 * own_contrast > peaks[cells]) & (own_contrast > object_contrast / 4)
+    is_inside = is_bright.where(is_thin.flatten()[cells], is_inside)
     return (states == 1).index_put_((y, x), is_inside)[None, None]
 
 
@@ -91,13 +116,11 @@ def _interpolated_at(image: Tensor, x: Tensor, y: Tensor) -> Tensor:
     return values.flatten()
 
 
-def _background(
-    scale: WorkingScale, picture: Tensor, gain: Tensor, variation: Tensor | None
-) -> Tensor:
-    background = light.lit(picture, gain)
-    if variation is not None:
-        background = background + resize.linear(variation, background.shape[2:])
-    return scale.restored(background)
+def _background(scale: WorkingScale, picture: Tensor, white: Tensor, lighting: Lighting) -> Tensor:
+    background = light.lit(picture, lighting.gain)
+    if lighting.variation is not None:
+        background = background + resize.linear(lighting.variation, background.shape[2:])
+    return scale.restored(shifted(background.minimum(white), -lighting.offset))
 
 
 def _foreground(scale: WorkingScale, frame: Frame, mask: Tensor) -> Tensor:

@@ -28,6 +28,37 @@ def test_a_folder_of_labels_and_a_lossless_film_hold_the_same_masks(cli):
     assert json.loads(cli("video a.mkv -o out --task moving --json")[1])["status"] == "skipped"
 
 
+@pytest.mark.parametrize(
+    ("flags", "score"),
+    [
+        ("--threshold 0.15 --no-guess shake", 1),
+        ("--threshold 2", 0),
+        ("--min-size 1000", 0),
+        ("--task moving --smoothness 0.5", 1),
+    ],
+)
+def test_the_options_of_the_mask_reach_it(cli, flags, score):
+    make()
+    assert cli(f"video a.mkv -o out {flags}")[0] == 0
+    assert iou(io.read_labels("out/000005.png") > 0, TRUTH[5]) == pytest.approx(score, abs=0.05)
+
+
+@pytest.mark.parametrize(
+    "flags",
+    [
+        "--threshold 0.1 --task regions",
+        "--min-size 5 --task text",
+        "--smoothness 1 --task text",
+        "--no-guess scene_cut --task text",
+        "--no-guess shadow --camera moving",
+    ],
+)
+def test_an_option_of_another_task_is_refused(cli, flags):
+    make()
+    code, _, errors = cli(f"video a.mkv -o out {flags}")
+    assert (code, flags.split()[0] in errors) == (2, True)
+
+
 def test_frames_left_from_a_longer_clip_are_kept_and_named(cli):
     make()
     write_clip("b.mkv", as_bytes(CLIP[:4]), codec="ffv1", form="bgr0")

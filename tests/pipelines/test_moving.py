@@ -45,6 +45,16 @@ def test_a_box_is_found_while_the_light_changes(method, backend):
     torch.testing.assert_close(result.foreground, frames * light * 255 * result.mask[:, None])
 
 
+def test_min_size_drops_only_smaller_objects():
+    frames, truth = passing_box()
+    frames[3, :, :2, :2] = 1
+    assert gpuseg.masked_rpca(frames, smoothness=0).mask[3, 0, 0]
+    assert torch.equal(gpuseg.masked_rpca(frames, smoothness=0, min_size=5).mask, truth)
+    flow, area = 4.0 * disc().expand(2, -1, -1), int(disc().sum())
+    assert gpuseg.motion_segmentation(flow, min_size=area // 2).mask.any()
+    assert not gpuseg.motion_segmentation(flow, min_size=2 * area).mask.any()
+
+
 def test_the_spatial_prior_removes_small_objects():
     frames, truth = passing_box()
     frames = frames + 0.25 * (rand(12, 1, 32, 64, seed=3) < 0.03)

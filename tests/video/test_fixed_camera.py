@@ -81,6 +81,75 @@ def test_one_frame_a_still_clip_and_a_cut(source):
     assert iou(masks(source(frames)), truth) > 0.97
 
 
+def guesses(frames, **options):
+    results = video.moving_objects(frames, **options)
+    return {note.kind for result in results for note in result.notes}
+
+
+@sources
+def test_a_dark_animal_is_no_shadow_whatever_else_is_in_view(source):
+    _, truth = clip(range(0, 66, 3))
+    spark = torch.zeros_like(truth)
+    for time, mask in enumerate(spark):
+        mask[41:46, 70 - 3 * time : 75 - 3 * time] = True
+    frames = 0.24 - 0.06 * truth + 0.7 * spark
+    frames[:, :4] = 1
+    found = masks(source(frames + 0.008 * randn(22, 48, 80)))
+    assert iou(found, truth | spark) > 0.93
+
+
+def test_a_faint_thing_that_keeps_moving_outlasts_hold():
+    _, truth = clip([None] * 40 + [abs(3 * t % 108 - 54) for t in range(60)])
+    frames = 0.3 + 0.03 * truth + 0.006 * randn(100, 48, 80)
+    frames[:, :4] = 1
+    assert iou(masks(frames, hold=24), truth) > 0.9
+
+
+@pytest.mark.parametrize("pixels", [10**6, 2500])
+@pytest.mark.parametrize(("height", "width"), [(3, 3), (60, 1)])
+def test_a_speck_and_a_wire_are_kept_at_any_working_size(height, width, pixels, monkeypatch):
+    monkeypatch.setattr("gpuseg.video.defaults.WORKING_PIXELS", pixels)
+    truth = torch.zeros(12, 160, 240, dtype=torch.bool)
+    for time, mask in enumerate(truth):
+        mask[50 : 50 + height, 20 + 17 * time : 20 + 17 * time + width] = True
+    frames = 0.7 - 0.5 * truth + 0.008 * randn(12, 160, 240)
+    assert iou(masks(frames), truth) > 0.8
+    assert iou(masks(frames, min_size=height * width), truth) > 0.8
+    assert not masks(frames, min_size=2 * height * width).any()
+
+
+def test_a_hard_shadow_is_told_from_the_object_that_casts_it():
+    frames, truth = clip(range(0, 50, 2), (3 * SCENE - 1).clamp(0.1, 0.9))
+    shade = (truth.roll(14, -1) & ~truth)[:, None]
+    frames = torch.where(shade, 0.45 * frames, frames)
+    assert iou(masks(frames), truth) > 0.9
+    assert guesses(frames) == {"shadow"}
+    assert iou(masks(frames, no_guess="shadow"), truth | shade[:, 0]) > 0.9
+
+
+def test_each_guess_is_told_of_and_can_be_turned_off():
+    frames, _ = clip(range(0, 66, 3))
+    assert guesses(frames) == set()
+    shaken = frames.clone()
+    shaken[::3] = frames[::3].roll(2, -1)
+    for kind, changed in {
+        "blank_frame": torch.cat([frames, 0 * frames[:2]]),
+        "scene_cut": torch.cat([frames, 1 - frames.flip(3) / 1.5]),
+        "shake": shaken,
+        "ghost": clip([8] * 70 + list(range(8, 66, 2)))[0],
+    }.items():
+        assert guesses(changed) == {kind}
+        assert kind not in guesses(changed, no_guess=kind)
+
+
+def test_the_solver_runs_only_if_it_is_asked_for():
+    frames, truth = clip(range(0, 66, 3))
+    assert next(video.moving_objects(frames)).iterations == 0
+    for method in ("masked", "plain"):
+        assert next(video.moving_objects(frames, method=method)).iterations > 0
+        assert iou(masks(frames, method=method), truth) > 0.95
+
+
 @pytest.mark.parametrize("look_ahead", [0, 5])
 def test_a_live_source_is_read_no_further_ahead_than_it_is_told(look_ahead):
     read = []
@@ -107,6 +176,9 @@ def test_a_result_can_be_stored_and_options_are_checked():
         {"look_ahead": -1},
         {"hold": 5, "camera": "moving"},
         {"threshold": 0},
+        {"min_size": 0},
+        {"no_guess": "rain"},
+        {"no_guess": "shadow", "camera": "moving"},
     ):
         with pytest.raises(gpuseg.InputError, match=next(iter(options))):
             video.moving_objects([], **options)
@@ -120,8 +192,8 @@ def test_the_fused_evidence_is_the_plain_one(shape):
     found = []
     for name in ("torch", "numba"):
         with gpuseg.use_backend(name):
-            mask = evidence.trimmed(rand(shape[0], 1, *shape[2:]) > 0.1, frames, scene, gain)
-            found.append((*evidence.weighed(frames, gain, reference, EVIDENCE), mask))
+            mask = evidence.trimmed(rand(shape[0], 1, *shape[2:]) > 0.1, frames, scene, gain, 0.8)
+            found.append((*evidence.weighed(frames, gain, reference, EVIDENCE, 0.8), mask))
     torch.testing.assert_close(*found, atol=2e-3, rtol=1e-3)
 
 

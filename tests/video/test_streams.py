@@ -81,6 +81,8 @@ def test_a_cut_starts_afresh_and_an_entering_object_takes_a_free_number():
     )
     results = list(video.segment(frames, 3))
     assert [index for index, result in enumerate(results) if result.new_scene] == [0, 7]
+    assert [index for index, result in enumerate(results) if result.notes] == [7]
+    assert sum(result.new_scene for result in video.segment(frames, 3, no_guess="scene_cut")) == 1
     picked = [result.labels[[2, -1, 20], [2, -1, 24]].tolist() for result in results]
     assert picked == [[0, 0, 1]] * 4 + [[2, 0, 1]] * 3 + [[1, 1, 0]] * 2
 

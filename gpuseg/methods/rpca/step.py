@@ -41,7 +41,7 @@ class Problem:
     frames: Tensor
     threshold: Tensor
     smoothness: float
-    steadiness: float
+    steadiness: Tensor | float
 
     def saving(self, background: Tensor) -> Tensor:
         """What each pixel saves by joining the mask. For a binary W that is linear in W."""

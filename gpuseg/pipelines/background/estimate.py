@@ -3,11 +3,15 @@
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
+from gpuseg.pipelines.background import defaults, light
 from gpuseg.pipelines.background.initialization import still_background
+from gpuseg.pipelines.background.levels import contrast_range
 from gpuseg.pipelines.background.modes import variation_modes
-from gpuseg.pipelines.background.solving import Options, choose_threshold, solve
+from gpuseg.pipelines.background.options import Options
+from gpuseg.pipelines.background.solving import pose, solve
 
 
 class KeyFrames(NamedTuple):
@@ -17,6 +21,7 @@ class KeyFrames(NamedTuple):
         coarse: As one batch. So are their `partners`, and the `valid_share` of each pixel.
         working: One at a time, at the working size.
         full_size: Likewise at their own size, or None if that is the working size.
+        white: The highest value in them.
     """
 
     coarse: Tensor
@@ -24,6 +29,7 @@ class KeyFrames(NamedTuple):
     valid_share: Tensor | None
     working: Sequence[Tensor]
     full_size: Iterable[Tensor] | None
+    white: Tensor
 
 
 class Solution(NamedTuple):
@@ -36,29 +42,55 @@ class Solution(NamedTuple):
 
 
 class Estimate(NamedTuple):
-    """The background at the coarse size, at the working size with its `noise`, and at full size."""
+    """The background at the coarse size, at the working size, and at full size.
+
+    Attributes:
+        noise: The variance of each pixel of `scene`.
+        clipped: Which values of `scene` are only a lower bound.
+        contrast_range: The range that suits what moves in the key frames.
+        examples: A few key frames at the working size, in the background's light.
+    """
 
     coarse: Tensor
     scene: Tensor
-    noise: Tensor
     full_size: Tensor | None
+    noise: Tensor
+    clipped: Tensor
+    white: Tensor
+    contrast_range: float
+    examples: Iterable[Tensor]
     solution: Solution
 
 
 def estimate_background(keys: KeyFrames, options: Options) -> Estimate:
-    """The commonest still colours give the background, and masked RPCA how it varies."""
-    initial = still_background(keys.coarse, keys.partners, keys.valid_share)
+    """The commonest still colours give the background."""
+    initial = still_background(keys.coarse, keys.partners, keys.valid_share, options.guesses)
     coarse = initial.scene
-    solution = solve_key_frames(initial.frames, coarse, options)
     scene, noise = initial.mean_and_noise(keys.working)
-    full_size = None if keys.full_size is None else initial.mean(keys.full_size)
-    return Estimate(coarse, scene, noise, full_size, solution)
+    contrast = contrast_range(initial.frames - coarse)
+    level = contrast.minimum(keys.white).clamp(min=1)
+    step = max(len(keys.working) // defaults.SHADOW_KEY_FRAMES, 1)
+    examples = zip(keys.working[::step], initial.gain[::step], strict=True)
+    return Estimate(
+        coarse=coarse,
+        scene=scene,
+        full_size=None if keys.full_size is None else initial.mean(keys.full_size),
+        noise=noise,
+        clipped=initial.clipped(keys.working, keys.white),
+        white=keys.white,
+        contrast_range=float(contrast),
+        examples=(light.lit(key, 1 / gain) for key, gain in examples),
+        solution=solve_key_frames(initial.frames, coarse, level, options),
+    )
 
 
-def solve_key_frames(frames: Tensor, scene: Tensor, options: Options) -> Solution:
-    """Masked RPCA on coarse frames in the light of `scene`."""
+def solve_key_frames(frames: Tensor, scene: Tensor, level: Tensor, options: Options) -> Solution:
+    """Masked RPCA on coarse frames in the light of `scene`, if the options name a method."""
     background = scene.expand_as(frames)
-    threshold = choose_threshold(frames, background, options.threshold)
-    state, converged, iterations = solve(frames, background, threshold, options)
-    modes = variation_modes(state, options.steadiness)
-    return Solution(threshold, modes, converged[0], iterations[0])
+    problem = pose(frames, background, level, options)
+    if options.method is None:
+        no_steps = frames.new_zeros((), dtype=torch.long)
+        return Solution(problem.threshold, None, converged=no_steps == 0, iterations=no_steps)
+    state, converged, iterations = solve(problem, background, options)
+    modes = variation_modes(state, problem.steadiness)
+    return Solution(problem.threshold, modes, converged[0], iterations[0])

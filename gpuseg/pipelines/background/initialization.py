@@ -3,7 +3,7 @@
 The median fails where things cover a pixel for over half of a clip.
 """
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 import torch
@@ -15,7 +15,14 @@ from gpuseg.ops import resize
 from gpuseg.ops.morphology import dilated
 from gpuseg.pipelines.background import defaults, light
 from gpuseg.pipelines.background.ghosts import ghosts
-from gpuseg.pipelines.background.measures import box_mean, mean_square, noise_sample
+from gpuseg.pipelines.background.highlights import is_clipped
+from gpuseg.pipelines.background.measures import (
+    box_mean,
+    mean_square,
+    noise_sample,
+    positive_median,
+)
+from gpuseg.pipelines.background.options import Guesses, record_guess
 from gpuseg.runtime.deterministic import median
 
 
@@ -38,15 +45,23 @@ class InitialBackground(NamedTuple):
             mean = mean.addcmul(frame, weight)
         return mean
 
-    def mean_and_noise(self, keys: Iterable[Tensor]) -> tuple[Tensor, Tensor]:
-        """As `mean`, and the variance about it."""
-        mean = power = self.gain.new_zeros(())
-        for frame, weight in self._weighted(keys):
-            mean = mean.addcmul(frame, weight)
-            power = power.addcmul(mean_square(frame), weight)
-        noise = (power - mean_square(mean)).clamp(min=0)
+    def mean_and_noise(self, keys: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
+        """As `mean`, and the variance about it, without things too small for the weights to see."""
+        weighted = list(self._weighted(keys))
+        mean, noise = _moments(weighted)
+        limit = (defaults.RARE_VALUE * noise).maximum(defaults.FAR_VALUE * _usual(noise))
+        mean, noise = _moments(
+            (frame, weight * (mean_square(frame - mean) <= limit)) for frame, weight in weighted
+        )
         # Where few frames show the background, they understate its noise.
-        return mean, noise.maximum(median(noise_sample(noise).flatten(), 0))
+        return mean, noise.maximum(_usual(noise))
+
+    def clipped(self, keys: Iterable[Tensor], white: Tensor) -> Tensor:
+        """For each value of the background, whether it was learned from values clipped at `white`."""
+        share = self.gain.new_zeros(())
+        for key, weight in zip(keys, self.weights.split(1), strict=True):
+            share = share.addcmul(is_clipped(key, white), resize.linear(weight, key.shape[2:]))
+        return share > defaults.CLIPPED_SHARE
 
     def _weighted(self, keys: Iterable[Tensor]) -> Iterator[tuple[Tensor, Tensor]]:
         for key, gain, weight in zip(keys, self.gain.split(1), self.weights.split(1), strict=True):
@@ -80,7 +95,7 @@ class Mode(NamedTuple):
 
 
 def still_background(
-    keys: Tensor, partners: Tensor, valid_share: Tensor | None = None
+    keys: Tensor, partners: Tensor, valid_share: Tensor | None, guesses: Guesses
 ) -> InitialBackground:
     """From some coarse frames of a clip, and for each the one `LAG` later.
 
@@ -88,7 +103,7 @@ def still_background(
     """
     stillness = measure_stillness(keys, partners, valid_share)
     mode = commonest_colors(keys, stillness)
-    if checks.readable(keys):
+    if guesses.allows("ghost") and checks.readable(keys):
         mode = remove_standing_objects(mode, stillness)
     return InitialBackground(mode.frames, mode.gain, robust_weights(mode, stillness))
 
@@ -98,9 +113,11 @@ def measure_stillness(keys: Tensor, partners: Tensor, valid_share: Tensor | None
     difference = keys - light.lit(partners, light.gains(keys, partners))
     change = box_mean(mean_square(difference), defaults.STILL_RADIUS)
     # The stillest frame of the usual place shows the camera's noise.
-    noise = median(change.amin(0).flatten(), 0)
+    is_faded = _is_faded(keys)
+    noise = median(change.masked_fill(is_faded, torch.inf).amin(0).flatten(), 0)
     motion = (change - noise).clamp(min=0)
     weights = 1 / (1 + motion / (defaults.STILL**2 + defaults.NOISE_SPREAD * noise))
+    weights = weights.masked_fill(is_faded, 1e-6)
     if valid_share is not None:
         weights = weights * valid_share**defaults.VALID_POWER + 1e-6
     return Stillness(weights, defaults.ALIKE**2 + noise)
@@ -129,8 +146,13 @@ def remove_standing_objects(mode: Mode, stillness: Stillness) -> Mode:
     for index, frame in enumerate(mode.frames.split(1)):
         scene = mode.scene
         is_runner_up = runners_up[index, None]
-        differs = mean_square(frame - scene) > least_difference
+        # A frame shows nothing above its own white.
+        differs = (
+            mean_square(frame - scene.minimum(frame.amax((2, 3), keepdim=True))) > least_difference
+        )
         objects = ghosts(frame, scene, differs, is_runner_up)
+        if objects.float().mean() > defaults.NOTED_SHARE:
+            record_guess("ghost")
         replaced = dilated(objects, 1) & (is_runner_up | ~differs)
         mode = mode._replace(winner=mode.winner.masked_fill(replaced, index))
     return mode
@@ -148,6 +170,32 @@ def robust_weights(mode: Mode, stillness: Stillness) -> Tensor:
     for _ in range(defaults.REWEIGHTINGS - 1):
         weights = weights_about((mode.frames * weights).sum(0, keepdim=True))
     return weights
+
+
+def _moments(weighted: Iterable[tuple[Tensor, Tensor]]) -> tuple[Tensor, Tensor]:
+    """The weighted mean and variance, by West's update. A sum of squares would cancel on an offset."""
+    pairs = iter(weighted)
+    mean, total = next(pairs)
+    total = total + 1e-30
+    squares = torch.zeros_like(total)
+    for frame, weight in pairs:
+        earlier = total
+        total = earlier + weight
+        share = weight / total
+        squares = squares.addcmul(mean_square(frame - mean), earlier * share)
+        mean = mean.lerp(frame, share)
+    return mean, squares / total
+
+
+def _usual(noise: Tensor) -> Tensor:
+    return positive_median(noise_sample(noise).flatten())
+
+
+def _is_faded(keys: Tensor) -> Tensor:
+    """Which frames have lost the scene's contrast, as in a fade. They are still, but show nothing."""
+    grey = noise_sample(keys).mean(1).flatten(1)
+    contrast = median((grey - median(grey, 1, keepdim=True)).abs(), 1)
+    return (contrast < defaults.FADED_CONTRAST * median(contrast, 0)).view(-1, 1, 1, 1)
 
 
 def _mode_in_light_of(scene: Tensor, keys: Tensor, stillness: Stillness) -> Mode:

@@ -5,6 +5,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from gpuseg.pipelines.background import defaults
+from gpuseg.pipelines.background.highlights import is_clipped
 
 # Weights are summed as whole numbers of this fraction, which a GPU repeats exactly.
 _FIXED_POINT = 2**24
@@ -15,8 +16,12 @@ def gains(frames: Tensor, scene: Tensor, expected: Tensor | None = None) -> Tens
 
     Only blocks with the scene's texture have much weight, so most of a frame may be covered.
     """
-    ratios = _block_light(frames) / _block_light(scene)
+    frame_light = _block_light(frames)
+    scene_light = _block_light(scene)
+    ratios = frame_light / scene_light
     weights = _texture_agreement(frames, scene, ratios.mean(1, keepdim=True))
+    usable = (_unclipped(frame_light) * _unclipped(scene_light)).clamp(min=1e-3)
+    weights = weights * usable / usable.mean(2, keepdim=True)
 
     prior = ratios.new_ones(()) if expected is None else expected.flatten(2)
     ratios = torch.cat([ratios, prior.expand(*ratios.shape[:2], 1)], 2)
@@ -39,10 +44,18 @@ def _block_light(image: Tensor) -> Tensor:
     return (_block_means(image) + defaults.GLARE).clamp(min=1e-3)
 
 
+def _unclipped(light: Tensor) -> Tensor:
+    """1 for the blocks below the brightest. Those that are clipped do not follow the light."""
+    return (~is_clipped(light, light.amax((1, 2), keepdim=True))).to(light)
+
+
 def _texture_agreement(frames: Tensor, scene: Tensor, ratio: Tensor) -> Tensor:
     """For each block: near 1 if it has the scene's texture times `ratio`, and small if both are flat."""
     frame_grey = frames.mean(1, keepdim=True)
     scene_grey = scene.mean(1, keepdim=True)
+    # Centred, so that the variances below do not cancel.
+    frame_grey = frame_grey - frame_grey.mean((2, 3), keepdim=True)
+    scene_grey = scene_grey - scene_grey.mean()
     frame_mean = _block_means(frame_grey)
     scene_mean = _block_means(scene_grey)
     frame_variance = (_block_means(frame_grey * frame_grey) - frame_mean**2).clamp(min=0)

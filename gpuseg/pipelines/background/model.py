@@ -8,18 +8,24 @@ from torch import Tensor
 from gpuseg.methods.rpca import step as rpca
 from gpuseg.ops import nodata, resize
 from gpuseg.ops.morphology import dilated
-from gpuseg.pipelines.background import defaults, evidence, light
+from gpuseg.pipelines.background import defaults, evidence, highlights, light, outlines, shadows
 from gpuseg.pipelines.background.estimate import Estimate
 from gpuseg.pipelines.background.ghosts import ghosts
+from gpuseg.pipelines.background.levels import contrast_range
 from gpuseg.pipelines.background.measures import box_mean, coarse, mean_square
 from gpuseg.pipelines.background.modes import explained_by
-from gpuseg.pipelines.background.solving import Options
+from gpuseg.pipelines.background.options import Options, record_guess
 
 
 class Detection(NamedTuple):
-    """For some frames: the masks, the light's `gain`, and the background's coarse `variation`."""
+    """For some frames: the masks, the light's `gain`, and the background's coarse `variation`.
+
+    Attributes:
+        unclipped: The frames, with the background's own values where either of the two is clipped.
+    """
 
     masks: Tensor
+    unclipped: Tensor
     gain: Tensor
     variation: Tensor | None
 
@@ -64,20 +70,30 @@ class BackgroundModel:
         solution: Of the last full solve.
     """
 
-    def __init__(self, estimate: Estimate, options: Options, hold: int) -> None:
+    def __init__(self, estimate: Estimate, options: Options, hold: int, pixel_area: float) -> None:
+        """`pixel_area` is that of a pixel at the working size, in the frames' own pixels."""
+        self._pixel_area = pixel_area
         self._options = options
         self._hold = hold
         self.scene = estimate.scene
         self.solution = estimate.solution
         self._full_size = estimate.full_size
         self._noise = estimate.noise
+        self._set_clipped(estimate.clipped)
+        self._shaking_frames = 0
+        self.white = estimate.white
+        self._contrast_range = estimate.contrast_range
+        self._shadows = shadows.ShadowSurvey(estimate.scene.shape[1])
         self._last_gain: Tensor | None = None
         # The rest is coarse. Each pixel has stayed near `_resting_color` for `_frames_still` frames.
         self._last_frame = estimate.coarse
         self._resting_color = estimate.coarse
         self._frames_still = torch.zeros_like(estimate.coarse[:, :1])
+        self._frames_resting = torch.zeros_like(self._frames_still)
         self._frames_visible = torch.zeros_like(self._frames_still)
         self._refresh()
+        for frame in estimate.examples:
+            self.survey_shadows(frame)
 
     @property
     def picture(self) -> Tensor:
@@ -97,23 +113,31 @@ class BackgroundModel:
         scene = light.lit(estimate.scene, to_own_light)
         self._blend(scene, estimate.full_size, to_own_light, share)
         self._noise = self._noise.lerp(estimate.noise, share)
+        self._set_clipped(estimate.clipped.where(share > 0.5, self._clipped))
         self._refresh()
+
+    def expect_shake(self) -> None:
+        """For a while, allow for what is left of a shake after a shift by whole pixels."""
+        was_steady = self._shaking_frames <= 0
+        self._shaking_frames = defaults.SHAKE_FRAMES
+        if was_steady:
+            self._refresh()
 
     def detect(self, frames: Tensor, valid: Tensor | None) -> Detection:
         """What hides the background in frames at the working size."""
         small = coarse(frames)
         gain = self.follow_light(small)
         variation = self.explain_variation(small, gain)
+        self.follow_contrast(small, gain)
+        frames = unclipped = self.unclip(frames, gain)
         if variation is not None:
             frames = frames - _resized_like(variation, frames)
         energy = self.weigh_evidence(frames, gain)
-        saving = nodata.zeroed(energy.saving, valid)
-        if self._options.smoothness == 0 or self._options.method == "plain":
-            return Detection(saving > 0, gain, variation)
-        border_cost = nodata.zeroed(energy.border_cost.mul_(self._options.smoothness), valid)
-        masks = evidence.masks(saving, border_cost) > 0.5
-        masks = evidence.trimmed(masks, frames, self.scene, gain)
-        return Detection(masks, gain, variation)
+        masks = self.find_masks(energy, frames, gain, valid)
+        if self._weighs_evidence:
+            masks = self.add_outlined(masks, nodata.zeroed(energy.difference, valid), frames, gain)
+            masks = self.remove_hard_shadows(masks, frames, gain)
+        return Detection(masks, unclipped, gain, variation)
 
     def follow_light(self, small: Tensor) -> Tensor:
         """The gain of each coarse frame. Where little background shows, it stays as it was."""
@@ -127,18 +151,86 @@ class BackgroundModel:
             return None
         return explained_by(self.solution.modes, light.lit(small, 1 / gain) - self._coarse) * gain
 
+    def follow_contrast(self, small: Tensor, gain: Tensor) -> None:
+        """The thresholds rise at once with the contrast of what moves, and sink slowly."""
+        seen = float(contrast_range(light.lit(small, 1 / gain) - self._coarse))
+        self._contrast_range = max(self._contrast_range, seen)
+
+    def unclip(self, frames: Tensor, gain: Tensor) -> Tensor:
+        """The frames without the differences that clipping alone explains."""
+        self.white = self.white.maximum(frames.amax())
+        # Nothing is clipped that was not, and what was is still at the top.
+        excess = (gain.amax() - 1) * self.white
+        shortfall = self.white - gain.amin() * self._lowest_clipped
+        if excess.maximum(shortfall) < 2 * defaults.CLIPPED_MARGIN:
+            return frames
+        expected = light.lit(self.scene, gain)
+        recorded = highlights.as_recorded(expected, frames, self.white, self._clipped)
+        return expected.sub_(recorded).add_(frames)
+
     def weigh_evidence(self, frames: Tensor, gain: Tensor) -> evidence.MaskEnergy:
         """With a given threshold or the plain method, only the distance from the background counts."""
-        if self._options.threshold is None and self._options.method == "masked":
-            return evidence.weighed(frames, gain, self._reference, defaults.EVIDENCE)
+        if self._weighs_evidence:
+            numbers = defaults.EVIDENCE
+            if not self._options.guesses.allows("shadow"):
+                numbers = numbers._replace(darkest_shadow=0)
+            return evidence.weighed(frames, gain, self._reference, numbers, self._level)
         distances = rpca.distance(frames - light.lit(self.scene, gain))
         saving = rpca.saving_at(distances, self.solution.threshold)
-        return evidence.MaskEnergy(saving, torch.ones_like(saving))
+        return evidence.MaskEnergy(saving, torch.ones_like(saving), distances.square())
+
+    def find_masks(
+        self, energy: evidence.MaskEnergy, frames: Tensor, gain: Tensor, valid: Tensor | None
+    ) -> Tensor:
+        """The masks of least energy."""
+        saving = nodata.zeroed(energy.saving, valid)
+        if self._options.smoothness == 0 or self._options.method == "plain":
+            return saving > 0
+        border_cost = nodata.zeroed(energy.border_cost.mul_(self._options.smoothness), valid)
+        masks = evidence.masks(saving, border_cost) > 0.5
+        return evidence.trimmed(masks, frames, self.scene, gain, self._level)
+
+    def add_outlined(
+        self, masks: Tensor, differences: Tensor, frames: Tensor, gain: Tensor
+    ) -> Tensor:
+        """With the faint, small and thin things that they lack."""
+        may_be_shadow = self._options.guesses.allows("shadow")
+        caster = defaults.CASTER_CONTRAST * self._contrast_range / defaults.RANGE_PER_CONTRAST
+        limits = outlines.Limits(
+            area=defaults.LEAST_AREA / self._pixel_area,
+            evidence=defaults.LEAST_EVIDENCE * self._options.smoothness,
+            faintest_caster=caster if may_be_shadow else 0,
+            drops_ghosts=self._options.guesses.allows("ghost"),
+        )
+        comparison = outlines.Comparison(frames, gain, self.scene, differences, self._faintest)
+        found = outlines.outlined(comparison, masks, limits)
+        if may_be_shadow and found.saw_soft_change:
+            record_guess("shadow")
+        return masks | found.masks
+
+    def remove_hard_shadows(self, masks: Tensor, frames: Tensor, gain: Tensor) -> Tensor:
+        """Nothing is removed until the scene has shown that it has such shadows."""
+        attenuation = self._shadows.attenuation()
+        if attenuation is None:
+            return masks
+        record_guess("shadow")
+        relit = light.lit(frames, 1 / gain)
+        return masks & ~shadows.hard_shadows(masks, relit, self._reference, attenuation)
+
+    def survey_shadows(self, frame: Tensor) -> None:
+        """Gather evidence of hard shadows from a frame in the background's light."""
+        if self._weighs_evidence and self._options.guesses.allows("shadow"):
+            self._shadows.add(frame, self._reference)
 
     def update(self, seen: Observation) -> None:
         """Follow slow changes where the background shows, and absorb what has become part of it."""
         to_own_light = 1 / seen.gain
         frame = light.lit(seen.frame, to_own_light)
+        self._contrast_range *= 1 - seen.duration / defaults.LEVEL_FRAMES
+        self._shadows.fade(1 - seen.duration / defaults.SHADOW_FRAMES)
+        self._shaking_frames -= seen.duration
+        if seen.mask.sum() > defaults.NOTED_SHARE * seen.mask.numel():
+            self.survey_shadows(frame)
         activity = self.track_activity(frame, seen)
         clear = _clear_background(activity, frame, seen)
         self.update_noise(frame, clear, seen.duration)
@@ -153,11 +245,15 @@ class BackgroundModel:
     def track_activity(self, frame: Tensor, seen: Observation) -> Activity:
         """Count for how long each coarse pixel has been still, and has shown the background."""
         small = coarse(frame)
-        is_covered = coarse(seen.mask.to(frame)) > defaults.COVERED_SHARE
+        masked_share = coarse(seen.mask.to(frame))
+        is_covered = masked_share > defaults.COVERED_SHARE
 
         is_still = box_mean(mean_square(small - self._resting_color), 1) < self._tolerance
         self._resting_color = self._resting_color.where(is_still, small)
         self._frames_still = (self._frames_still + seen.duration) * is_still
+        # A faint or tiny thing does not disturb a coarse pixel, so it rests only while it is masked.
+        is_resting = is_still & (masked_share > 0)
+        self._frames_resting = (self._frames_resting + seen.duration) * is_resting
         self._frames_visible = self._frames_visible + seen.duration * (is_still & ~is_covered)
 
         change = box_mean(mean_square(small - self._last_frame), defaults.CALM_RADIUS)
@@ -179,14 +275,37 @@ class BackgroundModel:
         """
         is_covered = activity.is_covered
         is_settled = self._frames_still >= min(defaults.SETTLING_FRAMES, self._hold)
-        if not (is_covered & is_settled).any():
+        has_rested = self._frames_resting >= self._hold
+        if not (has_rested | (is_covered & is_settled)).any():
             return None
-        has_rested = self._frames_still >= self._hold
         is_new_view = (is_covered & activity.is_calm).float().mean() > defaults.LOST_SHARE
-        absorbed = is_covered & (has_rested | (is_settled & is_new_view))
-        absorbed |= ghosts(activity.frame, self._coarse, is_covered, is_settled & activity.is_calm)
+        absorbed = has_rested | (is_covered & is_settled & is_new_view)
+        absorbed |= self.find_ghosts(activity, is_settled)
         may_join = is_settled | ~is_covered | dilated(absorbed, 1)
         return dilated(absorbed, defaults.ABSORBED_MARGIN) & may_join
+
+    def find_ghosts(self, activity: Activity, is_settled: Tensor) -> Tensor:
+        """Where something that was taken for background has left."""
+        if not self._options.guesses.allows("ghost"):
+            return torch.zeros_like(is_settled)
+        is_calm = is_settled & activity.is_calm
+        found = ghosts(activity.frame, self._coarse, activity.is_covered, is_calm)
+        if found.float().mean() > defaults.NOTED_SHARE:
+            record_guess("ghost")
+        return found
+
+    @property
+    def _level(self) -> float:
+        """The range that the mask's thresholds are shares of."""
+        return max(min(self._contrast_range, float(self.white)), 1)
+
+    @property
+    def _weighs_evidence(self) -> bool:
+        return self._options.threshold is None and self._options.method != "plain"
+
+    def _set_clipped(self, clipped: Tensor) -> None:
+        self._clipped = clipped
+        self._lowest_clipped = self.scene.where(clipped, torch.inf).amin()
 
     def _doubtful(self) -> Tensor:
         return self._frames_visible < defaults.CONFIRMING_FRAMES
@@ -203,7 +322,10 @@ class BackgroundModel:
     def _refresh(self) -> None:
         """Recompute what follows from the scene and its noise."""
         self._coarse = coarse(self.scene)
-        self._reference = evidence.Reference.of(self.scene, self._noise, defaults.EVIDENCE)
+        self._reference = evidence.Reference.of(
+            self.scene, self._noise, defaults.EVIDENCE, shakes=self._shaking_frames > 0
+        )
+        self._faintest = self._reference.faintest()
         self._tolerance = defaults.ALIKE**2 + self._noise.mean()
 
 

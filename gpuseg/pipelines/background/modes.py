@@ -9,7 +9,7 @@ from gpuseg.pipelines.background import defaults
 from gpuseg.pipelines.background.measures import mean_square
 
 
-def variation_modes(solution: State, steadiness: float) -> Tensor | None:
+def variation_modes(solution: State, steadiness: Tensor | float) -> Tensor | None:
     """The unit patterns `(modes, C, H, W)` by which the low-rank part varies, if it does."""
     # In a crowded clip, the low-rank part's changes are mostly those of missed objects.
     is_open = solution.mask.mean() < defaults.CROWDED_SHARE

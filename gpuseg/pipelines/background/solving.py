@@ -1,51 +1,33 @@
-"""The options of masked RPCA, and the problem that they make of some frames."""
-
-from typing import NamedTuple, get_args
+"""The problem that masked RPCA is given for some frames."""
 
 from torch import Tensor
 
-from gpuseg.core import checks
 from gpuseg.core.loop import Outcome
 from gpuseg.methods.rpca import step as rpca
 from gpuseg.pipelines.background import defaults
 from gpuseg.pipelines.background.measures import noise_sample
+from gpuseg.pipelines.background.options import Options
 
 
-class Options(NamedTuple):
-    """Those of `masked_rpca`."""
-
-    threshold: float | None
-    smoothness: float
-    steadiness: float
-    method: rpca.Method
-    tol: float
-    max_iter: int
-
-    def checked(self) -> "Options":
-        checks.stopping(self.tol, self.max_iter)
-        checks.choice("method", self.method, get_args(rpca.Method))
-        checks.number("smoothness", self.smoothness, least=0)
-        checks.number("steadiness", self.steadiness)
-        if self.threshold is not None:
-            checks.number("threshold", self.threshold)
-        return self
+def pose(frames: Tensor, background: Tensor, level: Tensor, options: Options) -> rpca.Problem:
+    """What `options` leave open follows the noise, and the `level` that counts as the whole range."""
+    steadiness = defaults.STEADINESS * level if options.steadiness is None else options.steadiness
+    if options.threshold is None:
+        threshold = defaults.LEAST_THRESHOLD * level + _noise_margin(frames, background)
+    else:
+        threshold = frames.new_full((), options.threshold)
+    return rpca.Problem(frames, threshold, options.smoothness, steadiness)
 
 
-def choose_threshold(frames: Tensor, background: Tensor, given: float | None) -> Tensor:
-    """The distance from the background at which a pixel joins the mask."""
-    if given is not None:
-        return frames.new_full((), given)
+def solve(problem: rpca.Problem, background: Tensor, options: Options) -> Outcome[rpca.State]:
+    """From an initial `background` for each frame."""
+    method = options.method or "masked"
+    return rpca.solve(
+        problem, background, method=method, tol=options.tol, max_iter=options.max_iter
+    )
+
+
+def _noise_margin(frames: Tensor, background: Tensor) -> Tensor:
     residual = noise_sample((frames - background).detach())
     distances = rpca.distance(residual).flatten().sort().values
-    noise = distances[int(len(distances) * defaults.NOISE_QUANTILE)]
-    return defaults.LEAST_THRESHOLD + defaults.THRESHOLD_PER_NOISE * noise
-
-
-def solve(
-    frames: Tensor, background: Tensor, threshold: Tensor, options: Options
-) -> Outcome[rpca.State]:
-    """From an initial `background` for each frame."""
-    problem = rpca.Problem(frames, threshold, options.smoothness, options.steadiness)
-    return rpca.solve(
-        problem, background, method=options.method, tol=options.tol, max_iter=options.max_iter
-    )
+    return defaults.THRESHOLD_PER_NOISE * distances[int(len(distances) * defaults.NOISE_QUANTILE)]

@@ -12,6 +12,7 @@ from gpuseg.core.results import Result
 from gpuseg.image.raster import ImageLike
 from gpuseg.image.splitting import PerSample
 from gpuseg.methods.motion import camera, step
+from gpuseg.pipelines.min_size import without_small_objects
 from gpuseg.pipelines.motion.initialization import (
     learn_colors,
     motion_threshold,
@@ -64,6 +65,7 @@ def motion_segmentation(
     seed: int = 0,
     tol: float = 0.03,
     max_iter: int = 50,
+    min_size: int | None = None,
 ) -> MotionResult:
     """Find the camera's motion in optical flow, and a mask of what does not follow it.
 
@@ -80,6 +82,7 @@ def motion_segmentation(
         seed: Seeds the colour models.
         tol: Stop when a round changes less than this share of the mask.
         max_iter: The most rounds to take.
+        min_size: Pieces of a mask with fewer pixels are dropped.
 
     Examples:
         >>> import gpuseg, torch
@@ -92,6 +95,8 @@ def motion_segmentation(
     checks.stopping(tol, max_iter)
     checks.choice("model", model, get_args(camera.Model))
     smoothness = checks.number("smoothness", smoothness, least=0) + 1e-6
+    if min_size is not None:
+        checks.integer("min_size", min_size)
     inputs = checked_inputs(flow, image)
 
     working = reduce_flow(inputs, temporal=temporal)
@@ -108,7 +113,7 @@ def motion_segmentation(
         colors = working.as_clips(color.few_channels(guide.colors))
         problem, state = learn_colors(problem, state, colors, seed)
     state, converged, iterations = step.solve(problem, state, tol=tol, max_iter=max_iter)
-    mask = full_size_mask(state.mask, guide, inputs.valid)
+    mask = without_small_objects(full_size_mask(state.mask, guide, inputs.valid), min_size)
 
     samples = inputs.layout.samples
     return MotionResult(

@@ -1,7 +1,7 @@
 """The front of `video.segment`, and its stages in order."""
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass
 
 import torch
@@ -17,6 +17,7 @@ from gpuseg.methods.aitv.smoothing import smooth
 from gpuseg.methods.aitv.thresholding import SatResult
 from gpuseg.ops import nodata
 from gpuseg.ops.assignment import region_means
+from gpuseg.pipelines.background.options import Guesses
 from gpuseg.runtime.prefetch import batched
 from gpuseg.video.frames import Device, Frame, Frames, Source, one_by_one, scenes
 from gpuseg.video.regions.scaling import Maps, SceneScale, WorkingSize, enlarge
@@ -76,6 +77,7 @@ def segment(
     batch: int = 2,
     working_pixels: int | None = 160_000,
     device: Device = None,
+    no_guess: str | Collection[str] = (),
 ) -> Iterator[RegionsResult]:
     """Split each frame into `k` regions of like colour, which keep their numbers and do not flicker.
 
@@ -91,6 +93,7 @@ def segment(
         working_pixels: A frame of over four times this many pixels is solved at about this many, and its
             labels are enlarged along its edges. None keeps the full size.
         device: Where to work. None is where the frames are, which for a file is the CPU.
+        no_guess: `"scene_cut"` takes all frames of one size for one scene.
 
     Examples:
         >>> import gpuseg, torch
@@ -114,14 +117,15 @@ def segment(
         "growth": penalty_growth(int(steps)),
     }
     settings = Settings(**checks.options(smooth, given))
+    guesses = Guesses.without(no_guess, ["scene_cut"])
     source = Source(frames, device)
-    return source.results(_segment_scenes(source, settings, options))
+    return source.results(_segment_scenes(source, settings, options, guesses))
 
 
 def _segment_scenes(
-    source: Source, settings: Settings, options: _Options
+    source: Source, settings: Settings, options: _Options, guesses: Guesses
 ) -> Iterator[RegionsResult]:
-    for frames in scenes(source):
+    for frames in scenes(source, guesses):
         first = next(frames)
         scene = _Scene(first, source, settings, options)
         for batch in batched(itertools.chain([first], frames), options.batch):

@@ -13,7 +13,7 @@ class EvidenceKernels(Protocol):
     def soften(
         self, frames: Tensor, gain: Tensor, scene: Tensor, glare: float, work: Tensor, /
     ) -> None:
-        """Sum over the channels the softened frame, its square, and its product with `scene`."""
+        """Means over the channels: the softened frame, and its difference times itself and `scene`."""
 
     def weigh(self, work: Tensor, sums: Tensor, sensitivity: Tensor, constants: Tensor, /) -> None:
         """Leave each pixel's saving in `work[3]`, and its border's cost in `work[4]`."""

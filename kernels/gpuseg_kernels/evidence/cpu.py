@@ -31,12 +31,16 @@ def soften(frames: Array, gain: Array, scene: Array, glare: float, work: Array) 
             scale, offset = real(1 / 64) / gain[t, c], real(glare) / gain[t, c]
             for x in range(width):
                 value = row[x] * scale + offset
+                # Differences, since sums of squares would cancel on a large offset.
+                change = value - known[x]
                 total[x] += value
-                power[x] += value * value
-                shared[x] += value * known[x]
+                power[x] += change * change
+                shared[x] += change * known[x]
         share = real(1 / channels)
         for x in range(width):
             total[x] = max(total[x] * share, real(glare))
+            power[x] *= share
+            shared[x] *= share
 
 
 @kernel
@@ -47,7 +51,7 @@ def weigh(work: Array, sums: Array, sensitivity: Array, constants: Array) -> Non
     for index in prange(count * height):
         darkest, slope, margin, surest = constants[0], constants[1], constants[2], constants[3]
         edge, stiffness, cheapest = constants[4], constants[5], constants[6]
-        share, spared = one / constants[7], one / (one - margin) ** 2
+        level, spared = constants[7], one / (one - margin) ** 2
         t, y = divmod(np.int64(index), height)
         bright, above, below = (
             work[0, t, y],
@@ -55,7 +59,7 @@ def weigh(work: Array, sums: Array, sensitivity: Array, constants: Array) -> Non
             work[0, t, min(y + 1, height - 1)],
         )
         power, shared, saving, texture = work[1, t, y], work[2, t, y], work[3, t, y], work[4, t, y]
-        known, known_power, known_down, known_across = (
+        known, known_down, known_across, known_power = (
             sums[0, y],
             sums[1, y],
             sums[2, y],
@@ -76,17 +80,14 @@ def weigh(work: Array, sums: Array, sensitivity: Array, constants: Array) -> Non
             sensitivity[2, y],
         )
         for x in range(width):
-            ratio = bright[x] / known[x]
-            color = (power[x] - (ratio + ratio) * shared[x]) * share + ratio * ratio * known_power[
-                x
-            ]
+            rise = (bright[x] - known[x]) / known[x]
+            color = power[x] - (rise + rise) * shared[x] + rise * rise * known_power[x]
             saving[x] = max(color, zero) * by_color[x] + texture[x] * by_texture[x]
         for x in range(width):
             own, other = bright[x], known[x]
-            depth = min(
-                max((min(own, other) / max(own, other) - one + darkest) * real(5), zero), one
-            )
-            soft = (slope * half * (own + other)) ** 2
+            lost_share = abs(own - other) / min(max(own, other), level)
+            depth = min(max((darkest - lost_share) * real(5), zero), one)
+            soft = (slope * min(half * (own + other), level)) ** 2
             loudness = (own - other) ** 2 * by_brightness[x]
             loudness *= (soft + texture[x]) / (soft + texture[x] + depth * soft * loudness * spared)
             saving[x] = min(math.sqrt(saving[x] + loudness) - one, surest)
