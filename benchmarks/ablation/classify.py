@@ -31,8 +31,8 @@ def _nearest_mean(learner: gpuseg.Lorsal, examples: TrainingSet) -> Fitted:
     means = (targets / targets.sum(1, keepdim=True)).mT @ features
     residuals = features - (targets > 0).to(features) @ means
     weights = means.mT / residuals.square().mean()
-    intercept = -(means.mT * weights).sum(1, keepdim=True) / 2
-    return Fitted(0 * means[:, :1], torch.ones_like(means[:, :1]), weights, intercept)
+    intercept = -(means.mT * weights).sum(1) / 2
+    return Fitted(0 * means[:, 0], torch.ones_like(means[:, 0]), weights, intercept)
 
 
 _STAGES = {
@@ -61,11 +61,13 @@ def _study(title: str, scenes: list, stages: dict) -> Study:
 
 
 def studies(data: Path) -> list[Study]:
-    compact = datasets.scribbled(data, "blood")[1::2] + list(datasets.grabcut(data, 1))[2::8]
+    cells = datasets.scribbled(data, "blood")[1::2]
+    photographs = [scene for index, scene in enumerate(datasets.grabcut(data, 1)) if index % 5]
     membranes = datasets.scribbled(data, "isbi2012")[1::2]
     small = [small_things(kind, data, size=256, seed=1) for kind in ("spots", "wires", "vessels")]
     return [
-        _study("blood cells and GrabCut photographs", compact, _STAGES | _PRIOR),
+        _study("blood cells", cells, _STAGES | _PRIOR),
+        _study("GrabCut photographs", photographs[::2], _PRIOR),
         _study("membranes", membranes, _STAGES | _VALIDATION),
         _study("synthetic spots, wires and vessels", small, _SIZES),
     ]
