@@ -95,14 +95,19 @@ def hierarchy(data: Path) -> Table:
     """Hierarchies on BSDS500 val, at one threshold for all pictures (ODS)"""
     table = Table("method", "covering", "PRI", "VI", "objects and parts")
 
-    def ours(image: np.ndarray, embedding: str | None) -> list:
-        tree = gpuseg.hierarchy(image, embedding=embedding)
-        return [tree.cut(threshold=level) for level in np.arange(0.32, 0.7, 0.04).tolist()]
+    def ours(image: np.ndarray, embedding: str | None, *, given_map: bool = False) -> list:
+        boundaries = gpuseg.boundaries(image) if given_map else None
+        tree = gpuseg.hierarchy(image, boundaries=boundaries, embedding=embedding)
+        levels = np.arange(0.4, 0.97, 0.04) if given_map else np.arange(0.32, 0.7, 0.04)
+        return [tree.cut(threshold=level) for level in levels.tolist()]
 
     methods = {
         f"`embedding={name!r}`": partial(ours, embedding=name)
-        for name in ("pfe", "eigenvectors", None)
+        for name in (None, "pfe", "eigenvectors")
     }
+    for name in (None, "pfe"):
+        title = f"`boundaries=gpuseg.boundaries(image), embedding={name!r}`"
+        methods[title] = partial(ours, embedding=name, given_map=True)
     methods["scikit-image Felzenszwalb"] = lambda image: [
         felzenszwalb(image, scale, sigma=0.8, min_size=scale) for scale in (250, 500, 1000)
     ]

@@ -91,7 +91,11 @@ METHODS = [
         lambda image, **options: gpuseg.pfe_segment(image, 2, **_SMALL, **options),
         "embedding",
     ),
-    Method("hierarchy", gpuseg.hierarchy, on_device=lambda: _hierarchy_on_device),
+    Method(
+        "hierarchy",
+        functools.partial(gpuseg.hierarchy, embedding="pfe"),
+        on_device=lambda: _hierarchy_on_device,
+    ),
     Method("foreground", gpuseg.foreground, "background", ("background",)),
     Method(
         "foreground:document",

@@ -9,6 +9,7 @@ from gpuseg import metrics
 from gpuseg.graph import feature_graph
 from gpuseg.methods.pfe import step
 from gpuseg.methods.pfe.operators import shrink
+from gpuseg.pipelines.hierarchy.adjacency import RegionGraph
 from tests.scenes import agreement, disc, rand, randn
 
 BANDS = torch.arange(3).repeat_interleave(20).expand(45, 60)
@@ -102,6 +103,29 @@ def test_a_given_boundary_map_decides(embedding):
         0.01 * rand(45, 60) + BANDS, boundaries=ring, embedding=embedding
     ).cut(regions=2)
     assert metrics.covering(labels, disc(45, 60)) > 0.85
+
+
+@pytest.mark.parametrize("embedding", ["pfe", "eigenvectors"])
+def test_an_embedding_may_join_the_local_cues(embedding):
+    tree = gpuseg.hierarchy(SHADED, embedding=embedding)
+    assert tree.iterations > 0
+    assert metrics.covering(tree.cut(), BANDS) > 0.9
+
+
+def test_a_hierarchy_runs_pfe_by_default_only_on_a_given_map():
+    walls = (BANDS.diff(append=BANDS[:, -1:]) != 0).float()
+    assert gpuseg.hierarchy(SHADED).iterations == 0
+    assert gpuseg.hierarchy(SHADED, boundaries=walls).iterations > 0
+
+
+def test_merged_regions_have_the_borders_of_their_unions():
+    # A ring of four regions, whose borders have lengths 1, 2, 4 and 8.
+    ends, lengths = np.array([[0, 1, 2, 0], [1, 2, 3, 3]]), np.array([[1.0], [2], [4], [8]])
+    graph = RegionGraph(ends, lengths, lengths, np.ones((4, 1)), None, 4)
+    merged, numbers = graph.merged(np.array([0, 2]))
+    assert (merged.ends.tolist(), merged.cues.tolist()) == ([[0], [2]], [[10]])
+    assert merged.sums[[0, 2], 0].tolist() == [2, 2]
+    assert numbers.tolist() == [-1, 0, -1, 0]
 
 
 def test_a_large_picture_is_worked_small_and_labelled_at_full_size(monkeypatch):

@@ -18,13 +18,44 @@ from gpuseg.ops.color import leading_components
 from gpuseg.ops.kmeans import plus_plus
 from gpuseg.pipelines.hierarchy import defaults
 
+# The channels of the first level of `cue_planes` that hold colours, and that hold gradients and odds.
+COLOR_PLANES = slice(3)
+TEXTURE_PLANES = slice(3, 7)
 # Steps (down, right) along the four lines through a pixel, turning from x towards y.
 _LINES = (0, 1), (1, 1), (1, 0), (1, -1)
 
 
-def log_odds(features: Tensor, textons: Tensor) -> Tensor:
-    """The log-odds of a border in each direction, `(B, DIRECTIONS, H, W)`."""
-    return _weighted_sum(local_cues(features, textons), defaults.CUE_WEIGHTS) + defaults.CUE_BIAS
+def log_odds(tensors: list[Tensor]) -> Tensor:
+    """The log-odds of a border in each direction, `(B, DIRECTIONS, H, W)`, from `local_cues`."""
+    return _weighted_sum(tensors, defaults.CUE_WEIGHTS) + defaults.CUE_BIAS
+
+
+def cue_planes(features: Tensor, tensors: list[Tensor], odds: Tensor) -> list[Tensor]:
+    """What the networks see: a pyramid that starts at half the size, with values of about ±1.
+
+    The first level has three colours; the gradients of lightness, of chroma, and of lightness with
+    no blur; and the greatest and least `odds`. Each level then has the rates of its three histograms.
+    """
+    lightness, chroma = lightness_and_chroma(leading_components(features, 3))
+    gradients = [*tensors[:2], structure_tensor(lightness, 0)]
+    half_odds = resize.halve(odds) / 2
+    first_level = [
+        3 * (resize.halve(lightness) - 0.5),
+        6 * resize.halve(chroma),
+        *(_log_magnitude(resize.halve(gradient)) for gradient in gradients),
+        half_odds.amax(1, keepdim=True) + 1,
+        half_odds.amin(1, keepdim=True) + 2,
+    ]
+    rates = [_log_magnitude(tensor) for tensor in tensors[2:]]
+    levels = [rates[start : start + 3] for start in range(0, len(rates), 3)]
+    levels[0] = first_level + levels[0]
+    limit = defaults.FEATURE_LIMIT
+    return [torch.cat(level, 1).clamp(-limit, limit) for level in levels]
+
+
+def _log_magnitude(tensor: Tensor) -> Tensor:
+    """The logarithm of a structure tensor's rate over all directions, near 0 in photographs."""
+    return (tensor[:, :1] + tensor[:, 2:] + defaults.LEAST_RATE**2).log() / 2 + 2.5
 
 
 def local_cues(features: Tensor, textons: Tensor) -> list[Tensor]:

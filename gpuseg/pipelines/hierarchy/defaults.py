@@ -1,10 +1,12 @@
 """The tuned numbers of `hierarchy`.
 
-`python -m benchmarks.fit.hierarchy` fits the weights at the end on BSDS500 train. They hold for the
-numbers above them, so fit them again after a change.
+`python -m benchmarks.fit.hierarchy` fits the weights at the end, and the networks in `weights`, on
+BSDS500 train. They hold for the numbers above them, so fit them again after a change.
 """
 
 from typing import TypeAlias
+
+Weights: TypeAlias = dict[str | None, tuple[float, ...]]
 
 # Larger pictures are reduced to this many pixels, about the size that the weights were fitted at.
 # More keep finer regions, and are slower.
@@ -33,6 +35,14 @@ CHROMA_DEVIATIONS = 2
 # Added to that range, in units of chroma. Higher stretches a grey picture's noise less.
 LEAST_CHROMA_SCALE = 0.02
 
+# The networks
+
+# Rates of change below this, in units of their cue, look alike. Lower sees fainter edges and noise.
+LEAST_RATE = 0.01
+# The networks' inputs are held within this many of their usual deviations. Higher extrapolates
+# further on pictures that are unlike photographs.
+FEATURE_LIMIT = 4
+
 # Textons
 
 # How many there are. More tell more textures apart, and give noisier histograms.
@@ -58,6 +68,12 @@ GIVEN_MAP_GAIN = 2
 GIVEN_MAP_WEIGHT = 7
 # The log-odds of a border where there is no line. Lower merges sooner.
 GIVEN_MAP_BIAS = -4
+# For each embedding, the weights of those log-odds and of the embedding's gradient, and the bias.
+GIVEN_MAP_MIXES: Weights = {
+    "pfe": (0.863, 1.523, -0.424),
+    "eigenvectors": (0.853, 2.96, -0.678),
+    None: (0.986, 0.0, 0.13),
+}
 
 # The embedding
 
@@ -93,15 +109,15 @@ LARGE_REGION_SHARE = 0.05
 # The discount is the region's size, relative to that, to this power. Higher merges small ones sooner.
 SIZE_DISCOUNT_POWER = 0.15
 # Up to this many regions are merged by their contents as well as their borders. More are slower.
-COARSE_REGIONS = 150
+COARSE_REGIONS = 250
+# A round of those merges looks at this many of the weakest borders for each region. Higher takes
+# fewer rounds, and merges by staler scores.
+ROUND_SHARE = 0.25
 # The merges before those fill the levels up to this one, of 0–1. Higher leaves less for the rest.
 FINE_LEVEL = 0.1
 # Bins of a region's histogram along each axis of chroma. It is odd, so that grey lies in the middle
 # of a bin. More tell closer colours apart.
 REGION_COLOR_BINS = 7
-# Below this standard deviation of chroma, the histogram is of lightness. Higher takes more
-# pictures for grey.
-GREY_CHROMA = 0.005
 # With a given boundary map, the log-odds of a border for each factor e in the smaller region's
 # area. Higher merges small regions sooner.
 BORDER_ONLY_SIZE_WEIGHT = 0.3
@@ -109,8 +125,6 @@ BORDER_ONLY_SIZE_WEIGHT = 0.3
 BORDER_ONLY_BIAS = 1.5
 
 # Fitted weights
-
-Weights: TypeAlias = dict[str | None, tuple[float, ...]]
 
 # The log-odds of a border from the local cues, in the order of `local_cues`.
 CUE_WEIGHTS = (
@@ -121,40 +135,31 @@ CUE_WEIGHTS = (
     0.078, 0.567, 0.249,
 )  # fmt: skip
 CUE_BIAS = -7.514
+# The level, in 0–1, whose regions best cover the ground truth. Higher gives fewer regions.
+THRESHOLD = 0.5
 # For each embedding, the log-odds of a border: the weights of the local log-odds and of the
 # embedding's gradient, and the bias.
 MIXES: Weights = {
-    "pfe": (0.863, 1.523, -0.424),
-    "eigenvectors": (0.853, 2.96, -0.678),
-    None: (0.986, 0.0, 0.13),
+    "pfe": (0.811, 1.454, -0.952),
+    "eigenvectors": (0.803, 2.8, -1.183),
+    None: (0.904, 0.0, -0.547),
 }
-# The same for two large regions. After those two come how unlike their colours, their textures and
-# their means are; their sizes; and two measures of how much of an outline they share.
+# The same for two large regions: the weights of the merge network, of those two terms and of the
+# smaller region's log size, and the bias.
 MERGES: Weights = {
-    "pfe": (0.283, 1.009, 1.388, 1.345, 0.425, 0.287, 0.317, -0.977, -0.141, 0.219),
-    "eigenvectors": (0.302, 1.966, 1.46, 1.377, 0.325, 0.294, 0.29, -1.062, -0.077, 0.005),
-    None: (0.421, 0.0, 1.355, 1.379, 0.588, 0.279, 0.337, -1.074, -0.16, 0.695),
+    "pfe": (1.097, -0.142, 0.645, -0.027, -0.245),
+    "eigenvectors": (1.097, -0.16, 1.507, -0.024, -0.391),
+    None: (1.116, -0.074, 0.0, -0.013, 0.049),
 }
-# The level, in 0–1, whose regions best cover the ground truth. Higher gives fewer regions.
-THRESHOLD = 0.5
 # With a backbone, the mix adds the rates of two layers of tokens. The merges add those, and how unlike
 # the regions' mean tokens are in four layers.
 BACKBONE_MIXES: Weights = {
-    "pfe": (0.771, 1.218, 0.661, 1.838, -2.718),
-    "eigenvectors": (0.769, 2.236, 0.667, 1.827, -2.884),
-    None: (0.864, 0.0, 0.75, 1.891, -2.423),
+    "pfe": (0.761, 0.988, 0.0, 1.921, -2.468),
+    "eigenvectors": (0.76, 1.799, 0.0, 1.918, -2.596),
+    None: (0.823, 0.0, 0.0, 2.017, -2.266),
 }
 BACKBONE_MERGES: Weights = {
-    "pfe": (
-        0.211, 0.599, 0.986, 1.15, 0.739, 0.286, -0.024, -0.779, -0.087,
-        0.471, 1.57, 0.368, -5.151, 10.434, -3.137, -2.847, 3.132, -4.531,
-    ),
-    "eigenvectors": (
-        0.189, 1.053, 1.042, 1.019, 0.885, 0.284, -0.059, -0.731, -0.088,
-        0.63, 1.33, 0.4, -5.218, 9.125, -1.324, -1.867, 1.923, -4.957,
-    ),
-    None: (
-        0.226, 0.0, 1.246, 1.025, 0.834, 0.278, -0.039, -0.61, -0.137,
-        1.027, 1.304, 0.133, -4.657, 9.661, -2.276, -2.41, 2.429, -5.134,
-    ),
+    "pfe": (0.798, -0.009, 0.527, 0.001, 0.631, 1.396, 0.517, -5.503, 3.801, 2.143, -2.563),
+    "eigenvectors": (0.805, -0.024, 1.235, 0.004, 0.556, 1.458, 0.534, -5.576, 3.969, 2.029, -2.74),
+    None: (0.819, 0.034, 0.0, 0.006, 0.727, 1.435, 0.688, -6.022, 4.528, 1.79, -3.072),
 }  # fmt: skip

@@ -16,17 +16,18 @@ from gpuseg.methods.pfe.affinity import affinity_graph
 from gpuseg.methods.pfe.solver import Settings, embed
 from gpuseg.ops import filters, nodata, resize
 from gpuseg.ops.noise import contrast
-from gpuseg.pipelines.hierarchy import cues, defaults
+from gpuseg.pipelines.hierarchy import cues, defaults, networks
 from gpuseg.pipelines.hierarchy.watershed import Array
+from gpuseg.runtime.precision import exact_network
 
 Embedding: TypeAlias = Literal["pfe", "eigenvectors"] | None
 
 
 class LocalEvidence(NamedTuple):
-    """The log-odds of a border `(B, DIRECTIONS, H, W)`, and a thin boundary map `(B, 1, H, W)`."""
+    """The log-odds of a border `(B, DIRECTIONS, H, W)`, and the `cue_planes`."""
 
     odds: Tensor
-    boundaries: Tensor
+    planes: list[Tensor]
 
 
 class GlobalEvidence(NamedTuple):
@@ -44,6 +45,8 @@ class Evidence(NamedTuple):
         features: Lab, or the picture's channels.
         textons: Each pixel's texton, at half the size.
         odds: As in `LocalEvidence`.
+        planes: As in `LocalEvidence`.
+        context: What the surroundings add to the `odds` of any direction, at half the size.
         rates: As in `GlobalEvidence`.
         pieces: `(B, H, W)`: the components of the valid pixels, or None if no data is missing.
         tokens: The backbone's, if there is one.
@@ -52,6 +55,8 @@ class Evidence(NamedTuple):
     features: Tensor
     textons: Tensor
     odds: Tensor
+    planes: list[Tensor]
+    context: Tensor
     rates: Tensor
     pieces: Array | None
     tokens: Tokens | None
@@ -63,6 +68,8 @@ class Evidence(NamedTuple):
             features=self.features[at],
             textons=self.textons[at],
             odds=self.odds[at],
+            planes=[level[at] for level in self.planes],
+            context=self.context[at],
             rates=self.rates[at],
             pieces=None if self.pieces is None else self.pieces[at],
             tokens=None if self.tokens is None else self.tokens.sample(at),
@@ -85,16 +92,34 @@ class _Channels(NamedTuple):
 
 
 def local_evidence(picture: PictureFeatures, textons: Tensor) -> LocalEvidence:
-    """From the caller's boundary map if there is one, and else from the local cues."""
+    """The odds come from the caller's boundary map if there is one, and else from the local cues."""
+    tensors = cues.local_cues(picture.features, textons)
+    odds = cues.log_odds(tensors)
+    planes = cues.cue_planes(picture.features, tensors, odds)
     if picture.boundaries is None:
-        odds = cues.log_odds(picture.features, textons)
-        return LocalEvidence(odds, cues.suppress_non_maxima(odds.sigmoid()))
-    strength = resize.area_max(picture.boundaries, picture.features.shape[2:])
+        return LocalEvidence(odds, planes)
     # A thin line lies on one side of a crack only, and a pixel off the watershed's arc.
-    blurred = filters.gaussian(strength, defaults.GIVEN_MAP_BLUR)
+    blurred = filters.gaussian(thin_boundaries(picture, odds), defaults.GIVEN_MAP_BLUR)
     widened = (defaults.GIVEN_MAP_GAIN * blurred).clamp(max=1)
-    odds = defaults.GIVEN_MAP_WEIGHT * widened + defaults.GIVEN_MAP_BIAS
-    return LocalEvidence(odds.expand(-1, defaults.DIRECTIONS, -1, -1), strength)
+    given_odds = defaults.GIVEN_MAP_WEIGHT * widened + defaults.GIVEN_MAP_BIAS
+    return LocalEvidence(given_odds.expand_as(odds), planes)
+
+
+def thin_boundaries(picture: PictureFeatures, odds: Tensor) -> Tensor:
+    """`(B, 1, H, W)` in 0–1: the caller's map if there is one, and else the ridges of `odds`."""
+    if picture.boundaries is None:
+        return cues.suppress_non_maxima(odds.sigmoid())
+    return resize.area_max(picture.boundaries, picture.features.shape[2:])
+
+
+def context_evidence(picture: PictureFeatures, planes: list[Tensor]) -> Tensor:
+    """`Evidence.context`. The caller's own boundary map is left as it is."""
+    if picture.boundaries is not None:
+        return torch.zeros_like(planes[0][:, :1])
+    stored = networks.stored_weights("context")
+    weights = {name: torch.from_numpy(value).to(planes[0]) for name, value in stored.items()}
+    with exact_network():
+        return networks.context_odds(planes, weights)
 
 
 def embedding_settings(seed: int, tol: float, max_iter: int) -> Settings:
@@ -114,14 +139,15 @@ def embedding_settings(seed: int, tol: float, max_iter: int) -> Settings:
 
 
 def global_evidence(
-    picture: PictureFeatures, boundaries: Tensor, embedding: Embedding, settings: Settings
+    picture: PictureFeatures, odds: Tensor, embedding: Embedding, settings: Settings
 ) -> GlobalEvidence:
-    """Embed the graph of the local `boundaries`, and differentiate the embedding."""
+    """Embed the graph of the contours in `odds`, and differentiate the embedding."""
     if embedding is None:
-        iterations = boundaries.new_zeros(len(boundaries), dtype=torch.int64)
+        iterations = odds.new_zeros(len(odds), dtype=torch.int64)
         converged = torch.ones_like(iterations, dtype=torch.bool)
-        return GlobalEvidence(torch.zeros_like(boundaries), converged, iterations)
+        return GlobalEvidence(torch.zeros_like(odds[:, :1]), converged, iterations)
 
+    boundaries = thin_boundaries(picture, odds)
     peak = nodata.zeroed(boundaries, picture.valid).amax((2, 3), keepdim=True)
     normalized = boundaries / peak.clamp(min=defaults.LEAST_BOUNDARY_PEAK)
     small = picture._replace(boundaries=normalized).reduced(defaults.EMBEDDING_PIXELS)

@@ -1,6 +1,6 @@
-"""`hierarchy`: nested regions from local cues and the embedding; and `boundaries`."""
+"""`hierarchy`: nested regions from local cues, their context and an embedding; and `boundaries`."""
 
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 import torch
@@ -20,11 +20,17 @@ from gpuseg.pipelines.hierarchy import contours, cues, defaults
 from gpuseg.pipelines.hierarchy.evidence import (
     Embedding,
     Evidence,
+    context_evidence,
     embedding_settings,
     global_evidence,
     local_evidence,
 )
-from gpuseg.pipelines.hierarchy.merging import CoarseRegions, border_only_weights, logistic_model
+from gpuseg.pipelines.hierarchy.merging import (
+    CoarseRegions,
+    border_model,
+    border_only_weights,
+    logistic,
+)
 from gpuseg.pipelines.hierarchy.result import (
     ABOVE_ALL_MERGES,
     MAX_REGIONS,
@@ -50,8 +56,9 @@ def boundaries(image: ImageLike) -> Tensor:
     It has one channel, and the picture's batch axis if it had one.
     """
     picture = as_features(image, None, None)
-    local = local_evidence(picture, cues.texton_map(picture.features))
-    return picture.layout.samples(nodata.zeroed(local.boundaries, picture.valid))
+    odds = cues.log_odds(cues.local_cues(picture.features, cues.texton_map(picture.features)))
+    thin = cues.suppress_non_maxima(odds.sigmoid())
+    return picture.layout.samples(nodata.zeroed(thin, picture.valid))
 
 
 @with_notes
@@ -62,14 +69,14 @@ def hierarchy(
     *,
     boundaries: ImageLike | None = None,
     backbone: Source | None = None,
-    embedding: Embedding = "pfe",
+    embedding: Embedding | Literal["auto"] = "auto",
     seed: int = 0,
     tol: float = pfe_defaults.TOL,
     max_iter: int = pfe_defaults.MAX_ITER,
 ) -> HierarchyResult:
     """Nested regions of a photograph, from many small ones up to a few large ones.
 
-    Local boundary cues are joined with the gradients of `pfe`. An oriented watershed gives the
+    Local boundary cues are weighed by their surroundings. An oriented watershed gives the
     smallest regions, which merge least likely border first. That last part runs on the CPU.
 
     Args:
@@ -77,7 +84,8 @@ def hierarchy(
         boundaries: A boundary map from any detector, to use in place of our local cues.
         backbone: A `Backbone`, or its source. Regions of one object then merge sooner. The weights
             were fitted for `"dinov2"`.
-        embedding: Where the global evidence comes from: `"pfe"`, `"eigenvectors"`, or None.
+        embedding: Whose gradient joins the evidence of borders: that of `"pfe"`, `"eigenvectors"`,
+            or None. `"auto"` is `"pfe"` with `boundaries`, and else None, since it then adds little.
         seed: Seeds the embedding.
         tol: As for `pfe`.
         max_iter: As for `pfe`.
@@ -89,7 +97,9 @@ def hierarchy(
         [0, 0, 1, 1]
     """
     checks.stopping(tol, max_iter)
-    checks.choice("embedding", embedding, list(defaults.MIXES))
+    checks.choice("embedding", embedding, ["auto", *defaults.MIXES])
+    if embedding == "auto":
+        embedding = None if boundaries is None else "pfe"
     settings = embedding_settings(seed, tol, max_iter)
     with torch.no_grad():
         full = as_features(image, None, boundaries)
@@ -97,10 +107,13 @@ def hierarchy(
         picture = full.reduced(defaults.WORKING_PIXELS)
         textons = cues.texton_map(picture.features)
         local = local_evidence(picture, textons)
-        embedded = global_evidence(picture, local.boundaries, embedding, settings)
+        context = context_evidence(picture, local.planes)
+        embedded = global_evidence(picture, local.odds, embedding, settings)
 
     pieces = None if picture.pieces is None else picture.pieces[:, 0].numpy(force=True)
-    evidence = Evidence(picture.features, textons, local.odds, embedded.rates, pieces, tokens)
+    evidence = Evidence(
+        picture.features, textons, local.odds, local.planes, context, embedded.rates, pieces, tokens
+    )
     weights = model_weights(
         embedding, has_tokens=tokens is not None, has_given_map=boundaries is not None
     )
@@ -129,11 +142,11 @@ def model_weights(embedding: Embedding, *, has_tokens: bool, has_given_map: bool
     """The fitted weights that go with the evidence at hand."""
     if has_tokens:
         return ModelWeights(defaults.BACKBONE_MIXES[embedding], defaults.BACKBONE_MERGES[embedding])
-    mix = defaults.MIXES[embedding]
     if has_given_map:
         # A user's own map is not overruled by the regions' appearance.
+        mix = defaults.GIVEN_MAP_MIXES[embedding]
         return ModelWeights(mix, border_only_weights(mix))
-    return ModelWeights(mix, defaults.MERGES[embedding])
+    return ModelWeights(defaults.MIXES[embedding], defaults.MERGES[embedding])
 
 
 def segment_samples(
@@ -168,26 +181,29 @@ def relief(features: Tensor, odds: Tensor) -> Tensor:
 
 
 def arc_evidence(arcs: Arcs, sample: Evidence) -> Array:
-    """Each arc's mean of the local odds, the embedding's rate, and that of every second token layer."""
+    """Each arc's mean of the log-odds, the embedding's rate, and that of every second token layer."""
     planes = [sample.odds, sample.rates]
     if sample.tokens is not None:
         for layer in sample.tokens.layers[1::2]:
             rates = cues.oriented_rates(cues.structure_tensor(layer, 0))
             planes.append(resize.linear(rates, sample.odds.shape[2:]))
     oriented = (plane.expand_as(sample.odds)[0].numpy(force=True) for plane in planes)
-    return np.stack([arcs.means(plane) for plane in oriented])
+    means = np.stack([arcs.means(plane) for plane in oriented])
+    context = resize.linear(sample.context, sample.odds.shape[2:])
+    means[0] += arcs.means(context[0].numpy(force=True))
+    return means
 
 
 def merge_by_borders(arcs: Arcs, sample: Evidence, mix: tuple[float, ...]) -> CoarseRegions:
     """Merge the watershed's basins by their borders alone, until few regions are left."""
     means = arc_evidence(arcs, sample)
-    strengths = logistic_model(mix)(means.T, *arcs.ends)
+    strengths = logistic(means.T, mix)
     return CoarseRegions(arcs, contours.saliency(arcs, strengths), means, sample)
 
 
 def merge_by_regions(regions: CoarseRegions, weights: tuple[float, ...]) -> Array:
     """Merge the rest by the regions' contents too. Returns each arc's final level."""
-    return regions.levels(logistic_model(weights)).astype(np.float32)
+    return regions.levels(border_model(weights)).astype(np.float32)
 
 
 def ranked_levels(arc_levels: Array, pieces: Array | None) -> Tensor:
