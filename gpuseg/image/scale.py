@@ -78,9 +78,10 @@ def _guessed(sample: PixelSample, notes: list[Note]) -> Array | None:
     )
     own = _trimmed(sample, extremes, bulk)
     widths = own[1] - own[0]
-    joint_width = own[1].max() - own[0].min()
-    ratio = defaults.UNEQUAL_COLORS if len(widths) == 3 else defaults.UNEQUAL_CHANNELS
-    narrow = (widths > 0) & (widths * ratio < joint_width)
+    narrow = _narrow(own)
+    if (own != extremes).any():
+        # A bright object may count as far in one channel and not in the next. That is no unequal gain.
+        narrow &= _narrow(extremes) | _narrow(bulk)
     if narrow.any() and not _is_8_bit_color(sample):
         # Noise alone is not blown up: such a channel keeps the gain of the widest.
         has_structure = sample.structured() | sample.structured(defaults.SCALE_TAIL)
@@ -97,6 +98,13 @@ def _guessed(sample: PixelSample, notes: list[Note]) -> Array | None:
     )
     notes.append(Note("far_values", message))
     return np.broadcast_to(ends, own.shape)
+
+
+def _narrow(ends: Array) -> Array:
+    """Which channels span a small part of the joint range, by their `ends` `(2, C)`."""
+    widths = ends[1] - ends[0]
+    ratio = defaults.UNEQUAL_COLORS if len(widths) == 3 else defaults.UNEQUAL_CHANNELS
+    return (widths > 0) & (widths * ratio < ends[1].max() - ends[0].min())
 
 
 def _trimmed(sample: PixelSample, extremes: Array, bulk: Array) -> Array:

@@ -104,3 +104,11 @@ def test_the_manual_lists_every_kind_of_guess_and_no_other():
                 recorded.add(node.args[0].value)
     table = (ROOT / "docs/guesses.md").read_text("utf-8")
     assert recorded == set(re.findall(r"^\| `(\w+)`", table, re.MULTILINE))
+
+
+@pytest.mark.parametrize("level", range(4, 20, 2))
+@pytest.mark.filterwarnings("ignore:.*does not set the scale")
+def test_a_bright_patch_does_not_make_the_channels_unequal(level):
+    image = photo(64, 80) + 0.001 * randn(3, 64, 80)
+    image[:, :6, :6] = level
+    assert "channel_scale" not in kinds(gpuseg.smooth(image))
