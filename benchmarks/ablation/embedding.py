@@ -29,7 +29,7 @@ def _skipping(*stages: str) -> AbstractContextManager:
 def studies(data: Path) -> list[Study]:
     cuts = Study(
         title="`ncut`, k=6, BSDS500 val, covering",
-        scenes=list(datasets.bsds(data, "val", 8)),
+        scenes=list(datasets.bsds(data, "val", 10)),
         degrade=lambda scene, seed: (damage.degraded(scene[0], seed), scene[1]),
         run=lambda scene: gpuseg.ncut(scene[0], 6).labels,
         score=lambda labels, scene: gpuseg.metrics.covering(labels, scene[1]),

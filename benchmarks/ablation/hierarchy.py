@@ -42,7 +42,7 @@ def _best_covering(tree: gpuseg.HierarchyResult, scene: tuple) -> float:
 def studies(data: Path) -> list[Study]:
     study = Study(
         title="`hierarchy`, BSDS500 val, covering at the best of six cuts",
-        scenes=list(datasets.bsds(data, "val", 5)),
+        scenes=list(datasets.bsds(data, "val", 10)),
         degrade=lambda scene, seed: (damage.degraded(scene[0], seed), scene[1]),
         run=lambda scene: gpuseg.hierarchy(scene[0]),
         score=_best_covering,
