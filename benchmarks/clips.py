@@ -116,6 +116,15 @@ def beside_a_pipe(clip: Clip) -> Clip:
     return clip._replace(frames=(frames + noise).astype(np.uint16))
 
 
+def animal_and_speck(count: int = 40) -> Clip:
+    """A disc that is 20 levels darker than a plain floor, and a speck of 3×3 pixels."""
+    y, x = np.mgrid[:120, :180]
+    animal = np.stack([np.hypot(y - 50, x - 15 - 3.7 * t) < 12 for t in range(count)])
+    speck = np.stack([(abs(y - 100) < 2) & (abs(x - 170 + 4 * t) < 2) for t in range(count)])
+    frames = (60.0 - 20 * animal + 150 * speck)[..., None].repeat(3, 3)
+    return noisy(Clip(frames, np.uint8(255) * (animal | speck)), 2)
+
+
 def encode(frames: object, target: object, size: tuple[int, int], quality: int = 28) -> None:
     with av.open(target, "w", "mp4") as container:
         stream = container.add_stream(

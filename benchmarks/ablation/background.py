@@ -12,7 +12,7 @@ import torch
 import gpuseg
 from benchmarks import clips, damage
 from benchmarks.ablation.study import Study
-from gpuseg.pipelines.background import evidence, initialization, light, shake
+from gpuseg.pipelines.background import estimate, evidence, initialization, light, shake
 from gpuseg.pipelines.background.model import BackgroundModel
 from gpuseg.video import cuts, moving, working
 
@@ -76,7 +76,7 @@ def studies(data: Path) -> Iterator[Study]:
     real = [clips.thinned(clip, 2) for _, clip in clips.sbi(data, clips.HELD_OUT)]
     hall = clips.resized(real[1], 0.5)
     outlines = {"outlined things": _skipped("add_outlined")}
-    solver = {"nothing, and masked RPCA added": _with_options(method="masked")}
+    solver = {"masked RPCA": _replaced(estimate, "variation_modes", lambda *_: None)}
     yield _study(
         "`video.moving_objects`, two SBI clips",
         real,
@@ -121,9 +121,7 @@ def studies(data: Path) -> Iterator[Study]:
         degrade=_noisier,
     )
     yield _study(
-        "synthetic, with faint objects",
-        [clips.synthetic(data, seed, 48) for seed in (3, 9)],
-        outlines,
+        "synthetic, a dark animal and a bright speck", [clips.animal_and_speck()], outlines
     )
     yield _study(
         "synthetic, with hard shadows",

@@ -47,8 +47,7 @@ def moving_objects(
         no_guess: The kinds of guess not to make: `"scene_cut"`, and for a static camera
             `"blank_frame"`, `"ghost"`, `"shadow"` and `"shake"`.
         **options: Those of `masked_rpca`, or of `motion_segmentation`, such as `threshold`,
-            `smoothness` and `min_size`. For a static camera, masked RPCA itself runs only if
-            `method`, `steadiness`, `tol` or `max_iter` is among them.
+            `smoothness` and `min_size`.
 
     Examples:
         >>> import gpuseg, torch
@@ -77,10 +76,7 @@ def moving_objects(
 def _fixed_options(given: dict[str, Any], guesses: Guesses) -> Options:
     values = checks.options(masked_rpca, given)
     del values["no_guess"]
-    options = Options(**values, guesses=guesses).checked()
-    if given.keys() & {"method", "steadiness", "tol", "max_iter"}:
-        return options
-    return options._replace(method=None)
+    return Options(**values, guesses=guesses).checked()
 
 
 def _timing(window: int | None, look_ahead: int | None, hold: int | None) -> fixed.Timing:

@@ -142,14 +142,6 @@ def test_each_guess_is_told_of_and_can_be_turned_off():
         assert kind not in guesses(changed, no_guess=kind)
 
 
-def test_the_solver_runs_only_if_it_is_asked_for():
-    frames, truth = clip(range(0, 66, 3))
-    assert next(video.moving_objects(frames)).iterations == 0
-    for method in ("masked", "plain"):
-        assert next(video.moving_objects(frames, method=method)).iterations > 0
-        assert iou(masks(frames, method=method), truth) > 0.95
-
-
 @pytest.mark.parametrize("look_ahead", [0, 5])
 def test_a_live_source_is_read_no_further_ahead_than_it_is_told(look_ahead):
     read = []

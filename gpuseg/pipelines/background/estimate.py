@@ -3,7 +3,6 @@
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
-import torch
 from torch import Tensor
 
 from gpuseg.pipelines.background import defaults, light
@@ -63,7 +62,7 @@ class Estimate(NamedTuple):
 
 
 def estimate_background(keys: KeyFrames, options: Options) -> Estimate:
-    """The commonest still colours give the background."""
+    """The commonest still colours give the background, and masked RPCA how it varies."""
     initial = still_background(keys.coarse, keys.partners, keys.valid_share, options.guesses)
     coarse = initial.scene
     scene, noise = initial.mean_and_noise(keys.working)
@@ -85,12 +84,9 @@ def estimate_background(keys: KeyFrames, options: Options) -> Estimate:
 
 
 def solve_key_frames(frames: Tensor, scene: Tensor, level: Tensor, options: Options) -> Solution:
-    """Masked RPCA on coarse frames in the light of `scene`, if the options name a method."""
+    """Masked RPCA on coarse frames in the light of `scene`."""
     background = scene.expand_as(frames)
     problem = pose(frames, background, level, options)
-    if options.method is None:
-        no_steps = frames.new_zeros((), dtype=torch.long)
-        return Solution(problem.threshold, None, converged=no_steps == 0, iterations=no_steps)
     state, converged, iterations = solve(problem, background, options)
     modes = variation_modes(state, problem.steadiness)
     return Solution(problem.threshold, modes, converged[0], iterations[0])

@@ -127,9 +127,9 @@ class BackgroundModel:
         """What hides the background in frames at the working size."""
         small = coarse(frames)
         gain = self.follow_light(small)
-        variation = self.explain_variation(small, gain)
         self.follow_contrast(small, gain)
         frames = unclipped = self.unclip(frames, gain)
+        variation = self.explain_variation(frames, gain)
         if variation is not None:
             frames = frames - _resized_like(variation, frames)
         energy = self.weigh_evidence(frames, gain)
@@ -145,11 +145,12 @@ class BackgroundModel:
         self._last_gain = gain[-1:]
         return gain
 
-    def explain_variation(self, small: Tensor, gain: Tensor) -> Tensor | None:
-        """What the low-rank part's modes explain of each coarse frame, in that frame's light."""
+    def explain_variation(self, frames: Tensor, gain: Tensor) -> Tensor | None:
+        """What the low-rank part's modes explain of each frame, coarsely and in that frame's light."""
         if self.solution.modes is None:
             return None
-        return explained_by(self.solution.modes, light.lit(small, 1 / gain) - self._coarse) * gain
+        residual = light.lit(coarse(frames), 1 / gain) - self._coarse
+        return explained_by(self.solution.modes, residual) * gain
 
     def follow_contrast(self, small: Tensor, gain: Tensor) -> None:
         """The thresholds rise at once with the contrast of what moves, and sink slowly."""

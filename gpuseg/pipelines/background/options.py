@@ -41,12 +41,12 @@ def record_guess(kind: str) -> None:
 
 
 class Options(NamedTuple):
-    """Those of `masked_rpca`. A stream whose `method` is None does not run the solver."""
+    """Those of `masked_rpca`."""
 
     threshold: float | None
     smoothness: float
     steadiness: float | None
-    method: Method | None
+    method: Method
     tol: float
     max_iter: int
     min_size: int | None

@@ -21,9 +21,8 @@ def pose(frames: Tensor, background: Tensor, level: Tensor, options: Options) ->
 
 def solve(problem: rpca.Problem, background: Tensor, options: Options) -> Outcome[rpca.State]:
     """From an initial `background` for each frame."""
-    method = options.method or "masked"
     return rpca.solve(
-        problem, background, method=method, tol=options.tol, max_iter=options.max_iter
+        problem, background, method=options.method, tol=options.tol, max_iter=options.max_iter
     )
 
 
