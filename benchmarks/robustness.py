@@ -51,6 +51,15 @@ def _labels(
     return _nearest(np.asarray(found)[inside], shape)
 
 
+def _best_at_half_size(truth: np.ndarray) -> float:
+    """The highest F1 of any mask of half the size. It takes the cells that hold the most of the truth."""
+    shape = damage.resized(truth, 0.5).shape
+    cells = _nearest(np.arange(shape[0] * shape[1]).reshape(shape), truth.shape).ravel()
+    hits, areas = np.bincount(cells, truth.ravel()), np.bincount(cells)
+    order = np.argsort(-hits / areas.clip(min=1))
+    return float((2 * hits[order].cumsum() / (areas[order].cumsum() + truth.sum())).max())
+
+
 def defaults(data: Path) -> Table:
     """Each method's default after JPEG, noise, a border and a change of size"""
 
@@ -82,10 +91,10 @@ def defaults(data: Path) -> Table:
             for name in ("isbi2012", "blood")
         ),
         ("`foreground`, F1", text.ours(), smooth, f1),
-        ("`document`, DIBCO 2010, F1", text.ours(preset="document"), unmarked(text.pages(data)[10:]), f1),
+        ("`foreground`, DIBCO 2010, F1", text.ours(), unmarked(text.pages(data)[10:]), f1),
         ("`masked_decomposition`, F1", lambda x: gpuseg.masked_decomposition(x).mask, texture, f1),
     )  # fmt: skip
-    table = Table("method, data, measure", *_FORMS, digits=2)
+    table = Table("method, data, measure", *_FORMS, "best possible at half", digits=2)
     for name, run, scenes, score in rows:
         cells = (
             fmean(
@@ -94,7 +103,8 @@ def defaults(data: Path) -> Table:
             )
             for form in _FORMS
         )
-        table.add(name, *cells)
+        best = fmean(_best_at_half_size(x) for *_, x in scenes) if score is f1 else ""
+        table.add(name, *cells, best)
     return table
 
 

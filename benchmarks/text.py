@@ -76,6 +76,14 @@ def compressed(data: Path) -> Table:
     return table
 
 
+def with_panel(page: np.ndarray, truth: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """With its middle third as a negative."""
+    third = slice(len(page) // 3, 2 * len(page) // 3)
+    page = page.copy()
+    page[third] = 1 - page[third]
+    return page, truth
+
+
 def isauvola(page: np.ndarray) -> np.ndarray:
     grey, method = (
         (page * 255).round().astype(np.uint8),
@@ -115,6 +123,7 @@ def documents(data: Path) -> Table:
         for window in (25, 75) for k in (0.1, 0.2)
     ]  # fmt: skip
     for name, methods in (
+        ("`foreground`, which chooses the preset", [ours()]),
         ("preset `document`", [ours(preset="document")]),
         ("doxapy's ISauvola", [isauvola]),
         ("median-filter background", [by_median]),

@@ -61,7 +61,8 @@ def flat_ink(data: Path) -> None:
     scenes = [(damage.jpeg(x, q), y) for x, y in overlaid(data, "texture")[::2] for q in (92, 75)]
 
     def score(numbers: defaults.FlatInk) -> float:
-        with patch.object(defaults, "FLAT_INK", numbers):
+        cells = {name: round(getattr(numbers, name)) for name in ("cell_height", "cell_width")}
+        with patch.object(defaults, "FLAT_INK", numbers._replace(**cells)):
             return fmean(scores(lambda x: gpuseg.masked_decomposition(x).mask, scenes))
 
     climb(score, defaults.FLAT_INK, (1.4, 1.2), 2e-3)

@@ -76,7 +76,12 @@ class _RobustFits(NamedTuple):
     iterations: Tensor
 
 
-def smooth_model(image: Tensor, fitting: Fitting, revise: Revision | None = None) -> SmoothModel:
+def smooth_model(
+    image: Tensor,
+    fitting: Fitting,
+    revise: Revision | None = None,
+    inlier_share: float = defaults.LEAST_INLIER_SHARE,
+) -> SmoothModel:
     """Fit each block of a batch in grey levels, and split in four those that fit badly."""
     side = fitting.block
     height, width = image.shape[2:]
@@ -98,7 +103,7 @@ def smooth_model(image: Tensor, fitting: Fitting, revise: Revision | None = None
 
         is_last = side % 2 == 1 or side < 2 * defaults.SMALLEST_BLOCK
         is_pending = pending[level.positions]
-        fits_well = _fits_well(level, coefficients, fitting.threshold)
+        fits_well = _explained_share(level, coefficients, fitting.threshold) > inlier_share
         is_done = is_pending & (shortcuts.is_easy | fits_well | is_last)
         _write_blocks(background, textless, level, coefficients, shortcuts.is_textless, is_done)
         pending[level.positions] = is_pending & ~is_done
@@ -187,10 +192,10 @@ def _chroma_inliers(level: Level, inliers: Tensor, threshold: float) -> Tensor:
     return errors < (worst / 2).clamp(min=threshold)
 
 
-def _fits_well(level: Level, coefficients: Tensor, threshold: float) -> Tensor:
-    """Step 5's test: the blocks that need not be split."""
+def _explained_share(level: Level, coefficients: Tensor, threshold: float) -> Tensor:
+    """Of each block. Step 5 splits those that have too little."""
     errors = _largest_error(level.values - coefficients @ level.sampled_basis)
-    return (errors < threshold).float().mean(1) > defaults.LEAST_INLIER_SHARE
+    return (errors < threshold).float().mean(1)
 
 
 def _write_blocks(

@@ -44,11 +44,11 @@ SCAN_SKEW = 0.65
 # Edges are soft if one pixel crosses under this share of them. Higher takes noisy screens for scans.
 SCAN_SHARPNESS = 0.82
 # Grey levels: the least grain of a scan with soft edges. Lower takes enlarged screens for scans.
-SOFT_SCAN_GRAIN = 2.0
+SOFT_SCAN_GRAIN = 2.5
 # Grey levels: that of a scan with sharp edges. Lower takes JPEG's blocks for paper.
 SHARP_SCAN_GRAIN = 4.0
 # Its mottle is also this times its grain, where noise has 1. Lower takes noisy screens for scans.
-SCAN_MOTTLE = 1.7
+SCAN_MOTTLE = 1.9
 
 # Screens: anti-aliased text
 
@@ -60,7 +60,9 @@ PREVAILING_STRIDE = 4
 PREVAILING_SHARE = 0.5
 # The neighbourhood's tone needs this share of the count of a block's own. Lower favours it more.
 NEIGHBOR_TONE_SHARE = 0.25
-# A pixel needs half the largest residual within this radius. Higher thins faint text beside strong.
+# Things of up to this radius are never the model's misfit. Higher keeps more of it.
+THIN_RADIUS = 3
+# A pixel is compared with the largest residual within this radius. Higher thins faint text beside strong.
 PEAK_RADIUS = 2
 # Background is measured beyond this radius from text. Higher avoids more ringing, and leaves less.
 CLEAR_RADIUS = 2
@@ -76,6 +78,22 @@ LEAST_CLEAR_SHARE = 0.1
 BAR_RADIUS = 2
 # Widest strokes: the least half-length of such a bar. Lower removes shorter ones.
 BAR_STROKES = 2
+
+
+class Screen(NamedTuple):
+    """Set on the even-numbered synthetic pictures, at their own size and at half of it."""
+
+    # A block is split unless its fit explains over this share of it. Higher splits dense text too.
+    inlier_share: float = 0.6
+    # Grey levels: wide things are misfit up to this contrast. Higher drops faint, bold text on ramps.
+    most_misfit: int = 40
+    # A pixel needs this share of the largest residual near it. Lower thickens small text.
+    cover: float = 0.46
+
+
+SCREEN = Screen()
+# The caller's own basis may follow a pattern, and a stored one must keep its answers.
+SCREEN_WITH_OWN_BASIS = Screen(inlier_share=0.5, most_misfit=0, cover=0.5)
 
 # Screens: lossy compression
 
@@ -268,8 +286,6 @@ NEAR_INK_SPARSITY = 0.25
 FAR_FROM_INK_SPARSITY = 10
 # The radius of the widest stroke of flat ink. Higher finds bolder text, and more texture.
 INK_STROKE_RADIUS = 4
-# Pixels: tones are counted in 3×3 cells of this side. Higher needs one ink over a wider area.
-INK_CELL = 24
 # Tones: an exact tone's count is compared with those within this many. Higher is steadier.
 EXACT_TONE_RADIUS = 8
 # Multiples of `FlatInk.spread`: the σ of the tones that an inexact one is compared with. Likewise.
@@ -293,6 +309,10 @@ class FlatInk(NamedTuple):
     least: float
     # That is this many times as many as have each tone round it. Higher rejects more texture.
     spike: float
+    # Pixels: tones are counted in 3×3 cells of this height. Higher mixes neighbouring lines of text.
+    cell_height: int
+    # The width of those cells. Higher needs one ink over a longer stretch.
+    cell_width: int
 
 
 # After compression. It is fitted as `Lossy` is.
@@ -302,12 +322,16 @@ FLAT_INK = FlatInk(
     spread=2.1,
     least=8.0,
     spike=2.0,
+    cell_height=24,
+    cell_width=24,
 )
 # Without loss, ink has one exact tone.
 EXACT_INK = FlatInk(
     contrast=20,
     top=12,
     spread=0,
-    least=20,
+    least=8,
     spike=6,
+    cell_height=8,
+    cell_width=32,
 )

@@ -53,10 +53,10 @@ def _mean_along(tones: Tensor, thin: Tensor) -> Tensor:
 def _of_common_tone(tones: Tensor, thin: Tensor, ink: FlatInk) -> Tensor:
     """The `thin` pixels whose tone is a spike in the histogram of the thin pixels near them."""
     height, width = tones.shape[2:]
-    rows = -(-height // defaults.INK_CELL)
-    columns = -(-width // defaults.INK_CELL)
-    row = torch.arange(height, device=tones.device) // defaults.INK_CELL
-    column = torch.arange(width, device=tones.device) // defaults.INK_CELL
+    rows = -(-height // ink.cell_height)
+    columns = -(-width // ink.cell_width)
+    row = torch.arange(height, device=tones.device) // ink.cell_height
+    column = torch.arange(width, device=tones.device) // ink.cell_width
     bins = (tones.long() * (rows * columns) + row[:, None] * columns + column).flatten(1)
 
     ones = thin.flatten(1).float()

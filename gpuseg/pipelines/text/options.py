@@ -38,6 +38,10 @@ class Options:
     has_fit: bool
     for_scans: "Options | None" = None
 
+    @property
+    def has_own_basis(self) -> bool:
+        return not isinstance(self.fitting.basis, str)
+
     @classmethod
     def checked(cls, *, preset: Preset, **given: Any) -> Self:
         """With `"auto"`, an option that only one preset has chooses that preset."""

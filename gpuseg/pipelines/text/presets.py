@@ -23,14 +23,15 @@ class Separation(NamedTuple):
 
 def separate_screen(levels: Tensor, loss: Tensor, options: Options) -> Separation:
     """The preset `"screen"`. `loss` is each sample's `compression_loss`."""
+    numbers = defaults.SCREEN_WITH_OWN_BASIS if options.has_own_basis else defaults.SCREEN
     is_lossy = loss > 0
     any_lossy = not checks.readable(is_lossy) or bool(is_lossy.any())
     chroma = torch.where(is_lossy, defaults.LOSSY.chroma, 1).to(levels)
 
     levels = compression.scale_chroma(levels, chroma)
-    model = screens.fit_background(levels, options.fitting)
-    residual = screens.thin_residual(levels, model.background, options.stroke)
-    mask = screens.threshold_residual(residual, _screen_threshold(loss, options))
+    model = screens.fit_background(levels, options.fitting, numbers.inlier_share)
+    residual = screens.thin_residual(levels, model.background, options.stroke, numbers.most_misfit)
+    mask = screens.threshold_residual(residual, _screen_threshold(loss, options), numbers.cover)
     if any_lossy:
         mask = screens.remove_ringing(mask, residual, is_lossy)
     surroundings = screens.measure_surroundings(mask, residual)

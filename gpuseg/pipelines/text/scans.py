@@ -7,7 +7,6 @@ has no more weight at a coarse scale than at a fine one.
 import math
 from typing import NamedTuple
 
-import torch
 from torch import Tensor
 
 from gpuseg.core import notes
@@ -72,11 +71,15 @@ def measure_evidence(levels: Tensor) -> Evidence:
     energy = detail * detail.abs()
     skews = energy.sum((1, 2, 3)).abs() / energy.abs().sum((1, 2, 3)).clamp(min=1)
 
-    steps = torch.maximum(*(_peaks(luma.diff(dim=axis).abs()) for axis in (2, 3)))
-    edges = _peaks(tones.local_range(luma, defaults.EDGE_RADIUS)).clamp(min=1)
-
     is_ink = detail.abs() > defaults.CLEAR_OF_INK * _middle(_peaks(detail.abs()))
-    clear = (~dilated(is_ink, 1)).to(luma)
+    near_ink = dilated(is_ink, 1)
+    down = _peaks(luma.diff(dim=2).abs() * near_ink[:, :, 1:])
+    across = _peaks(luma.diff(dim=3).abs() * near_ink[..., 1:])
+    steps = down.maximum(across)
+    edges = _peaks(tones.local_range(luma, defaults.EDGE_RADIUS) * near_ink).clamp(min=1)
+
+    # A flat surround says nothing of the paper, so only the ground round the ink counts.
+    clear = (dilated(is_ink, defaults.POLARITY_RADIUS) & ~near_ink).to(luma)
     grain, mottle = (_ground_deviation(luma, clear, side) for side in (4, 8))
     return Evidence(_middle(skews), _middle(steps / edges), grain, mottle)
 
@@ -84,7 +87,9 @@ def measure_evidence(levels: Tensor) -> Evidence:
 def _strongest_patches(luma: Tensor) -> Tensor:
     """`(N, 1, side, side)`, spread over the picture. The edge of a border or a panel is not thin."""
     side = defaults.PATCH
-    luma = blocks.padded(luma, (side, side))
+    # Only a small picture is mirrored, since that turns a narrow border into a sharp line.
+    height, width = (max(side, length - length % side) for length in luma.shape[2:])
+    luma = blocks.padded(luma[..., :height, :width], (side, side))
     small = tones.as_bytes(luma[..., ::2, ::2])
     radius = defaults.POLARITY_RADIUS // 2
     dark = tones.closing_past_rim(small, radius) - small

@@ -43,13 +43,14 @@ class Surroundings(NamedTuple):
     needed_contrast: Tensor
 
 
-def fit_background(levels: Tensor, fitting: Fitting) -> SmoothModel:
+def fit_background(levels: Tensor, fitting: Fitting, inlier_share: float) -> SmoothModel:
     """The quadtree's model, with its few-colour shortcut widened to anti-aliased text."""
     height, width = levels.shape[2:]
     padded = blocks.padded(levels, (fitting.block, fitting.block))
     prevailing = _prevailing_tones(padded.detach(), fitting.block)
     revise = functools.partial(_allow_antialiasing, prevailing, fitting.block)
-    return quadtree.smooth_model(padded, fitting, revise).cropped(height, width)
+    model = quadtree.smooth_model(padded, fitting, revise, inlier_share)
+    return model.cropped(height, width)
 
 
 def _prevailing_tones(levels: Tensor, side: int) -> Tensor:
@@ -85,7 +86,7 @@ def _allow_antialiasing(
     )
 
 
-def thin_residual(levels: Tensor, model: Tensor, stroke: int) -> Residual:
+def thin_residual(levels: Tensor, model: Tensor, stroke: int, most_misfit: int) -> Residual:
     """The residual of a background that is held between the picture's opening and its closing.
 
     Those keep every step edge and every area wider than `stroke`, so only thin things can differ.
@@ -94,14 +95,27 @@ def thin_residual(levels: Tensor, model: Tensor, stroke: int) -> Residual:
     opening = tones.opening(pixels, stroke // 2)
     closing = tones.closing(pixels, stroke // 2)
     background = tones.as_bytes(model).clamp(opening, closing)
-    size = (pixels.maximum(background) - pixels.minimum(background)).amax(1, keepdim=True)
+    size = remove_misfit(_distance(pixels, background), pixels, background, most_misfit)
     return Residual(pixels, opening, closing, size, dilated(size, defaults.PEAK_RADIUS))
 
 
-def threshold_residual(residual: Residual, threshold: Tensor) -> Tensor:
-    """The mask of candidates. An anti-aliased pixel is text if the ink covers half of it."""
-    half_peak = residual.peak - (residual.peak >> 1)
-    return (residual.size >= threshold) & (residual.size >= half_peak)
+def remove_misfit(size: Tensor, pixels: Tensor, background: Tensor, most: int) -> Tensor:
+    """Where the background varies, the model may miss it by as much. Only thin things count there."""
+    radius = defaults.THIN_RADIUS
+    closer = background.clamp(tones.opening(pixels, radius), tones.closing(pixels, radius))
+    thin_size = _distance(pixels, closer)
+    variation = tones.local_range(background, defaults.CELL).amax(1, keepdim=True)
+    return size.where(size - thin_size > variation.clamp_(max=most), thin_size)
+
+
+def _distance(first: Tensor, second: Tensor) -> Tensor:
+    """Between bytes, in the channel where it is largest."""
+    return (first.maximum(second) - first.minimum(second)).amax(1, keepdim=True)
+
+
+def threshold_residual(residual: Residual, threshold: Tensor, cover: float) -> Tensor:
+    """The mask of candidates. An anti-aliased pixel is text if the ink covers about half of it."""
+    return (residual.size >= threshold) & (residual.size >= cover * residual.peak)
 
 
 def remove_ringing(mask: Tensor, residual: Residual, is_lossy: Tensor) -> Tensor:
