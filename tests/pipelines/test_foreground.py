@@ -305,3 +305,10 @@ def test_a_scan_is_fitted_only_if_asked():
     )
     assert plain.iterations == 0 < fitted.iterations
     assert 0.9 < f1(fitted.mask, plain.mask) < 1
+
+
+def test_the_blank_end_of_a_highlight_is_no_faint_mark():
+    cover = np.pad(printed()[..., 0], ((0, 0), (0, 60)))
+    page = 1 - cover
+    page[68:94, 8:302] *= 0.41
+    assert not gpuseg.foreground(page, preset="document").mask[:, 262:].any()

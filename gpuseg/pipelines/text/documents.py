@@ -9,7 +9,7 @@ from gpuseg.core import checks
 from gpuseg.ops.components import reconstruction
 from gpuseg.ops.filters import gaussian, slopes
 from gpuseg.ops.morphology import dilated
-from gpuseg.pipelines.text import defaults
+from gpuseg.pipelines.text import defaults, tones
 from gpuseg.pipelines.text.page import Inking, ink_depths
 
 # On a clean page every edge has just the usual slope, and must pass in spite of rounding.
@@ -51,7 +51,9 @@ def faint_marks(relief: Relief, weak: Tensor, strong: Tensor, inking: Inking) ->
     """Blur takes depth from thin signs such as "=" and ",". Within a line of text they need less."""
     stroke = inking.writing.stroke
     is_in_line = dilated(strong, (round(stroke), round(defaults.LINE_REACH * stroke)))
-    return weak & is_in_line & _is_deep_and_sharp(relief, inking, inking.thresholds.faint)
+    # A wide thing, such as the end of a highlight, has lost no depth to blur.
+    is_thin = weak & ~tones.opening(weak, round(defaults.DOCUMENT.closing * stroke))
+    return is_thin & is_in_line & _is_deep_and_sharp(relief, inking, inking.thresholds.faint)
 
 
 def _is_deep_and_sharp(relief: Relief, inking: Inking, share: Tensor | float) -> Tensor:
