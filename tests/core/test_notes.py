@@ -9,6 +9,8 @@ import tifffile
 
 import gpuseg
 from gpuseg.cli.main import run
+from gpuseg.pipelines.background import options as background_options
+from gpuseg.pipelines.text import scans
 from tests.contract.methods import strokes
 from tests.scenes import agreement, disc, photo, randn
 
@@ -92,7 +94,7 @@ def test_json_names_each_files_own_guesses(tmp_path, capsys):
 
 
 def test_the_manual_lists_every_kind_of_guess_and_no_other():
-    recorded = set()
+    recorded = {scans.NOTE_KIND, *background_options._GUESSES}
     for path in (ROOT / "gpuseg").rglob("*.py"):
         for node in ast.walk(ast.parse(path.read_text("utf-8"))):
             if not isinstance(node, ast.Call) or not node.args:

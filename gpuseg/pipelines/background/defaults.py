@@ -226,7 +226,7 @@ HARD_SHADOW = 0.68
 SHADOW_BINS = 20
 # A level: a slope in shadow that counts as texture. Lower lets a codec hide it, and higher finds less.
 SHADOW_TEXTURE = 0.015
-# The mean correlation with the ground's slopes at that depth. Lower takes dark objects for shadow.
+# The mean correlation with the background's slopes at that depth. Lower takes dark objects for shadow.
 SHADOW_AGREEMENT = 0.35
 # And the least sum of those correlations, with the same trade.
 LEAST_SHADOW_PIXELS = 100

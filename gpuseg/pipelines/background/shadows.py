@@ -1,4 +1,4 @@
-"""Hard shadows. One source of light dims all of them alike, and the ground's texture shows in them.
+"""Hard shadows. One source of light dims all of them alike, and the background's texture shows in them.
 
 No opaque thing shows that texture, so a dark animal or a grey car is no evidence of a shadow.
 """

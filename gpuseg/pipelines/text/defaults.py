@@ -37,7 +37,7 @@ MOST_PATCHES = 32
 STRONGEST_SHARE = 0.02
 # The radius over which an edge's height is measured. Higher takes noise for part of the edge.
 EDGE_RADIUS = 3
-# The ground has under this share of the ink's contrast. Higher takes the rims of strokes for grain.
+# The background has under this share of the ink's contrast. Higher takes the rims of strokes for grain.
 CLEAR_OF_INK = 0.3
 # A scan's detail has at least this skew. Lower takes photographs for scans.
 SCAN_SKEW = 0.65

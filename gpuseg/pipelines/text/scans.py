@@ -29,7 +29,7 @@ class Evidence(NamedTuple):
     Attributes:
         skew: How far their detail is all dark or all light. Text has 1, and a photograph far less.
         sharpness: The share of an edge that is crossed in one pixel.
-        grain: Grey levels: the σ of white noise that varies as much as the ground does over 4 pixels.
+        grain: Grey levels: the σ of white noise that varies as much as the background does over 4 pixels.
         mottle: The same over 8 pixels.
     """
 
@@ -78,9 +78,9 @@ def measure_evidence(levels: Tensor) -> Evidence:
     steps = down.maximum(across)
     edges = _peaks(tones.local_range(luma, defaults.EDGE_RADIUS) * near_ink).clamp(min=1)
 
-    # A flat surround says nothing of the paper, so only the ground round the ink counts.
+    # A flat surround says nothing of the paper, so only the background round the ink counts.
     clear = (dilated(is_ink, defaults.POLARITY_RADIUS) & ~near_ink).to(luma)
-    grain, mottle = (_ground_deviation(luma, clear, side) for side in (4, 8))
+    grain, mottle = (_background_deviation(luma, clear, side) for side in (4, 8))
     return Evidence(_middle(skews), _middle(steps / edges), grain, mottle)
 
 
@@ -102,7 +102,7 @@ def _strongest_patches(luma: Tensor) -> Tensor:
     return blocks.tiles(luma, (side, side))[0, rows[::step], columns[::step]]
 
 
-def _ground_deviation(luma: Tensor, clear: Tensor, side: int) -> float:
+def _background_deviation(luma: Tensor, clear: Tensor, side: int) -> float:
     """From the means of the `clear` pixels in cells of that side. A smooth ramp has none."""
     share = resize.block_mean(clear, (side, side))
     means = resize.block_mean(luma * clear, (side, side)) / share.clamp(min=1e-3)
