@@ -169,11 +169,11 @@ def _as_channels(pages: Array, valid: Array | None) -> Pixels:
     if valid is None:
         return Pixels(np.concatenate(list(pages), -1), None)
     is_usable = np.asarray(valid.any((1, 2)) | ~valid.any())
-    kept = [
+    bands = [
         page if usable else np.zeros_like(page)
         for page, usable in zip(pages, is_usable, strict=True)
     ]
-    return Pixels(np.concatenate(kept, -1), np.asarray(valid[is_usable].all(0)))
+    return Pixels(np.concatenate(bands, -1), np.asarray(valid[is_usable].all(0)))
 
 
 def raster_of(

@@ -120,8 +120,8 @@ class Refine(Layer):
             narrow = gaussian_taps(sigma, beliefs)
             margin = (len(widest) - len(narrow)) // 2
             taps.append(self._by_format(widest, functional.pad(narrow, (margin, margin))))
-        kept = self._by_format(beliefs.new_zeros(()), step.certainty(beliefs, problem))
-        return step.blurred(beliefs, problem, taps).lerp(beliefs, kept)
+        certainty = self._by_format(beliefs.new_zeros(()), step.certainty(beliefs, problem))
+        return step.blurred(beliefs, problem, taps).lerp(beliefs, certainty)
 
     def _mean_field(self, problem: step.Problem, class_weights: Tensor) -> Tensor:
         """The beliefs' logits after all steps."""

@@ -13,8 +13,8 @@ def without_small_objects(masks: Tensor, min_size: int | None) -> Tensor:
         return masks
     from scipy import ndimage
 
-    kept = masks.cpu().numpy().copy()
-    for mask in kept:
+    cleaned = masks.cpu().numpy().copy()
+    for mask in cleaned:
         owners = ndimage.label(mask, np.ones((3, 3)))[0][mask]
         mask[mask] = np.bincount(owners)[owners] >= min_size
-    return torch.from_numpy(kept).to(masks.device)
+    return torch.from_numpy(cleaned).to(masks.device)

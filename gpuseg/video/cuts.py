@@ -16,7 +16,7 @@ from gpuseg.video.frames import Frame
 
 
 class SampledFrame(NamedTuple):
-    """A frame, a thin sample of its brightness, and whether it is a gap in its scene's signal."""
+    """A frame, a thin sample of its brightness, and whether it is a dropout in its scene's signal."""
 
     frame: Frame
     sample: Array
@@ -112,10 +112,10 @@ def _transitions(frames: Iterable[Frame], guesses: Guesses) -> Iterator[_Transit
         current = SampledFrame(frame, _brightness_sample(frame))
         if last is None or frame.form != last.frame.form:
             yield _Transition(frame, current, np.inf, is_related=False)
-        elif finds_blanks and _is_gap(current, beside=last):
+        elif finds_blanks and _is_dropout(current, beside=last):
             yield _Transition(last.frame, current._replace(is_blank=True), 0, is_related=True)
             continue
-        elif finds_blanks and _is_gap(last, beside=current):
+        elif finds_blanks and _is_dropout(last, beside=current):
             # The clip began without a signal.
             yield _Transition(last.frame, current, np.inf, is_related=False)
         else:
@@ -123,7 +123,7 @@ def _transitions(frames: Iterable[Frame], guesses: Guesses) -> Iterator[_Transit
         last = current
 
 
-def _is_gap(sampled: SampledFrame, *, beside: SampledFrame) -> bool:
+def _is_dropout(sampled: SampledFrame, *, beside: SampledFrame) -> bool:
     """Whether it has one colour throughout, and is not the empty view of a scene of one colour."""
     if np.ptp(sampled.sample) > 0:
         return False

@@ -33,10 +33,10 @@ LANDMARK_CELLS = 16
 # Points along each side of a cell among which its landmark is chosen. More find thinner edges.
 LANDMARK_CANDIDATES = 5
 # An offset must fit this share of the landmarks better. Lower takes large objects for the camera.
-LEAST_SHAKE_VOTES = 0.15
+LEAST_SHAKE_LANDMARKS = 0.15
 # And this many times as many as it fits worse, with the same trade.
 SHAKE_MAJORITY = 3
-# Multiples of the median error below which a landmark does not vote. Lower lets noise vote.
+# Multiples of the median error below which a landmark does not count. Lower lets noise count.
 SHAKE_NOISE = 3
 # Pixels of misalignment that are allowed for while it shakes. Higher loses objects on texture.
 SHAKE_LEFT = 0.8
@@ -193,7 +193,7 @@ FAINT_PER_NOISE = 1.8
 FAINT_REACH = 2
 # Its square is also this many times the frame's median one. Higher ignores more noise.
 FAINT_OVER_MEDIAN = 12
-# Per unit of `smoothness`: a thing's squared differences over their thresholds. Lower finds specks.
+# Per unit of `smoothness`: a thing's squared differences over their thresholds. Lower finds small objects.
 LEAST_EVIDENCE = 50
 # Pixels of the frame: the least area of a thing. Lower finds smaller ones, and impulse noise.
 LEAST_AREA = 3

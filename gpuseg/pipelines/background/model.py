@@ -83,7 +83,7 @@ class BackgroundModel:
         self._shaking_frames = 0
         self.white = estimate.white
         self._contrast_range = estimate.contrast_range
-        self._shadows = shadows.ShadowSurvey(estimate.scene.shape[1])
+        self._shadows = shadows.ShadowCandidates(estimate.scene.shape[1])
         self._last_gain: Tensor | None = None
         # The rest is coarse. Each pixel has stayed near `_resting_color` for `_frames_still` frames.
         self._last_frame = estimate.coarse
@@ -93,7 +93,7 @@ class BackgroundModel:
         self._frames_visible = torch.zeros_like(self._frames_still)
         self._refresh()
         for frame in estimate.examples:
-            self.survey_shadows(frame)
+            self.find_shadow_candidates(frame)
 
     @property
     def picture(self) -> Tensor:
@@ -218,7 +218,7 @@ class BackgroundModel:
         relit = light.lit(frames, 1 / gain)
         return masks & ~shadows.hard_shadows(masks, relit, self._reference, attenuation)
 
-    def survey_shadows(self, frame: Tensor) -> None:
+    def find_shadow_candidates(self, frame: Tensor) -> None:
         """Gather evidence of hard shadows from a frame in the background's light."""
         if self._weighs_evidence and self._options.guesses.allows("shadow"):
             self._shadows.add(frame, self._reference)
@@ -231,7 +231,7 @@ class BackgroundModel:
         self._shadows.fade(1 - seen.duration / defaults.SHADOW_FRAMES)
         self._shaking_frames -= seen.duration
         if seen.mask.sum() > defaults.NOTED_SHARE * seen.mask.numel():
-            self.survey_shadows(frame)
+            self.find_shadow_candidates(frame)
         activity = self.track_activity(frame, seen)
         clear = _clear_background(activity, frame, seen)
         self.update_noise(frame, clear, seen.duration)

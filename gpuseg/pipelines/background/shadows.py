@@ -15,7 +15,7 @@ from gpuseg.pipelines.background import defaults, evidence
 from gpuseg.pipelines.background.measures import box_mean, mean_square
 
 
-class ShadowSurvey:
+class ShadowCandidates:
     """For each depth of darkening, how well the darkened pixels keep the background's texture."""
 
     def __init__(self, channels: int) -> None:
@@ -48,11 +48,11 @@ class ShadowSurvey:
         for total, ratios in zip(self._attenuations, at(soft) / at(reference.scene), strict=True):
             total += np.bincount(bins, agreement * ratios, defaults.SHADOW_BINS)
 
-    def fade(self, kept: float) -> None:
+    def fade(self, share: float) -> None:
         """Keep this share of the evidence, since the sun moves and sets."""
-        self._counts *= kept
-        self._agreements *= kept
-        self._attenuations *= kept
+        self._counts *= share
+        self._agreements *= share
+        self._attenuations *= share
 
     def attenuation(self) -> Array | None:
         """The share of each channel's light that a hard shadow leaves, if the scene has any."""

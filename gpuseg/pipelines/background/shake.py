@@ -51,17 +51,17 @@ class Landmarks:
         in_place = _values(frame, self._rows, self._columns)
         expected = self._values * _gain(in_place, self._values)
         steady_errors = abs(in_place - expected)
-        least_votes = defaults.LEAST_SHAKE_VOTES * len(expected)
-        if (steady_errors > self._slopes / 2).sum() < least_votes:
+        least_landmarks = defaults.LEAST_SHAKE_LANDMARKS * len(expected)
+        if (steady_errors > self._slopes / 2).sum() < least_landmarks:
             return STEADY
 
         side = 2 * defaults.SHAKE_REACH + 1
         down, across = np.indices((side, side)).reshape(2, -1, 1) - defaults.SHAKE_REACH
         errors = abs(_values(frame, self._rows + down, self._columns + across) - expected)
         best = np.minimum(errors, self._slopes).sum(1).argmin()
-        votes_for = _count_worse(steady_errors, errors[best])
-        votes_against = _count_worse(errors[best], steady_errors)
-        if votes_for < max(least_votes, defaults.SHAKE_MAJORITY * votes_against):
+        agreeing = _count_worse(steady_errors, errors[best])
+        disagreeing = _count_worse(errors[best], steady_errors)
+        if agreeing < max(least_landmarks, defaults.SHAKE_MAJORITY * disagreeing):
             return STEADY
         return Offset(int(down[best, 0]), int(across[best, 0]))
 

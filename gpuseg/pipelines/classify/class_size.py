@@ -18,7 +18,7 @@ from gpuseg.pipelines.classify.extraction import Extractor
 def measure_class_sizes(extractor: Extractor, fitted: Fitted, examples: Examples) -> Tensor | None:
     """From what the classifier sees round the marks. None if no class of any sample is small.
 
-    A class that the classifier confuses with others counts as large, since its specks are then errors.
+    A class that the classifier confuses with others counts as large, since its islands are then errors.
     """
     pictures = extractor.pictures
     around = [pictures.neighbours(examples.places, step) for step in defaults.SIZE_DISTANCES]

@@ -148,7 +148,7 @@ PRIOR_FLOOR = 0.02
 
 # How far from the marks a class is looked for, in pixels. More measure finer, and are slower.
 SIZE_DISTANCES = (2, 4, 8, 16)
-# The half-width, in pixels, from which a class is not small. Higher spares larger things, and specks.
+# The half-width, in pixels, from which a class is not small. Higher spares larger things, and noise.
 FULL_HALF_WIDTH = 12.0
 # The sum of a class's misses and false alarms on the marks up to which it is spared in full, and that
 # from which it is not at all. Higher keeps fainter things, and more of the classifier's errors.

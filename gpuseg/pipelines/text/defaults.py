@@ -176,7 +176,7 @@ LEAST_STRONG_DEPTH = 0.06
 MOST_STRONG_DEPTH = 0.75
 # Strokes: how far along a line of text a faint mark may be from strong ink. Higher keeps more stains.
 LINE_REACH = 7
-# The least share of strong ink's depth and slope that such a mark needs. Lower keeps more specks.
+# The least share of strong ink's depth and slope that such a mark needs. Lower keeps more dirt.
 FAINTEST_MARK = 0.6
 # It is also this many times as deep as the page's clutter. Lower keeps more bleed-through.
 FAINT_OVER_CLUTTER = 6.0

@@ -54,9 +54,9 @@ class Layer(NamedTuple):
     @property
     def bounds(self) -> tuple[Array, Array]:
         """The least and the greatest corner of the box around it."""
-        sides = self.matrix[:2, :2]
+        edges = self.matrix[:2, :2]
         origin = self.matrix[:2, 2]
-        return origin + sides.clip(max=0).sum(1), origin + sides.clip(min=0).sum(1)
+        return origin + edges.clip(max=0).sum(1), origin + edges.clip(min=0).sum(1)
 
     @property
     def coverage(self) -> float:
@@ -105,17 +105,17 @@ def _to_page(item: Any) -> Array:
 def align(layers: list[Layer], grid: Grid) -> None:
     """Move each picture that has the grid's resolution onto it, so that it is not resampled."""
     for layer in layers:
-        sides = layer.matrix[:2, :2] * grid.extent[:, None]
-        directions = np.sign(sides.round())
-        whole_sides = directions * layer.size
+        edges = layer.matrix[:2, :2] * grid.extent[:, None]
+        directions = np.sign(edges.round())
+        whole_size = directions * layer.size
         is_square_on = np.count_nonzero(directions) == 2
-        if not is_square_on or np.abs(sides - whole_sides).max() > 0.5:
+        if not is_square_on or np.abs(edges - whole_size).max() > 0.5:
             continue
         low = np.floor(layer.bounds[0] * grid.extent + 0.5 + _ROUNDING_MARGIN)
-        new_sides = whole_sides - 2 * _ROUNDING_MARGIN * directions
-        origin = low + _ROUNDING_MARGIN - new_sides.clip(max=0).sum(1)
+        new_size = whole_size - 2 * _ROUNDING_MARGIN * directions
+        origin = low + _ROUNDING_MARGIN - new_size.clip(max=0).sum(1)
         wanted = np.eye(3)
-        wanted[:2] = np.column_stack([new_sides, origin]) / np.array(grid.shape)[:, None]
+        wanted[:2] = np.column_stack([new_size, origin]) / np.array(grid.shape)[:, None]
         _place(layer.image, wanted)
 
 
