@@ -1,5 +1,6 @@
 """Files that users have saved must keep opening. Add files to `stored/`; never replace one."""
 
+import dataclasses
 import pickle
 from pathlib import Path
 
@@ -82,3 +83,15 @@ def test_a_pixel_classifier_of_version_3_gives_the_answers_that_it_gave():
     stored = load_file(STORED / "classifier-3-answers.safetensors")
     found = gpuseg.classify(stored["image"], model=model).field[:, ::2, ::2]
     torch.testing.assert_close(found, stored["field"], atol=2e-3, rtol=0)
+
+
+def test_pickled_results_keep_their_fields_and_their_methods():
+    saved = pickle.loads((STORED / "results-1.pickle").read_bytes())
+    results = saved["results"]
+    results = results.values() if isinstance(results, dict) else results
+    by_kind = {type(result).__name__: result for result in results}
+    for result in results:
+        assert result.notes == ()
+        assert all(hasattr(result, field.name) for field in dataclasses.fields(result))
+    assert torch.equal(by_kind["HierarchyResult"].cut(regions=2), saved["cut"])
+    assert torch.equal(by_kind["SatResult"].recluster(2).labels, saved["reclustered"])

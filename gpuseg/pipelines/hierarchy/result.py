@@ -39,6 +39,12 @@ class HierarchyResult(Result):
     # The same without its small components, which were left out of the watershed.
     _segmented: Tensor | None = field(repr=False)
 
+    def __setstate__(self, state: dict[str, object]) -> None:
+        # Pickles from earlier releases have another name for this field.
+        if "_mainland" in state:
+            state["_segmented"] = state.pop("_mainland")
+        vars(self).update(state)
+
     def cut(self, *, threshold: float | None = None, regions: int | None = None) -> Tensor:
         """Labels, numbered as they first occur. Each region is in one piece.
 
