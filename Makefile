@@ -9,9 +9,10 @@ demo: .venv/has-base
 	$(BIN)/gpuseg demo -o demo.png
 
 test: .venv/has-dev
+	$(BIN)/gpuseg compile
 	$(BIN)/pytest $(PARALLEL) $(ARGS)
 
-# Two versions of Numba that share a cache overwrite each other's kernels.
+# With a cache of its own, so that the oldest Numba does the compiling.
 test-oldest: $(OLDEST)/has-test
 	NUMBA_CACHE_DIR="$(CURDIR)/$(OLDEST)/numba" $(OLDEST)/bin/pytest $(PARALLEL) @.ci/oldest.txt $(ARGS)
 

@@ -9,6 +9,7 @@ import torch
 
 from benchmarks import page
 from benchmarks.relocation import relocate
+from gpuseg.cli.compile import compile_kernels
 
 SUITES = (
     "sat",
@@ -58,6 +59,7 @@ def main() -> None:
             parser.exit(0, "Skipped: there is no CUDA device.\n")
         relocate("cuda")
 
+    compile_kernels(float64=True)  # Or the first calls would run on plain PyTorch.
     hardware = page.hardware(arguments.device)
     print(f"{hardware}\n")
     for name, function in tables.items():

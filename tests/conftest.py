@@ -5,9 +5,14 @@ import torch
 from hypothesis import settings
 
 import gpuseg
+from gpuseg.runtime import calls
 
 # The tests run in several processes, whose threads would only fight. `threads` tests more.
 torch.set_num_threads(1)
+# Wait for the kernels, or a test would run on whichever back end the compiler's progress allowed.
+# `test_background.py` tests the rule that this replaces, in processes of its own.
+NEVER_WAITING = calls.has_kernels
+calls.has_kernels = lambda operator, dtype: True
 
 settings.register_profile("quick", max_examples=30, derandomize=True, deadline=None, database=None)
 settings.load_profile("quick")

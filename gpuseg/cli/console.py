@@ -6,14 +6,13 @@ import logging
 import sys
 import time
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import TYPE_CHECKING, TypeVar
+from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from rich.progress import Progress
 
-T = TypeVar("T")
 
 _KERNEL_LOGGER = "gpuseg_kernels"
 _DECODER_LOGGERS = ("tifffile", "imagecodecs", "spectral", "nibabel.global")
@@ -134,11 +133,3 @@ def progress() -> Iterator[Bar]:
     )
     with display:
         yield Bar(display)
-
-
-def counted(items: Sequence[T]) -> Iterator[T]:
-    """Iterate under a progress bar."""
-    with progress() as bar:
-        for item in items:
-            yield item
-            bar.finished_one(len(items))

@@ -15,9 +15,6 @@ if TYPE_CHECKING:
     from gpuseg.jobs import Report, Summary
     from gpuseg.jobs.task import Task
 
-# A job that is still running after this many seconds is worth compiling kernels for.
-_SECONDS_BEFORE_COMPILING = 10.0
-
 
 def _shared_options(
     *,
@@ -109,12 +106,11 @@ def job_command(
 def _run(job: Job, *, as_json: bool, **run_options: Any) -> None:
     """Exits with 1 on any failure."""
     from gpuseg.jobs import run
-    from gpuseg.runtime import backend
 
     if "scheduler" not in run_options:
         options.open_device(run_options.get("device"))
 
-    with console.progress() as bar, backend.sparing(_SECONDS_BEFORE_COMPILING) as has_spared:
+    with console.progress() as bar:
 
         def on_report(report: "Report", total: int) -> None:
             bar.finished_one(total)
@@ -125,7 +121,7 @@ def _run(job: Job, *, as_json: bool, **run_options: Any) -> None:
         except KeyboardInterrupt:
             console.complain(f"interrupted; what was done is in {job.output}")
             raise
-        if has_spared() and sys.stderr.isatty():
+        if sys.stderr.isatty() and _is_compiling():
             console.inform(
                 "This ran without compiled kernels. `gpuseg compile` makes later runs faster."
             )
@@ -133,6 +129,12 @@ def _run(job: Job, *, as_json: bool, **run_options: Any) -> None:
         console.inform(str(summary))
     if summary.failures:
         raise typer.Exit(1)
+
+
+def _is_compiling() -> bool:
+    from gpuseg_kernels.launch import background
+
+    return background.is_working()
 
 
 def _adds_to_reports(summary: "Summary") -> bool:

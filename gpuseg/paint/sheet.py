@@ -151,7 +151,7 @@ class Sheet:
             return Layer(facts | {"hint": hint}, [])
         slices_per_cell, _, _ = question.steps
         planes = self._answer(question).planes(question, z // slices_per_cell)
-        return Layer(facts | {"hasExact": self.is_small, "isReady": self._solver.is_ready}, planes)
+        return Layer(facts | {"hasExact": self.is_small}, planes)
 
     def _question(self, *, is_exact: bool, is_soft: bool) -> Question:
         with self._lock:
@@ -177,7 +177,7 @@ class Sheet:
         is_exact = question.is_exact
         if answer := self._cached(question.version, is_exact=is_exact, is_soft=question.is_soft):
             return answer
-        with self._solver.turn(is_exact=is_exact, is_firm=is_firm):
+        with self._solver.turn(is_firm=is_firm):
             if is_exact:  # With no warm start, so that it depends on the marks alone.
                 answer = self._solver.solve(question, self.picture, None)
                 steps = self.picture.steps

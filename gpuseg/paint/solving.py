@@ -23,7 +23,6 @@ WarmStart: TypeAlias = "gpuseg.CutoutResult | gpuseg.ClassifyResult | None"
 
 # Uncertainty is sent in sixteen levels, which compress far better than 256 and appear the same.
 _UNCERTAINTY_STEPS = 15
-_STALE_CHECK_SECONDS = 0.05
 
 
 class SupersededError(Exception):
@@ -97,29 +96,21 @@ class Solver:
         self._preview_backbone = gpuseg.Backbone(backbone) if backbone else None
         self._exact_backbone = gpuseg.Backbone(backbone) if backbone else None
         self._busy = threading.Lock()
-        self._ready = threading.Event()
         self._newest = object()
         self._is_closed = False
-        self._warming = threading.Thread(target=self._warm, name="gpuseg-kernels")
+        self._warming = threading.Thread(target=self._warm, name="gpuseg-warm-up")
         self._warming.start()
 
     def _warm(self) -> None:
-        """Compiling the kernels can take a minute, during which previews do without them."""
+        """Ask for the kernels now, so that they compile while the user paints the first strokes."""
         image = torch.rand(3, 160, 160, generator=torch.Generator().manual_seed(0)).to(self.device)
         marks = torch.zeros(160, 160, dtype=torch.int64)
         marks[:4] = BACKGROUND
         marks[70:90, 70:90] = OBJECT
-        try:
-            with contextlib.suppress(SupersededError), _Interruptible(lambda: self._is_closed):
-                gpuseg.cutout(image, marks, tol=0.5)
-                gpuseg.classify(image, marks, tol=0.5)
-                gpuseg.matte(image, marks == OBJECT, tol=0.5)
-        finally:
-            self._ready.set()
-
-    @property
-    def is_ready(self) -> bool:
-        return self._ready.is_set()
+        with contextlib.suppress(SupersededError), _Interruptible(lambda: self._is_closed):
+            gpuseg.cutout(image, marks, tol=0.5)
+            gpuseg.classify(image, marks, tol=0.5)
+            gpuseg.matte(image, marks == OBJECT, tol=0.5)
 
     def close(self) -> None:
         self._is_closed = True
@@ -137,20 +128,15 @@ class Solver:
         return "Paint on the object, or drag a box round it."
 
     @contextlib.contextmanager
-    def turn(self, *, is_exact: bool, is_firm: bool = False) -> Iterator[None]:
+    def turn(self, *, is_firm: bool = False) -> Iterator[None]:
         """The right to solve, which is taken from whoever has it. A firm one cannot be taken."""
         ticket = self._newest = object()
 
         def is_stale() -> bool:
             return not is_firm and (self._newest is not ticket or self._is_closed)
 
-        while is_exact and not self._ready.wait(_STALE_CHECK_SECONDS) and not is_stale():
-            pass
-        with self._busy, contextlib.ExitStack() as stack, torch.no_grad():
-            if not self.is_ready:
-                stack.enter_context(gpuseg.use_backend("torch"))
-            with _Interruptible(is_stale):
-                yield
+        with self._busy, torch.no_grad(), _Interruptible(is_stale):
+            yield
 
     def solve(self, question: Question, picture: Picture, start: Any) -> Answer:
         """Call it inside a `turn`. `start` is an earlier result of the same mode, or None."""

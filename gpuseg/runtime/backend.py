@@ -4,7 +4,6 @@ import functools
 import importlib.util
 import os
 import threading
-import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any, TypeAlias
@@ -15,6 +14,7 @@ from torch import Tensor
 from gpuseg.core import checks, execution
 from gpuseg.core.errors import InputError, warn
 from gpuseg.core.random import Generator
+from gpuseg.runtime import calls, contention
 from gpuseg.runtime.precision import full_precision
 from gpuseg_kernels.interface import Kernels, Operator
 
@@ -22,8 +22,6 @@ from gpuseg_kernels.interface import Kernels, Operator
 Probe: TypeAlias = Callable[[Generator], Sequence[Tensor]]
 
 PROBES: dict[str, Probe] = {}
-# Up to this many values, plain PyTorch is done before a kernel could be compiled.
-_SMALL = 8_000_000
 # Whether each Triton operator passed its check on each device.
 _sound: dict[tuple[str, torch.device], bool] = {}
 _checking = threading.RLock()
@@ -37,6 +35,8 @@ def use_backend(name: str) -> Iterator[None]:
         name: `"torch"` for plain PyTorch, `"numba"` for the fused CPU kernels, `"triton"` for the
             CUDA ones, or `"auto"`, which takes a device's kernels where they can give the gradients
             that are needed. The environment variable `GPUSEG_BACKEND` sets the same for the whole process.
+            Only `"auto"` does without CPU kernels while another process compiles them. `"numba"`
+            waits for them, so that every call rounds alike.
 
     Examples:
         >>> import gpuseg, torch
@@ -91,14 +91,18 @@ def _usable_backend(tensors: Sequence[Tensor]) -> str:
 def _numba_kernels(operator: Operator[Kernels], like: Tensor) -> Kernels | None:
     if operator.cpu is None:
         return None
-    from gpuseg_kernels.launch.cpu import is_interpreted
+    contention.adapt()
+    if execution.backend_name() != "auto":
+        return operator.cpu()
+    from gpuseg_kernels.launch.library import is_interpreted
 
-    if execution.backend_name() == "auto" and is_interpreted():
+    if is_interpreted():
         return None
-    found = operator.cpu()
-    if execution.backend_name() == "auto" and _Sparing.applies(found, like):
-        return None
-    return found
+    # Exact repeats need the same kernels from the first call on, so deterministic mode waits.
+    may_wait = torch.are_deterministic_algorithms_enabled()
+    if may_wait or calls.has_kernels(operator.name, like.dtype):
+        return operator.cpu()
+    return None
 
 
 def _triton_kernels(operator: Operator[Kernels], like: Tensor) -> Kernels | None:
@@ -108,32 +112,6 @@ def _triton_kernels(operator: Operator[Kernels], like: Tensor) -> Kernels | None
     if operator.name not in PROBES or not _passes(operator.name, like.device):
         return None
     return operator.cuda()
-
-
-class _Sparing:
-    """For a while, small work goes to plain PyTorch if its kernels would first have to be compiled."""
-
-    until, has_spared = 0.0, False
-
-    @classmethod
-    def applies(cls, module: object, like: Tensor) -> bool:
-        if time.monotonic() >= cls.until or like.numel() > _SMALL:
-            return False
-        from gpuseg_kernels.launch.cpu import is_compiled
-
-        is_missing = not is_compiled(module)
-        cls.has_spared |= is_missing
-        return is_missing
-
-
-@contextmanager
-def sparing(seconds: float) -> Iterator[Callable[[], bool]]:
-    """Compile nothing for small work during the next `seconds`. Gives a test of whether that came up."""
-    _Sparing.until, _Sparing.has_spared = time.monotonic() + seconds, False
-    try:
-        yield lambda: _Sparing.has_spared and time.monotonic() < _Sparing.until
-    finally:
-        _Sparing.until = 0.0
 
 
 def unavailable_reason(name: str, device: torch.device) -> str | None:

@@ -17,6 +17,8 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
+from gpuseg.runtime import calls
+
 P = ParamSpec("P")
 R = TypeVar("R")
 
@@ -241,7 +243,7 @@ def call_in_full_precision(function: Callable[P, R], /, *args: P.args, **kwargs:
             return function(*args, **kwargs)
         with _LastingProducts():
             return function(*args, **kwargs)
-    with _exact_products:
+    with _exact_products, calls.one_call():
         if not (is_reduced() and _has_backward_pass(function, *args, *kwargs.values())):
             return function(*args, **kwargs)
         with _LastingProducts():

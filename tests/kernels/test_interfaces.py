@@ -35,5 +35,5 @@ def test_the_numba_kernels_take_the_arguments_of_their_interface(name):
     assert stated
     for function, arguments in stated.items():
         written = getattr(load(), function)
-        written = written._serial.py_func if isinstance(written, kernel) else written
-        assert list(inspect.signature(written).parameters) == arguments
+        written = written.function if isinstance(written, kernel) else written
+        assert [x for x in inspect.signature(written).parameters if x != "thread"] == arguments

@@ -1,5 +1,4 @@
 import numpy as np
-import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
@@ -8,8 +7,6 @@ from skimage.measure import label
 import gpuseg
 from gpuseg.core.random import Generator
 from gpuseg.ops import joint_bilateral, mixture, resize, small_objects
-from gpuseg.runtime import backend
-from gpuseg_kernels.kmeans import KMEANS
 from tests.scenes import disc, photo, rand, randn
 
 
@@ -56,12 +53,3 @@ def test_the_fused_enlargements_and_mixtures_are_the_plain_ones():
             )
     torch.testing.assert_close(*found, atol=1e-3, rtol=1e-3)
     assert gpuseg.metrics.iou(found[0][0][0], disc(41, 53)) > 0.85
-
-
-@pytest.mark.parametrize("is_compiled", [False, True])
-def test_small_work_spares_the_compiler_only_while_asked_to(monkeypatch, is_compiled):
-    monkeypatch.setattr("gpuseg_kernels.launch.cpu.is_compiled", lambda _: is_compiled)
-    with backend.sparing(60):
-        assert (backend.kernels(KMEANS, rand(4)) is not None) == is_compiled
-        assert backend.kernels(KMEANS, torch.zeros(1).expand(10**7))
-    assert backend.kernels(KMEANS, rand(4))

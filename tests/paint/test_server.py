@@ -235,7 +235,7 @@ def test_a_newer_solve_ends_an_older_one():
 
     def endless():
         try:
-            with solver.turn(is_exact=False):
+            with solver.turn():
                 began.set()
                 gpuseg.segsalsa(photo(), tol=0, max_iter=10**9)
         except SupersededError:
@@ -243,7 +243,7 @@ def test_a_newer_solve_ends_an_older_one():
 
     (older := threading.Thread(target=endless, daemon=True)).start()
     began.wait()
-    with solver.turn(is_exact=False):
+    with solver.turn():
         older.join(60)
     solver.close()
     assert ended

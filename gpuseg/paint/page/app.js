@@ -123,7 +123,7 @@ const refresh = latest(async (step) => {
   if (preview.hint) return tell(preview.hint, "done");
   if (!preview.hasExact) return tell("A preview at a smaller size. Save solves the whole picture.", "done");
   if (!preview.isExact) {
-    tell(preview.isReady ? "Preview" : "Preview. Save waits for the kernels, which take a minute to compile the first time.", "preview");
+    tell("Preview", "preview");
     await step(new Promise((resolve) => setTimeout(resolve, REST_MS)));
     await solve(true);
   }

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from gpuseg.core.tensors import Array, as_float
+from gpuseg.ops.indexing import indexed
 from gpuseg.pipelines.background import defaults
 
 
@@ -115,7 +116,8 @@ def _values(picture: Tensor, rows: Array, columns: Array) -> Array:
     plane = picture.detach()[0, picture.shape[1] // 2]
     if plane.is_cpu and plane.dtype in (torch.uint8, torch.float32):  # Several times as fast.
         return plane.numpy()[rows, columns].astype(np.float32)
-    return as_float(plane[torch.from_numpy(rows), torch.from_numpy(columns)]).numpy(force=True)
+    values = indexed(plane, torch.from_numpy(rows), torch.from_numpy(columns))
+    return as_float(values).numpy(force=True)
 
 
 def _gain(values: Array, reference: Array) -> float:

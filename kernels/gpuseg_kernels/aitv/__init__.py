@@ -4,12 +4,15 @@ Pictures are `(B, C, D, H, W)`, with D = 1 unless they are volumes, and fields o
 `(B, axes, C, D, H, W)`.
 """
 
-from collections.abc import Sequence
-from typing import Protocol
+from __future__ import annotations
 
-from torch import Tensor
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Protocol
 
 from gpuseg_kernels.interface import Operator
+
+if TYPE_CHECKING:
+    from torch import Tensor
 
 
 class AitvKernels(Protocol):

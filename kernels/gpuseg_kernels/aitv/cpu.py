@@ -4,10 +4,18 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
-import numpy as np
-from numba import prange
-
-from gpuseg_kernels.launch.cpu import Array, kernel, piece, serial
+from gpuseg_kernels.launch.cpu import (
+    Array,
+    Bool1,
+    Real1,
+    Real2,
+    Real5,
+    Real6,
+    Thread,
+    kernel,
+    piece,
+    tasks_of,
+)
 
 SHRINKAGES = ("aitv", "tv", "half", "two_thirds")
 
@@ -18,7 +26,7 @@ def parts(shape: Sequence[int]) -> int:
 
 @piece
 def _row_index(row: int, channels: int, depth: int, height: int) -> tuple[Any, ...]:
-    plane, y = divmod(np.int64(row), height)
+    plane, y = divmod(row, height)
     volume, z = divmod(plane, depth)
     return volume // channels, volume % channels, z, y
 
@@ -31,16 +39,11 @@ def _add_pull(out: Array, split: Array, dual: Array, penalty: float, scale: floa
 
 @kernel
 def right_side(
-    target: Array,
-    weight: Array,
-    split: Array,
-    dual: Array,
-    penalty: Array,
-    scales: Array,
-    out: Array,
-) -> None:
+    thread: Thread, target: Real5, weight: Real1, split: Real6, dual: Real6, penalty: Real1,
+    scales: Real1, out: Real5,
+) -> None:  # fmt: skip
     batch, axes, channels, depth, height, width = split.shape
-    for index in prange(batch * channels * depth * height):
+    for index in tasks_of(thread, batch * channels * depth * height):
         b, c, z, y = _row_index(index, channels, depth, height)
         row, source, delta = out[b, c, z, y], target[b, c, z, y], penalty[b]
         for x in range(width):
@@ -154,21 +157,12 @@ def _next(index: int, length: int, periodic: bool) -> int:
 
 @kernel
 def shrink(
-    solved: Array,
-    image: Array,
-    split: Array,
-    dual: Array,
-    penalty: Array,
-    alpha: Array,
-    scales: Array,
-    periodic: bool,
-    shrinkage: int,
-    running: Array,
-    sums: Array,
-) -> None:
+    thread: Thread, solved: Real5, image: Real5, split: Real6, dual: Real6, penalty: Real1,
+    alpha: Real1, scales: Real1, periodic: bool, shrinkage: int, running: Bool1, sums: Real2,
+) -> None:  # fmt: skip
     batch, axes, channels, depth, height, width = split.shape
     last = axes - 1
-    for index in prange(batch * channels * depth * height):
+    for index in tasks_of(thread, batch * channels * depth * height):
         b, c, z, y = _row_index(index, channels, depth, height)
         if not running[b]:
             continue
@@ -206,18 +200,11 @@ def shrink(
 
 @kernel
 def refit(
-    blurred: Array,
-    data: Array,
-    fit: Array,
-    dual: Array,
-    penalty: Array,
-    fidelity: Array,
-    poisson: bool,
-    running: Array,
-    sums: Array,
-) -> None:
+    thread: Thread, blurred: Real5, data: Real5, fit: Real5, dual: Real5, penalty: Real1,
+    fidelity: Real1, poisson: bool, running: Bool1, sums: Real2,
+) -> None:  # fmt: skip
     batch, channels, depth, height, width = data.shape
-    for index in prange(batch * channels * depth * height):
+    for index in tasks_of(thread, batch * channels * depth * height):
         b, c, z, y = _row_index(index, channels, depth, height)
         if not running[b]:
             continue
@@ -239,16 +226,11 @@ def refit(
         sums[1, index] += unmet
 
 
-@serial
+@kernel
 def conclude(
-    sums: Array,
-    penalty: Array,
-    fidelity: Array,
-    growth: float,
-    cap: float,
-    running: Array,
-    out: Array,
-) -> None:
+    sums: Real2, penalty: Real1, fidelity: Real1, growth: float, cap: float, running: Bool1,
+    out: Real2,
+) -> None:  # fmt: skip
     each = sums.shape[1] // len(penalty)
     for b in range(len(penalty)):
         change = unmet = size = 0.0

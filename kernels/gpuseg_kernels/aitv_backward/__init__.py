@@ -3,11 +3,14 @@
 A name that starts with `to_` is the loss's gradient with respect to that quantity.
 """
 
-from typing import Protocol
+from __future__ import annotations
 
-from torch import Tensor
+from typing import TYPE_CHECKING, Protocol
 
 from gpuseg_kernels.interface import Operator
+
+if TYPE_CHECKING:
+    from torch import Tensor
 
 
 class AitvBackwardKernels(Protocol):

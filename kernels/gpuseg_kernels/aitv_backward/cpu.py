@@ -2,10 +2,17 @@
 
 import math
 
-import numpy as np
-from numba import prange
-
-from gpuseg_kernels.launch.cpu import Array, kernel, piece
+from gpuseg_kernels.launch.cpu import (
+    Array,
+    Real1,
+    Real2,
+    Real5,
+    Real6,
+    Thread,
+    kernel,
+    piece,
+    tasks_of,
+)
 
 
 @piece
@@ -33,13 +40,13 @@ def _prox_back(
 
 @kernel
 def shrink(
-    split: Array, dual: Array, to_split: Array, to_dual: Array, penalty: Array, alpha: Array,
-    to_point: Array, sums: Array,
+    thread: Thread, split: Real6, dual: Real6, to_split: Real6, to_dual: Real6, penalty: Real1,
+    alpha: Real1, to_point: Real6, sums: Real2,
 ) -> None:  # fmt: skip
     batch, axes, channels, depth, height, width = split.shape
     real, each = split.dtype.type, channels * depth * height
-    for index in prange(batch * each):
-        b, rest = divmod(np.int64(index), each)
+    for index in tasks_of(thread, batch * each):
+        b, rest = divmod(index, each)
         c, z, y = rest // (depth * height), rest // height % depth, rest % height
         delta = penalty[b]
         beta = real(1) / delta
@@ -89,14 +96,14 @@ def _slopes(out: Array, here: Array, neighbor: Array, along_row: bool, periodic:
 
 @kernel
 def right_side(
-    to_right: Array, image: Array, data: Array, split: Array, dual: Array, penalty: Array,
-    fidelity: Array, scales: Array, periodic: bool, to_data: Array, to_split: Array, to_dual: Array,
-    sums: Array,
+    thread: Thread, to_right: Real5, image: Real5, data: Real5, split: Real6, dual: Real6,
+    penalty: Real1, fidelity: Real1, scales: Real1, periodic: bool, to_data: Real5, to_split: Real6,
+    to_dual: Real6, sums: Real2,
 ) -> None:  # fmt: skip
     batch, axes, channels, depth, height, width = split.shape
     real, each = split.dtype.type, channels * depth * height
-    for index in prange(batch * each):
-        b, rest = divmod(np.int64(index), each)
+    for index in tasks_of(thread, batch * each):
+        b, rest = divmod(index, each)
         c, z, y = rest // (depth * height), rest // height % depth, rest % height
         a, u, f, out = (
             to_right[b, c, z, y, :width],

@@ -3,11 +3,14 @@
 An inner product is kept as its parts `(B, C, parts)`, which depend on the size alone.
 """
 
-from typing import Protocol
+from __future__ import annotations
 
-from torch import Tensor
+from typing import TYPE_CHECKING, Protocol
 
 from gpuseg_kernels.interface import Operator
+
+if TYPE_CHECKING:
+    from torch import Tensor
 
 
 class CgKernels(Protocol):

@@ -1,9 +1,8 @@
 """The kernels in Numba. `__init__.py` describes its arguments."""
 
 import numpy as np
-from numba import prange
 
-from gpuseg_kernels.launch.cpu import Array, kernel, piece
+from gpuseg_kernels.launch.cpu import Array, Bool1, Real3, Thread, kernel, piece, tasks_of
 
 
 def parts(count: int) -> int:
@@ -12,7 +11,7 @@ def parts(count: int) -> int:
 
 @piece
 def _share(task: int, sums: Array, count: int) -> tuple[int, int, int, slice]:
-    channel, part = divmod(np.int64(task), sums.shape[2])
+    channel, part = divmod(task, sums.shape[2])
     b, c = divmod(channel, sums.shape[1])
     return b, c, part, slice(part * count // sums.shape[2], (part + 1) * count // sums.shape[2])
 
@@ -28,8 +27,8 @@ def _ratio(top: Array, bottom: Array) -> float:
 
 
 @kernel
-def dot(first: Array, second: Array, out: Array) -> None:
-    for task in prange(out.size):
+def dot(thread: Thread, first: Real3, second: Real3, out: Real3) -> None:
+    for task in tasks_of(thread, out.size):
         b, c, part, span = _share(task, out, first.shape[2])
         x, y, total = first[b, c, span], second[b, c, span], out.dtype.type(0)
         for i in range(len(x)):
@@ -38,8 +37,8 @@ def dot(first: Array, second: Array, out: Array) -> None:
 
 
 @kernel
-def turn(smoothed: Array, energy: Array, before: Array, direction: Array) -> None:
-    for task in prange(energy.size):
+def turn(thread: Thread, smoothed: Real3, energy: Real3, before: Real3, direction: Real3) -> None:
+    for task in tasks_of(thread, energy.size):
         b, c, _, span = _share(task, energy, smoothed.shape[2])
         z, p, momentum = (
             smoothed[b, c, span],
@@ -52,10 +51,10 @@ def turn(smoothed: Array, energy: Array, before: Array, direction: Array) -> Non
 
 @kernel
 def move(
-    direction: Array, product: Array, energy: Array, curvature: Array, running: Array,
-    solution: Array, residual: Array, left: Array,
+    thread: Thread, direction: Real3, product: Real3, energy: Real3, curvature: Real3,
+    running: Bool1, solution: Real3, residual: Real3, left: Real3,
 ) -> None:  # fmt: skip
-    for task in prange(left.size):
+    for task in tasks_of(thread, left.size):
         b, c, part, span = _share(task, left, direction.shape[2])
         if not running[b]:
             continue

@@ -1,9 +1,8 @@
 """RGB to Lab. Both of its curves are read from tables, since powers do not vectorise."""
 
 import numpy as np
-from numba import prange
 
-from gpuseg_kernels.launch.cpu import Array, kernel, piece
+from gpuseg_kernels.launch.cpu import Array, Real1, Real2, Real3, Thread, kernel, piece, tasks_of
 
 _RUN = 4096
 
@@ -19,11 +18,13 @@ def _look_up(table: Array, value: float) -> float:
 
 
 @kernel
-def lab(rgb: Array, linear: Array, mix: Array, compressed: Array, out: Array) -> None:
+def lab(
+    thread: Thread, rgb: Real3, linear: Real1, mix: Real2, compressed: Real1, out: Real3
+) -> None:
     batch, _, count = rgb.shape
     runs, real = (count + _RUN - 1) // _RUN, rgb.dtype.type
-    for task in prange(batch * runs):
-        b, run = divmod(np.int64(task), runs)
+    for task in tasks_of(thread, batch * runs):
+        b, run = divmod(task, runs)
         part = slice(run * _RUN, min((run + 1) * _RUN, count))
         reds, greens, blues = rgb[b, 0, part], rgb[b, 1, part], rgb[b, 2, part]
         first, second, third = out[b, 0, part], out[b, 1, part], out[b, 2, part]

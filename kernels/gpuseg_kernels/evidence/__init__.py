@@ -1,10 +1,13 @@
 """What speaks for an object at each pixel of frames `(T, C, H, W)`. `work` is `(5, T, H, W)`."""
 
-from typing import Protocol
+from __future__ import annotations
 
-from torch import Tensor
+from typing import TYPE_CHECKING, Protocol
 
 from gpuseg_kernels.interface import Operator
+
+if TYPE_CHECKING:
+    from torch import Tensor
 
 
 class EvidenceKernels(Protocol):

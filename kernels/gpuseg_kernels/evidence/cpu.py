@@ -2,18 +2,28 @@
 
 import math
 
-import numpy as np
-from numba import prange
-
-from gpuseg_kernels.launch.cpu import Array, kernel, piece
+from gpuseg_kernels.launch.cpu import (
+    Array,
+    Bool4,
+    Real1,
+    Real2,
+    Real3,
+    Real4,
+    Thread,
+    kernel,
+    piece,
+    tasks_of,
+)
 
 
 @kernel
-def soften(frames: Array, gain: Array, scene: Array, glare: float, work: Array) -> None:
+def soften(
+    thread: Thread, frames: Real4, gain: Real2, scene: Real3, glare: float, work: Real4
+) -> None:
     count, channels, height, width = frames.shape
     real = frames.dtype.type
-    for index in prange(count * height):
-        t, y = divmod(np.int64(index), height)
+    for index in tasks_of(thread, count * height):
+        t, y = divmod(index, height)
         total, power, shared = work[0, t, y], work[1, t, y], work[2, t, y]
         column, row = work[3, t, y], work[4, t, y]
         for x in range(width):
@@ -44,15 +54,15 @@ def soften(frames: Array, gain: Array, scene: Array, glare: float, work: Array) 
 
 
 @kernel
-def weigh(work: Array, sums: Array, sensitivity: Array, constants: Array) -> None:
+def weigh(thread: Thread, work: Real4, sums: Real3, sensitivity: Real3, constants: Real1) -> None:
     _, count, height, width = work.shape
     real = work.dtype.type
     one, half, zero = real(1), real(0.5), real(0)
-    for index in prange(count * height):
+    for index in tasks_of(thread, count * height):
         darkest, slope, margin, surest = constants[0], constants[1], constants[2], constants[3]
         edge, stiffness, cheapest = constants[4], constants[5], constants[6]
         level, spared = constants[7], one / (one - margin) ** 2
-        t, y = divmod(np.int64(index), height)
+        t, y = divmod(index, height)
         bright, above, below = (
             work[0, t, y],
             work[0, t, max(y - 1, 0)],
@@ -106,11 +116,12 @@ def _distance(frame: Array, scene: Array, gain: Array, glare: float, y: int, x: 
 
 @kernel
 def trim(
-    before: Array, frames: Array, scene: Array, gain: Array, constants: Array, mask: Array
-) -> None:
+    thread: Thread, before: Bool4, frames: Real4, scene: Real3, gain: Real2, constants: Real1,
+    mask: Bool4,
+) -> None:  # fmt: skip
     count, _, height, width = before.shape
-    for index in prange(count * height):
-        t, y = divmod(np.int64(index), height)
+    for index in tasks_of(thread, count * height):
+        t, y = divmod(index, height)
         glare, faint, near = constants[0], constants[1], constants[2]
         above, here, below = (
             before[t, 0, max(y - 1, 0)],

@@ -4,12 +4,15 @@ Planes are flat here, and an offset is a shift along them. An edge that would le
 weight 0, so only the two ends of a plane need care.
 """
 
-from collections.abc import Sequence
-from typing import Protocol
+from __future__ import annotations
 
-from torch import Tensor
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Protocol
 
 from gpuseg_kernels.interface import Operator
+
+if TYPE_CHECKING:
+    from torch import Tensor
 
 
 class GraphKernels(Protocol):

@@ -1,12 +1,27 @@
 """The kernels in Numba. `__init__.py` describes its arguments."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
-from numba import prange
-from torch import Tensor
 
-from gpuseg_kernels.launch.cpu import Array, kernel, piece
+from gpuseg_kernels.launch.cpu import (
+    Array,
+    Int1,
+    Int2,
+    Real2,
+    Real3,
+    Thread,
+    iterative,
+    kernel,
+    piece,
+    tasks_of,
+)
+
+if TYPE_CHECKING:
+    from torch import Tensor
 
 _RUN = 2048
 # Columns of `levels`: a level's size, and where its nodes, weights and shifts start when packed.
@@ -47,11 +62,13 @@ def _product(
 
 
 @kernel
-def _laplacian(weights: Array, shifts: Array, leak: Array, x: Array, out: Array) -> None:
+def _laplacian(
+    thread: Thread, weights: Real2, shifts: Int1, leak: Real2, x: Real3, out: Real3
+) -> None:
     batch, channels, count = x.shape
     runs = (count + _RUN - 1) // _RUN
-    for task in prange(batch * runs):
-        b, run = divmod(np.int64(task), runs)
+    for task in tasks_of(thread, batch * runs):
+        b, run = divmod(task, runs)
         for c in range(channels):
             _product(
                 weights[b],
@@ -76,7 +93,8 @@ def laplacian(weights: Tensor, shifts: Tensor, leak: Tensor, x: Tensor, out: Ten
 def _restrict(right: Array, product: Array, coarse: Array, first: bool) -> None:
     half = len(right) // 2
     if first:
-        coarse[:] = 0
+        for i in range(len(coarse)):
+            coarse[i] = 0
     for i in range(half):
         coarse[i] += right[2 * i] - product[2 * i] + right[2 * i + 1] - product[2 * i + 1]
     if len(right) % 2:
@@ -142,19 +160,19 @@ def _stage(step: int, last: int) -> tuple[int, int]:
 
 
 @kernel
-def _cycle(
-    levels: Array, weights: Array, shifts: Array, leak: Array, relax: Array, inverse: Array,
-    boost: float, right: Array, x: Array, z: Array,
+def _cycle_steps(
+    thread: Thread, first: int, stop: int, levels: Int2, weights: Real2, shifts: Int1, leak: Real2,
+    relax: Real2, inverse: Real3, boost: float, right: Real3, x: Real3, z: Real3,
 ) -> None:  # fmt: skip
+    """Each step reads what the last wrote, so threads can share only one at a time."""
     batch, channels = right.shape[:2]
-    last = len(levels) - 2
-    for step in range(3 * last + 1):
-        depth, stage = _stage(step, last)
+    for step in range(first, stop):
+        depth, stage = _stage(step, len(levels) - 2)
         level, coarser = levels[depth], levels[depth + 1]
         rows = 2 * max(1, _RUN // (2 * level[_WIDTH]))
         bands = 1 if stage == _SOLVE else (level[_HEIGHT] + rows - 1) // rows
-        for task in prange(batch * bands):
-            b, band = divmod(np.int64(task), bands)
+        for task in tasks_of(thread, batch * bands):
+            b, band = divmod(task, bands)
             for c in range(channels):
                 if stage == _SOLVE:
                     _dense(inverse[b], right[b, c, level[_NODES] :], z[b, c, level[_NODES] :])
@@ -169,7 +187,17 @@ def cycle(
     levels: Tensor, weights: Tensor, shifts: Tensor, leak: Tensor, relax: Tensor, inverse: Tensor,
     boost: float, large: Sequence[int], right: Tensor, x: Tensor, z: Tensor,
 ) -> None:  # fmt: skip
-    _cycle(levels, weights, shifts, leak, relax, inverse, boost, right, x, z)
+    arguments = levels, weights, shifts, leak, relax, inverse, boost, right, x, z
+    planes, last = right.shape[:2].numel(), len(levels) - 2
+    values = [planes * level[_HEIGHT] * level[_WIDTH] for level in levels.tolist()]
+    # The small levels lie in the middle of the cycle, and one launch does them all.
+    shared = sum(_cycle_steps.thread_count(count) > 1 for count in values[:last])
+    end = 3 * last + 1
+    for step in range(shared):
+        _cycle_steps.launch((step, step + 1, *arguments), values[step])
+    _cycle_steps.launch((shared, end - 2 * shared, *arguments), 0)
+    for step in range(end - 2 * shared, end):
+        _cycle_steps.launch((step, step + 1, *arguments), values[_stage(step, last)[0]])
 
 
 @piece
@@ -185,16 +213,16 @@ def _dot(first: Array, second: Array) -> float:
     return total
 
 
-@kernel
+@iterative
 def solve(
-    levels: Array, weights: Array, shifts: Array, leak: Array, relax: Array, inverse: Array,
-    boost: float, own_leak: Array, given: Array, start: Array, is_started: bool, tol: float,
-    max_iter: int, right: Array, x: Array, z: Array, direction: Array, solution: Array,
+    thread: Thread, levels: Int2, weights: Real2, shifts: Int1, leak: Real2, relax: Real2,
+    inverse: Real3, boost: float, own_leak: Real2, given: Real3, start: Real3, is_started: bool,
+    tol: float, max_iter: int, right: Real3, x: Real3, z: Real3, direction: Real3, solution: Real3,
 ) -> None:  # fmt: skip
     batch, channels, count = given.shape
     last, zero = len(levels) - 2, z.dtype.type(0)
-    for task in prange(batch * channels):
-        b, c = divmod(np.int64(task), channels)
+    for task in tasks_of(thread, batch * channels):
+        b, c = divmod(task, channels)
         wanted, guess, result, own = right[b, c], x[b, c], z[b, c], given[b, c]
         p, u, first, scale = direction[b, c], solution[b, c], start[b, c], relax[b]
         for i in range(count):

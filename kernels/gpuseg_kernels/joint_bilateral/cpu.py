@@ -1,19 +1,39 @@
 """The kernels in Numba. `__init__.py` describes its arguments."""
 
-import numpy as np
-from numba import prange
+from __future__ import annotations
 
-from gpuseg_kernels.launch.cpu import Array, kernel
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from gpuseg_kernels.launch.cpu import (
+    Array,
+    Byte4,
+    Int2,
+    Int3,
+    Real1,
+    Real2,
+    Real4,
+    Real5,
+    Thread,
+    kernel,
+    piece,
+    tasks_of,
+)
+
+if TYPE_CHECKING:
+    from torch import Tensor
 
 
 @kernel
 def enlarge(
-    wide: Array, guide: Array, rows: Array, down: Array, across: Array, gain: Array, work: Array, out: Array
+    thread: Thread, wide: Real5, guide: Real4, rows: Int2, down: Real2, across: Real2, gain: Real1,
+    work: Real4, out: Real4,
 ) -> None:  # fmt: skip
     batch, channels, height, width = guide.shape
     real = guide.dtype.type
-    for index in prange(batch * height):
-        b, y = divmod(np.int64(index), height)
+    for index in tasks_of(thread, batch * height):
+        b, y = divmod(index, height)
         weight, mass, scale = work[b, y, 0], work[b, y, 1], gain[b]
         for x in range(width):
             mass[x] = 0
@@ -43,14 +63,14 @@ def enlarge(
                 total[x] /= mass[x]
 
 
-@kernel
-def choose(
-    labels: Array, small: Array, guide: Array, rows: Array, down: Array, columns: Array, across: Array,
-    price: Array, out: Array,
+@piece
+def _choose(
+    thread: Thread, labels: Array, small: Array, guide: Array, rows: Array, down: Array,
+    columns: Array, across: Array, price: Array, out: Array,
 ) -> None:  # fmt: skip
     batch, channels, height, width = guide.shape
-    for index in prange(batch * height):
-        b, y = divmod(np.int64(index), height)
+    for index in tasks_of(thread, batch * height):
+        b, y = divmod(index, height)
         above, below = labels[b, rows[0, y]], labels[b, rows[1, y]]
         for x in range(width):
             left, right = columns[0, x], columns[1, x]
@@ -65,3 +85,27 @@ def choose(
                     cost += (guide[b, c, y, x] - small[b, c, rows[i, y], columns[j, x]]) ** 2
                 if cost < best:
                     best, out[b, y, x] = cost, labels[b, rows[i, y], columns[j, x]]
+
+
+@kernel
+def _choose_for_reals(
+    thread: Thread, labels: Int3, small: Real4, guide: Real4, rows: Int2, down: Real2,
+    columns: Int2, across: Real2, price: Real1, out: Int3,
+) -> None:  # fmt: skip
+    _choose(thread, labels, small, guide, rows, down, columns, across, price, out)
+
+
+@kernel
+def _choose_for_bytes(
+    thread: Thread, labels: Int3, small: Real4, guide: Byte4, rows: Int2, down: Real2,
+    columns: Int2, across: Real2, price: Real1, out: Int3,
+) -> None:  # fmt: skip
+    _choose(thread, labels, small, guide, rows, down, columns, across, price, out)
+
+
+def choose(
+    labels: Tensor, small: Tensor, guide: Tensor, rows: Tensor, down: Tensor, columns: Tensor,
+    across: Tensor, price: Tensor, out: Tensor,
+) -> None:  # fmt: skip
+    variant = _choose_for_reals if guide.is_floating_point() else _choose_for_bytes
+    variant(labels, small, guide, rows, down, columns, across, price, out)

@@ -1,10 +1,13 @@
 """Assignment of points `(B, F, N)` to centres, a block of points at a time."""
 
-from typing import Protocol
+from __future__ import annotations
 
-from torch import Tensor
+from typing import TYPE_CHECKING, Protocol
 
 from gpuseg_kernels.interface import Operator
+
+if TYPE_CHECKING:
+    from torch import Tensor
 
 
 class KmeansKernels(Protocol):

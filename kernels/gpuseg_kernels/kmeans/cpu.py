@@ -1,9 +1,21 @@
 """The kernels in Numba. `__init__.py` describes its arguments."""
 
 import numpy as np
-from numba import prange
 
-from gpuseg_kernels.launch.cpu import Array, kernel, piece, serial
+from gpuseg_kernels.launch.cpu import (
+    Array,
+    Int2,
+    Real1,
+    Real2,
+    Real3,
+    Real4,
+    Real5,
+    Thread,
+    iterative,
+    kernel,
+    piece,
+    tasks_of,
+)
 
 BLOCK = 512
 # The scratch space of one part.
@@ -62,11 +74,13 @@ def _span(part: int, parts: int, count: int) -> range:
 
 
 @kernel
-def nearest(points: Array, centers: Array, scratch: Array, labels: Array, distances: Array) -> None:
+def nearest(
+    thread: Thread, points: Real3, centers: Real3, scratch: Real4, labels: Int2, distances: Real2
+) -> None:
     batch, parts = scratch.shape[:2]
     count = points.shape[2]
-    for task in prange(batch * parts):
-        b, part = divmod(np.int64(task), parts)
+    for task in tasks_of(thread, batch * parts):
+        b, part = divmod(task, parts)
         work = scratch[b, part]
         for start in _span(part, parts, count):
             stop = min(start + BLOCK, count)
@@ -76,13 +90,15 @@ def nearest(points: Array, centers: Array, scratch: Array, labels: Array, distan
                 distance[x], label[x] = work[0, x], work[1, x]
 
 
-@kernel
-def tally(points: Array, weights: Array, centers: Array, scratch: Array, totals: Array) -> None:
+@iterative
+def tally(
+    thread: Thread, points: Real3, weights: Real1, centers: Real4, scratch: Real5, totals: Real5
+) -> None:
     batch, restarts, parts = scratch.shape[:3]
     features, count = points.shape[1:]
     zero = points.dtype.type(0)
-    for task in prange(batch * restarts * parts):
-        run, part = divmod(np.int64(task), parts)
+    for task in tasks_of(thread, batch * restarts * parts):
+        run, part = divmod(task, parts)
         b, restart = divmod(run, restarts)
         work, total = scratch[b, restart, part], totals[b, restart, part]
         best, owner = work[0], work[1]
@@ -114,9 +130,9 @@ def tally(points: Array, weights: Array, centers: Array, scratch: Array, totals:
                         total[k, features + 1] += cost
 
 
-@serial
+@kernel
 def move(
-    totals: Array, weight: Array, tol: float, centers: Array, cost: Array, error: Array
+    totals: Real5, weight: Real1, tol: float, centers: Real4, cost: Real2, error: Real1
 ) -> None:
     batch, restarts, clusters, features = centers.shape
     for b in range(batch):
@@ -141,11 +157,11 @@ def move(
         error[b] = worst**0.5
 
 
-@kernel
-def seed(points: Array, odds: Array, distances: Array, centers: Array) -> None:
+@iterative
+def seed(thread: Thread, points: Real3, odds: Real3, distances: Real4, centers: Real4) -> None:
     batch, restarts, clusters, features = centers.shape
-    for task in prange(batch * restarts):
-        b, r = divmod(np.int64(task), restarts)
+    for task in tasks_of(thread, batch * restarts):
+        b, r = divmod(task, restarts)
         least, partial = distances[b, r, 0], distances[b, r, 1]
         for x in range(len(least)):
             least[x] = 1

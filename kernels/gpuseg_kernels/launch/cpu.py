@@ -1,156 +1,171 @@
-"""Compile, cache and launch Numba kernels under PyTorch's thread setting."""
+"""Declare Numba kernels, and launch them on PyTorch's own threads.
 
-import contextlib
+A kernel is one serial function, compiled once for each floating type. The annotations of its
+arguments are its signature. If it takes a `Thread` first, several threads call it, and each does its
+share of the tasks.
+"""
+
+import ctypes
 import functools
-import logging
-import os
+import inspect
+import struct
 import sys
-import threading
 from collections.abc import Callable, Sequence
-from types import FunctionType
-from typing import Any, TypeAlias
+from typing import TYPE_CHECKING, Annotated, Any, NamedTuple, TypeAlias, TypeVar
 
-import numba
 import numpy as np
-import torch
-from numba.core import event
 
+from gpuseg_kernels.launch import library, threads
+
+if TYPE_CHECKING:
+    from torch import Tensor
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+
+class Declared(NamedTuple):
+    """An argument's type. "real" is the kernel's floating type, and a number has no `axes`."""
+
+    dtype: str
+    axes: int | None = None
+
+
+# For the arguments of pieces, which Numba infers.
 Array: TypeAlias = np.ndarray[Any, Any]
+# For those of kernels: contiguous tensors, by their type and their number of axes.
+Real1: TypeAlias = Annotated[Array, Declared("real", 1)]
+Real2: TypeAlias = Annotated[Array, Declared("real", 2)]
+Real3: TypeAlias = Annotated[Array, Declared("real", 3)]
+Real4: TypeAlias = Annotated[Array, Declared("real", 4)]
+Real5: TypeAlias = Annotated[Array, Declared("real", 5)]
+Real6: TypeAlias = Annotated[Array, Declared("real", 6)]
+Int1: TypeAlias = Annotated[Array, Declared("int64", 1)]
+Int2: TypeAlias = Annotated[Array, Declared("int64", 2)]
+Int3: TypeAlias = Annotated[Array, Declared("int64", 3)]
+Int4: TypeAlias = Annotated[Array, Declared("int64", 4)]
+Byte4: TypeAlias = Annotated[Array, Declared("uint8", 4)]
+Bool1: TypeAlias = Annotated[Array, Declared("bool", 1)]
+Bool4: TypeAlias = Annotated[Array, Declared("bool", 4)]
+# A thread's number, and how many threads share the work.
+Thread: TypeAlias = tuple[int, int]
 
-_PACKAGE = "gpuseg_kernels"
-# Reassociation lets sums vectorise. NaN and infinity keep their meaning.
-_OPTIONS = {"fastmath": {"reassoc", "contract", "nsz", "arcp"}, "error_model": "numpy"}
+_NUMBERS = {float: Declared("float64"), int: Declared("int64"), bool: Declared("bool")}
+# A thread is worth waking for this many values of a kernel's largest argument.
+_GRAIN = 16384
 
-# Numba's fallback thread pool aborts the process if two threads enter it at once.
-_pool = threading.Lock()
-_forked = False
-
-
-def _note_fork() -> None:
-    global _forked
-    _forked = True
-
-
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_note_fork)
-
-
-class _Notice(event.Listener):  # type: ignore[misc]
-    """Says once that kernels are being compiled. One that comes from the cache is no event."""
-
-    was_shown = False
-
-    def on_start(self, started: Any) -> None:
-        if not self.was_shown and started.data["dispatcher"].py_func.__module__.startswith(
-            _PACKAGE
-        ):
-            self.was_shown = True
-            # With no logging set up, only a warning shows, and only a terminal should get it.
-            level = logging.WARNING if sys.stderr and sys.stderr.isatty() else logging.INFO
-            logging.getLogger(_PACKAGE).log(
-                level, "Compiling gpuseg's kernels for this machine. Later runs will skip this."
-            )
-
-    def on_end(self, ended: Any) -> None:
-        pass
+PIECES: list[Callable[..., Any]] = []
 
 
-event.register("numba:compile", _Notice())
+def piece(function: Function) -> Function:
+    """A part of a kernel. It is inlined there."""
+    PIECES.append(function)
+    return function
 
 
-def is_interpreted() -> bool:
-    """Whether `NUMBA_DISABLE_JIT` is set, so that kernels run as Python, for a debugger."""
-    return bool(numba.config.DISABLE_JIT)
+@piece
+def tasks_of(thread: Thread, tasks: int) -> range:
+    """Those of so many tasks that fall to this thread."""
+    number, count = thread
+    return range(number * tasks // count, (number + 1) * tasks // count)
 
 
-def piece(function: Callable[..., Any]) -> Any:
-    """A part of a kernel. Keep it in the kernel's file: the cache only sees edits to that file."""
-    # If it were left as a call, the run that compiles would use another copy of it than the runs that
-    # load the cache, and the two would round differently.
-    return numba.njit(forceinline=True, **_OPTIONS)(function)
+def scratch(like: "Tensor", *shape: int) -> "Tensor":
+    """Room of that shape for each thread, by its number."""
+    return like.new_empty(threads.usable(sys.maxsize), *shape)
 
 
 class kernel:  # noqa: N801 - used as a decorator
-    """A function whose `prange` loop runs on `torch.get_num_threads()` threads.
+    """A function to call with tensors, which it gets as arrays that share their memory.
 
-    Tensor arguments arrive as arrays that share their memory. With one thread, and in a forked
-    child, where OpenMP cannot be used, a serial twin runs and no thread pool is touched.
+    It must neither allocate nor raise.
     """
 
+    grain = _GRAIN
+
     def __init__(self, function: Callable[..., None]) -> None:
-        self._serial = _compile(function, parallel=False)
-        self._parallel = _compile(function, parallel=True)
+        self.function = function
+        self.name = function.__name__
+        self.operator = function.__module__.split(".")[-2]
+        parameters = inspect.signature(function, eval_str=True).parameters
+        annotations = [parameter.annotation for parameter in parameters.values()]
+        self.is_parallel = annotations[0] is Thread
+        self.signature: list[Declared] = [
+            _NUMBERS.get(annotation) or annotation.__metadata__[0]
+            for annotation in annotations[self.is_parallel :]
+        ]
+        self._first_real = [declared.dtype for declared in self.signature].index("real")
+        self._frame = struct.Struct("qq" + "".join(map(_frame_format, self.signature)))
 
-    def __call__(self, *arguments: object) -> None:
-        arrays, threads = _arrays(arguments), torch.get_num_threads()
-        if threads == 1 or _forked or is_interpreted():
-            self._serial(*arrays)
+    def __call__(self, *arguments: Any) -> None:
+        self.launch(arguments)
+
+    def launch(self, arguments: Sequence[Any], values: int | None = None) -> None:
+        """Run it. `values` is the amount of work, if that is not the size of the largest argument."""
+        real = arguments[self._first_real].dtype
+        words, largest = self._checked_words(arguments, real)
+        if library.is_interpreted():
+            self._interpret(arguments)
             return
-        with _pool:
-            if threads >= numba.config.NUMBA_NUM_THREADS:
-                self._parallel(*arrays)
-            else:
-                before = numba.get_num_threads()
-                numba.set_num_threads(threads)
-                try:
-                    self._parallel(*arrays)
-                finally:
-                    numba.set_num_threads(before)
-            # Starting Numba's pool resets the OpenMP setting that it shares with PyTorch.
-            if torch.get_num_threads() != threads:
-                torch.set_num_threads(threads)
+        count = self.thread_count(largest if values is None else values)
+        # The threads count up the frame's first word to get their numbers.
+        frame = ctypes.create_string_buffer(self._frame.pack(0, count, *words))
+        threads.run(library.compiled(self.operator, real)[self.name], frame, count)
 
-    def is_compiled(self) -> bool:
-        """Whether the twin that a call would take is in memory or in the cache."""
-        if is_interpreted():
-            return False
-        alone = isinstance(self, serial) or torch.get_num_threads() == 1 or _forked
-        twin = self._serial if alone else self._parallel
-        index = getattr(twin._cache, "_cache_file", None)
-        return bool(twin.signatures or (index and index._load_index()))
+    def thread_count(self, values: int) -> int:
+        """How many threads share so much work."""
+        return threads.usable(values // self.grain) if self.is_parallel else 1
+
+    def _checked_words(self, arguments: Sequence[Any], real: object) -> tuple[list[float], int]:
+        """Each number, and each tensor's address and shape; and the size of the largest tensor."""
+        words: list[float] = []
+        largest = 0
+        for value, (dtype, axes) in zip(arguments, _expected(self, real), strict=True):
+            if axes is None:
+                words.append(value)
+                continue
+            shape = value.shape
+            if value.dtype is not dtype or len(shape) != axes or not _is_readable(value):
+                raise TypeError(
+                    f"{self.operator}.{self.name} takes a contiguous CPU tensor of {dtype} with "
+                    f"{axes} axes; got {value.dtype}, shape {shape} and strides {value.stride()}"
+                )
+            words += (value.data_ptr(), *shape)
+            largest = max(largest, shape.numel())
+        return words, largest
+
+    def _interpret(self, arguments: Sequence[Any]) -> None:
+        arrays = [
+            value if declared.axes is None else value.numpy(force=True)
+            for value, declared in zip(arguments, self.signature, strict=True)
+        ]
+        whole = [(0, 1)] if self.is_parallel else []
+        # Compiled code divides by zero and overflows in silence too.
+        with np.errstate(all="ignore"):
+            self.function(*whole, *arrays)
+
+
+class iterative(kernel):  # noqa: N801 - used as a decorator
+    """A kernel that passes over its arguments many times, so that even small ones are worth threads."""
+
+    grain = _GRAIN // 32
+
+
+def _frame_format(declared: Declared) -> str:
+    if declared.axes is not None:
+        return "Q" + "q" * declared.axes
+    return "d" if declared.dtype == "float64" else "q"
 
 
 @functools.cache
-def is_compiled(module: object) -> bool:
-    """Whether any kernel of the `module` was, when this was first asked."""
-    return any(x.is_compiled() for x in vars(module).values() if isinstance(x, kernel))
+def _expected(declaration: kernel, real: object) -> list[tuple[object, int | None]]:
+    """The signature in PyTorch's types."""
+    import torch
+
+    return [
+        (real if dtype == "real" else getattr(torch, dtype), axes)
+        for dtype, axes in declaration.signature
+    ]
 
 
-class serial(kernel):  # noqa: N801 - used as a decorator
-    """A kernel with too little work to share among threads."""
-
-    def __call__(self, *arguments: object) -> None:
-        self._serial(*_arrays(arguments))
-
-
-def _arrays(arguments: Sequence[object]) -> list[object]:
-    return [a.numpy(force=True) if isinstance(a, torch.Tensor) else a for a in arguments]
-
-
-def _if_writable(save: Callable[..., None]) -> Callable[..., None]:
-    def attempt(*arguments: object) -> None:
-        with contextlib.suppress(OSError):
-            save(*arguments)
-
-    return attempt
-
-
-def _compile(function: Any, *, parallel: bool) -> Any:
-    if is_interpreted():
-        # Compiled code divides by zero and overflows in silence too.
-        return np.errstate(all="ignore")(function)
-    # The cache is keyed by name and ignores options, so each twin needs a name of its own.
-    twin = FunctionType(function.__code__, function.__globals__, function.__name__)
-    twin.__qualname__ += "_parallel" if parallel else "_serial"
-    # Only the outer loop: threading each slice assignment too would multiply the compile time.
-    only_prange = dict.fromkeys(
-        ("comprehension", "reduction", "inplace_binop", "setitem", "numpy", "stencil", "fusion"),
-        False,
-    )
-    compiled = numba.njit(parallel=parallel and only_prange, nogil=True, **_OPTIONS)(twin)
-    # Where neither the install folder nor the user's cache can be written, compile on each run.
-    with contextlib.suppress(RuntimeError):
-        compiled.enable_caching()
-        # So too where the disk turns out to be full.
-        compiled._cache.save_overload = _if_writable(compiled._cache.save_overload)
-    return compiled
+def _is_readable(tensor: "Tensor") -> bool:
+    return tensor.is_cpu and tensor.is_contiguous() and not tensor.is_neg()

@@ -1,10 +1,13 @@
 """A whole fit of LORSAL, for each sample of a batch by itself. Matrices have the classes first."""
 
-from typing import Protocol
+from __future__ import annotations
 
-from torch import Tensor
+from typing import TYPE_CHECKING, Protocol
 
 from gpuseg_kernels.interface import Operator
+
+if TYPE_CHECKING:
+    from torch import Tensor
 
 
 class LorsalKernels(Protocol):

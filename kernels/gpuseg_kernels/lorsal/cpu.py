@@ -1,9 +1,17 @@
 """The kernels in Numba. `__init__.py` describes its arguments."""
 
 import numpy as np
-from numba import prange
 
-from gpuseg_kernels.launch.cpu import Array, kernel, piece
+from gpuseg_kernels.launch.cpu import (
+    Array,
+    Real2,
+    Real3,
+    Real4,
+    Thread,
+    iterative,
+    piece,
+    tasks_of,
+)
 
 # The tables `(K, F)` of one sample's scratch space. The result is left in the first.
 TABLES = 8
@@ -40,14 +48,14 @@ def _shifted_scores(weights: Array, design: Array, scores: Array) -> None:
             scores[k, x] -= peak
 
 
-@kernel
+@iterative
 def fit(
-    design: Array, rows: Array, targets: Array, mass: Array, basis: Array, axes: Array,
-    curvature: Array, l1: float, beta: float, passes: int, tol: float, max_iter: int,
-    scores: Array, work: Array, last: Array,
+    thread: Thread, design: Real3, rows: Real3, targets: Real3, mass: Real2, basis: Real3,
+    axes: Real3, curvature: Real2, l1: float, beta: float, passes: int, tol: float, max_iter: int,
+    scores: Real3, work: Real4, last: Real2,
 ) -> None:  # fmt: skip
     classes, (size, count), real = targets.shape[1], design.shape[1:], design.dtype.type
-    for b in prange(len(design)):
+    for b in tasks_of(thread, len(design)):
         split, dual, weights, extrapolated = work[b, 0], work[b, 1], work[b, 2], work[b, 3]
         slope, right, turned, before = work[b, 4], work[b, 5], work[b, 6], work[b, 7]
         own, wanted = scores[b], targets[b]

@@ -1,10 +1,13 @@
 """The matting Laplacian at listed pixels. Pictures are flat, and a window is named by its centre."""
 
-from typing import Protocol
+from __future__ import annotations
 
-from torch import Tensor
+from typing import TYPE_CHECKING, Protocol
 
 from gpuseg_kernels.interface import Operator
+
+if TYPE_CHECKING:
+    from torch import Tensor
 
 
 class MattingKernels(Protocol):

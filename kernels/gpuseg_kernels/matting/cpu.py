@@ -1,16 +1,16 @@
 """The kernels in Numba. `__init__.py` describes its arguments."""
 
 import numpy as np
-from numba import prange
 
-from gpuseg_kernels.launch.cpu import Array, kernel
+from gpuseg_kernels.launch.cpu import Int1, Real1, Real2, Thread, kernel, tasks_of
 
 
 @kernel
 def statistics(
-    colors: Array, centers: Array, width: int, ridge: float, share: float, out: Array
-) -> None:
-    for index in prange(len(centers)):
+    thread: Thread, colors: Real2, centers: Int1, width: int, ridge: float, share: float,
+    out: Real2,
+) -> None:  # fmt: skip
+    for index in tasks_of(thread, len(centers)):
         center, red, green, blue = centers[index], 0.0, 0.0, 0.0
         for cell in range(9):
             at = center + (cell // 3 - 1) * width + cell % 3 - 1
@@ -40,10 +40,11 @@ def statistics(
 
 @kernel
 def fit(
-    colors: Array, alpha: Array, centers: Array, width: int, statistics: Array, fits: Array
-) -> None:
+    thread: Thread, colors: Real2, alpha: Real1, centers: Int1, width: int, statistics: Real2,
+    fits: Real2,
+) -> None:  # fmt: skip
     zero, ninth = colors.dtype.type(0), colors.dtype.type(1 / 9)
-    for index in prange(len(centers)):
+    for index in tasks_of(thread, len(centers)):
         center = centers[index]
         red, green, blue = statistics[index, 0], statistics[index, 1], statistics[index, 2]
         level = p = q = r = zero
@@ -64,9 +65,11 @@ def fit(
 
 
 @kernel
-def misfit(colors: Array, alpha: Array, places: Array, width: int, fits: Array, out: Array) -> None:
+def misfit(
+    thread: Thread, colors: Real2, alpha: Real1, places: Int1, width: int, fits: Real2, out: Real1
+) -> None:
     zero = colors.dtype.type(0)
-    for index in prange(len(places)):
+    for index in tasks_of(thread, len(places)):
         place = places[index]
         first = second = third = offset = count = zero
         for y in range(3):

@@ -1,10 +1,13 @@
 """Colour-weighted sums over offsets, for `(B, K, D, H, W)`: densely both ways, and at listed pixels."""
 
-from typing import Protocol
+from __future__ import annotations
 
-from torch import Tensor
+from typing import TYPE_CHECKING, Protocol
 
 from gpuseg_kernels.interface import Operator
+
+if TYPE_CHECKING:
+    from torch import Tensor
 
 
 class MeanFieldKernels(Protocol):

@@ -1,9 +1,28 @@
 """The kernels in Numba. `__init__.py` describes its arguments."""
 
-import numpy as np
-from numba import prange
+from __future__ import annotations
 
-from gpuseg_kernels.launch.cpu import Array, kernel, piece
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from gpuseg_kernels.launch.cpu import (
+    Array,
+    Int1,
+    Int2,
+    Real1,
+    Real2,
+    Real3,
+    Real5,
+    Thread,
+    kernel,
+    piece,
+    scratch,
+    tasks_of,
+)
+
+if TYPE_CHECKING:
+    from torch import Tensor
 
 
 @piece
@@ -28,14 +47,24 @@ def _roots(features: Array, z: int, y: int, step: Array, roots: Array) -> tuple[
     return start, count
 
 
+@piece
+def _clear_rows(planes: Array, z: int, y: int) -> None:
+    for k in range(len(planes)):
+        row = planes[k, z, y]
+        for x in range(len(row)):
+            row[x] = 0
+
+
 @kernel
-def messages(values: Array, features: Array, offsets: Array, out: Array) -> None:
-    batch, classes, depth, height, width = values.shape
-    for index in prange(batch * depth * height):
-        plane, y = divmod(np.int64(index), height)
+def _messages(
+    thread: Thread, values: Real5, features: Real5, offsets: Int2, work: Real2, out: Real5
+) -> None:
+    batch, classes, depth, height, _ = values.shape
+    for index in tasks_of(thread, batch * depth * height):
+        plane, y = divmod(index, height)
         b, z = divmod(plane, depth)
-        roots = np.empty(width, values.dtype)
-        out[b, :, z, y] = 0
+        roots = work[thread[0]]
+        _clear_rows(out[b], z, y)
         for step in offsets:
             start, count = _roots(features[b], z, y, step, roots)
             for x in range(count):
@@ -49,18 +78,22 @@ def messages(values: Array, features: Array, offsets: Array, out: Array) -> None
                     total[x] += roots[x] * other[x]
 
 
+def messages(values: Tensor, features: Tensor, offsets: Tensor, out: Tensor) -> None:
+    _messages(values, features, offsets, scratch(values, values.shape[-1]), out)
+
+
 @kernel
-def messages_backward(
-    gradient: Array, values: Array, features: Array, offsets: Array, back: Array, slope: Array
-) -> None:
-    batch, classes, depth, height, width = values.shape
-    for index in prange(batch * depth * height):
-        plane, y = divmod(np.int64(index), height)
+def _messages_backward(
+    thread: Thread, gradient: Real5, values: Real5, features: Real5, offsets: Int2, work: Real3,
+    back: Real5, slope: Real5,
+) -> None:  # fmt: skip
+    batch, classes, depth, height, _ = values.shape
+    for index in tasks_of(thread, batch * depth * height):
+        plane, y = divmod(index, height)
         b, z = divmod(plane, depth)
-        work = np.empty((3, width), values.dtype)
-        roots, weights, shared = work[0], work[1], work[2]
-        back[b, :, z, y] = 0
-        slope[b, :, z, y] = 0
+        roots, weights, shared = work[thread[0], 0], work[thread[0], 1], work[thread[0], 2]
+        _clear_rows(back[b], z, y)
+        _clear_rows(slope[b], z, y)
         for step in offsets:
             start, count = _roots(features[b], z, y, step, roots)
             if count == 0:
@@ -91,10 +124,19 @@ def messages_backward(
                     total[x] += shared[x] * (other[x] - own[x])
 
 
+def messages_backward(
+    gradient: Tensor, values: Tensor, features: Tensor, offsets: Tensor, back: Tensor, slope: Tensor
+) -> None:
+    work = scratch(values, 3, values.shape[-1])
+    _messages_backward(gradient, values, features, offsets, work, back, slope)
+
+
 @kernel
-def class_mass(values: Array, offsets: Array, own_weight: float, runs: Array, out: Array) -> None:
+def class_mass(
+    thread: Thread, values: Real2, offsets: Int1, own_weight: float, runs: Int1, out: Real3
+) -> None:
     own = values.dtype.type(own_weight)
-    for index in prange(len(runs)):
+    for index in tasks_of(thread, len(runs)):
         here = np.uint64(runs[index])
         for k in range(len(out)):
             for x in range(np.uint64(out.shape[2])):
@@ -106,15 +148,15 @@ def class_mass(values: Array, offsets: Array, own_weight: float, runs: Array, ou
 
 
 @kernel
-def score_runs(
-    values: Array, features: Array, offsets: Array, own_weight: float, stride: int, runs: Array,
-    unary: Array, class_weights: Array, strength: float, nearness: float, damping: float,
-    out: Array,
+def _score_runs(
+    thread: Thread, values: Real2, features: Real2, offsets: Int1, own_weight: float, stride: int,
+    runs: Int1, unary: Real3, class_weights: Real3, strength: float, nearness: float,
+    damping: float, work: Real3, out: Real3,
 ) -> None:  # fmt: skip
     classes, length, real = out.shape[0], np.uint64(out.shape[2]), values.dtype.type
     one, eighth, ninth, own = real(1), real(0.125), real(nearness / 9), real(own_weight)
-    for index in prange(len(runs)):
-        here, weights = np.uint64(runs[index]), np.empty((len(offsets) + 1, length), values.dtype)
+    for index in tasks_of(thread, len(runs)):
+        here, weights = np.uint64(runs[index]), work[thread[0]]
         mass = weights[-1]
         for voter in range(len(offsets)):
             there = np.uint64(runs[index] + offsets[voter])
@@ -149,9 +191,20 @@ def score_runs(
                     out[k, index, x] += ninth * three
 
 
+def score_runs(
+    values: Tensor, features: Tensor, offsets: Tensor, own_weight: float, stride: int, runs: Tensor,
+    unary: Tensor, class_weights: Tensor, strength: float, nearness: float, damping: float,
+    out: Tensor,
+) -> None:  # fmt: skip
+    _score_runs(
+        values, features, offsets, own_weight, stride, runs, unary, class_weights, strength,
+        nearness, damping, scratch(values, len(offsets) + 1, out.shape[2]), out,
+    )  # fmt: skip
+
+
 @kernel
-def put_runs(beliefs: Array, present: Array, runs: Array, values: Array) -> None:
-    for index in prange(len(runs)):
+def put_runs(thread: Thread, beliefs: Real3, present: Real2, runs: Int1, values: Real2) -> None:
+    for index in tasks_of(thread, len(runs)):
         here = np.uint64(runs[index])
         for k in range(len(values)):
             for x in range(np.uint64(present.shape[1])):
@@ -174,11 +227,11 @@ def _certainty(beliefs: Array, row: int, first: int, doubt: float, out: Array) -
 
 @kernel
 def blur(
-    beliefs: Array, unary: Array, floor: float, doubt: float, rows: Array, down: Array,
-    columns: Array, across: Array, work: Array, out: Array,
+    thread: Thread, beliefs: Real3, unary: Real3, floor: float, doubt: float, rows: Int1,
+    down: Real1, columns: Int1, across: Real1, work: Real3, out: Real3,
 ) -> None:  # fmt: skip
     (classes, height, width), real = out.shape, out.dtype.type
-    for part in prange(len(work)):
+    for part in tasks_of(thread, len(work)):
         line, total, margin = work[part, 0], work[part, 1, :width], len(across) // 2
         inner, first = line[margin : margin + width], columns[margin]
         for y in range(part * height // len(work), (part + 1) * height // len(work)):

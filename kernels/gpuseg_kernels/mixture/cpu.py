@@ -1,9 +1,17 @@
 """The kernels in Numba. `__init__.py` describes its arguments."""
 
 import numpy as np
-from numba import prange
 
-from gpuseg_kernels.launch.cpu import Array, kernel, piece
+from gpuseg_kernels.launch.cpu import (
+    Array,
+    Real3,
+    Real4,
+    Thread,
+    iterative,
+    kernel,
+    piece,
+    tasks_of,
+)
 
 RUN = 1024
 
@@ -29,11 +37,13 @@ def _log_part(points: Array, start: int, coefficients: Array, out: Array) -> Non
 
 
 @kernel
-def shifted_logs(points: Array, coefficients: Array, logs: Array, peaks: Array) -> None:
+def shifted_logs(
+    thread: Thread, points: Real3, coefficients: Real4, logs: Real4, peaks: Real3
+) -> None:
     batch, mixtures, parts, count = logs.shape
     runs = (count + RUN - 1) // RUN
-    for task in prange(batch * runs):
-        b, run = divmod(np.int64(task), runs)
+    for task in tasks_of(thread, batch * runs):
+        b, run = divmod(task, runs)
         start, stop = run * RUN, min((run + 1) * RUN, count)
         for m in range(mixtures):
             peak = peaks[b, m, start:stop]
@@ -99,13 +109,13 @@ def _maximize(
     out[0] += constant
 
 
-@kernel
+@iterative
 def fit(
-    points: Array, seeds: Array, steps: int, ridge: float, members: Array, work: Array,
-    coefficients: Array,
+    thread: Thread, points: Real3, seeds: Real3, steps: int, ridge: float, members: Real3,
+    work: Real3, coefficients: Real3,
 ) -> None:  # fmt: skip
     (parts, features), count, real = seeds.shape[1:], points.shape[2], points.dtype.type
-    for b in prange(len(points)):
+    for b in tasks_of(thread, len(points)):
         logs, spare = members[b], members[b, parts]
         for step in range(steps):
             for k in range(parts):

@@ -1,10 +1,13 @@
 """The two halves of a primal-dual step on a mask `(B, 1, D, H, W)` and its flux `(B, axes, 1, D, H, W)`."""
 
-from typing import Protocol
+from __future__ import annotations
 
-from torch import Tensor
+from typing import TYPE_CHECKING, Protocol
 
 from gpuseg_kernels.interface import Operator
+
+if TYPE_CHECKING:
+    from torch import Tensor
 
 
 class PartitionKernels(Protocol):

@@ -2,10 +2,7 @@
 
 import math
 
-import numpy as np
-from numba import prange
-
-from gpuseg_kernels.launch.cpu import Array, kernel, piece
+from gpuseg_kernels.launch.cpu import Array, Real1, Real5, Real6, Thread, kernel, piece, tasks_of
 
 
 @piece
@@ -15,11 +12,13 @@ def _add_difference(out: Array, neighbor: Array, here: Array, scale: float) -> N
 
 
 @kernel
-def primal(mask: Array, flux: Array, gain: Array, steps: Array, beyond: Array) -> None:
+def primal(
+    thread: Thread, mask: Real5, flux: Real6, gain: Real5, steps: Real1, beyond: Real5
+) -> None:
     batch, axes, _, depth, height, width = flux.shape
     real = mask.dtype.type
-    for index in prange(batch * depth * height):
-        plane, y = divmod(np.int64(index), height)
+    for index in tasks_of(thread, batch * depth * height):
+        plane, y = divmod(index, height)
         b, z = divmod(plane, depth)
         old, row, wanted = mask[b, 0, z, y], beyond[b, 0, z, y], gain[b, 0, z, y]
         for x in range(width):
@@ -37,11 +36,11 @@ def primal(mask: Array, flux: Array, gain: Array, steps: Array, beyond: Array) -
 
 
 @kernel
-def dual(flux: Array, beyond: Array, weight: Array, steps: Array) -> None:
+def dual(thread: Thread, flux: Real6, beyond: Real5, weight: Real5, steps: Real1) -> None:
     batch, axes, _, depth, height, width = flux.shape
     zero = flux.dtype.type(0)
-    for index in prange(batch * depth * height):
-        plane, y = divmod(np.int64(index), height)
+    for index in tasks_of(thread, batch * depth * height):
+        plane, y = divmod(index, height)
         b, z = divmod(plane, depth)
         here, bound = beyond[b, 0, z, y], weight[b, 0, z, y]
         across, down, deep = (

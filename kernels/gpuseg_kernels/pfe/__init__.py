@@ -1,10 +1,13 @@
 """The edge shrinkage of PFE on a pixel graph. Planes are flat, as in `graph`."""
 
-from typing import Protocol
+from __future__ import annotations
 
-from torch import Tensor
+from typing import TYPE_CHECKING, Protocol
 
 from gpuseg_kernels.interface import Operator
+
+if TYPE_CHECKING:
+    from torch import Tensor
 
 
 class PfeKernels(Protocol):

@@ -1,9 +1,25 @@
 """The kernels in Numba. `__init__.py` describes its arguments."""
 
-import numpy as np
-from numba import prange
+from __future__ import annotations
 
-from gpuseg_kernels.launch.cpu import Array, kernel, piece, serial
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from gpuseg_kernels.launch.cpu import (
+    Array,
+    Int1,
+    Real1,
+    Real3,
+    Real4,
+    Thread,
+    kernel,
+    piece,
+    tasks_of,
+)
+
+if TYPE_CHECKING:
+    from torch import Tensor
 
 _RUN, _STRIPE = 2048, 8192
 
@@ -25,29 +41,39 @@ def _shrink_run(
 
 
 @kernel
-def shrink(
-    weights: Array, shifts: Array, y: Array, bound: Array, dual: Array, flow: Array, out: Array
-) -> None:
+def _shrink_stripes(
+    thread: Thread, odd: int, weights: Real3, shifts: Int1, y: Real3, bound: Real1, dual: Real4,
+    flow: Real3, out: Real3,
+) -> None:  # fmt: skip
     batch, channels, count = y.shape
     stripe = max(_STRIPE, count // 32)
     for shift in shifts:
         stripe = max(stripe, 4 * shift)
     pairs = (count + 2 * stripe - 1) // (2 * stripe)
+    for task in tasks_of(thread, batch * channels * pairs):
+        plane, pair = divmod(task, pairs)
+        b, c = divmod(plane, channels)
+        first = (2 * pair + odd) * stripe
+        if not odd:
+            cleared = out[b, c, first : first + 2 * stripe]
+            for i in range(len(cleared)):
+                cleared[i] = 0
+        for start in range(first, min(first + stripe, count), _RUN):
+            for index in range(len(shifts)):
+                stop = min(start + _RUN, first + stripe, count - shifts[index])
+                _shrink_run(
+                    weights[b, index, start:], shifts[index], y[b, c, start:], bound[b],
+                    dual[b, c, index, start : max(start, stop)], flow[b, c, pair * _RUN :],
+                    out[b, c, start:],
+                )  # fmt: skip
+
+
+def shrink(
+    weights: Tensor, shifts: Tensor, y: Tensor, bound: Tensor, dual: Tensor, flow: Tensor,
+    out: Tensor,
+) -> None:  # fmt: skip
     for odd in range(2):
-        for task in prange(batch * channels * pairs):
-            plane, pair = divmod(np.int64(task), pairs)
-            b, c = divmod(plane, channels)
-            first = (2 * pair + odd) * stripe
-            if not odd:
-                out[b, c, first : first + 2 * stripe] = 0
-            for start in range(first, min(first + stripe, count), _RUN):
-                for index in range(len(shifts)):
-                    stop = min(start + _RUN, first + stripe, count - shifts[index])
-                    _shrink_run(
-                        weights[b, index, start:], shifts[index], y[b, c, start:], bound[b],
-                        dual[b, c, index, start : max(start, stop)], flow[b, c, pair * _RUN :],
-                        out[b, c, start:],
-                    )  # fmt: skip
+        _shrink_stripes(odd, weights, shifts, y, bound, dual, flow, out)
 
 
 @piece
@@ -60,10 +86,10 @@ def _multiply(first: Array, second: Array, out: Array) -> None:
             out[row, column] = total
 
 
-@serial
+@kernel
 def inverse_root(
-    matrix: Array, steps: int, root: Array, factor: Array, next_root: Array, next_inverse: Array,
-    inverse: Array,
+    matrix: Real3, steps: int, root: Real3, factor: Real3, next_root: Real3, next_inverse: Real3,
+    inverse: Real3,
 ) -> None:  # fmt: skip
     side = matrix.shape[1]
     for b in range(len(matrix)):

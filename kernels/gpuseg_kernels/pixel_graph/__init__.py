@@ -1,10 +1,13 @@
 """Building pixel graphs, whose weights are `(B, O, H, W)` for `offsets` `(O, 2)` of steps down and right."""
 
-from typing import Protocol
+from __future__ import annotations
 
-from torch import Tensor
+from typing import TYPE_CHECKING, Protocol
 
 from gpuseg_kernels.interface import Operator
+
+if TYPE_CHECKING:
+    from torch import Tensor
 
 
 class PixelGraphKernels(Protocol):

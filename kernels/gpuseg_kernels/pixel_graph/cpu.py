@@ -1,16 +1,13 @@
 """The kernels in Numba. `__init__.py` describes its arguments."""
 
-import numpy as np
-from numba import prange
-
-from gpuseg_kernels.launch.cpu import Array, kernel
+from gpuseg_kernels.launch.cpu import Int2, Real3, Real4, Thread, kernel, tasks_of
 
 
 @kernel
-def squares(features: Array, offsets: Array, out: Array) -> None:
+def squares(thread: Thread, features: Real4, offsets: Int2, out: Real4) -> None:
     batch, channels, height, width = features.shape
-    for task in prange(batch * height):
-        b, y = divmod(np.int64(task), height)
+    for task in tasks_of(thread, batch * height):
+        b, y = divmod(task, height)
         for o in range(len(offsets)):
             row, dy, dx = out[b, o, y], offsets[o, 0], offsets[o, 1]
             for x in range(width):
@@ -24,10 +21,10 @@ def squares(features: Array, offsets: Array, out: Array) -> None:
 
 
 @kernel
-def degrees(weights: Array, offsets: Array, out: Array) -> None:
+def degrees(thread: Thread, weights: Real4, offsets: Int2, out: Real3) -> None:
     batch, _, height, width = weights.shape
-    for task in prange(batch * height):
-        b, y = divmod(np.int64(task), height)
+    for task in tasks_of(thread, batch * height):
+        b, y = divmod(task, height)
         row = out[b, y]
         for x in range(width):
             row[x] = 0
@@ -42,10 +39,10 @@ def degrees(weights: Array, offsets: Array, out: Array) -> None:
 
 
 @kernel
-def coarsen(weights: Array, targets: Array, out: Array) -> None:
+def coarsen(thread: Thread, weights: Real4, targets: Int2, out: Real4) -> None:
     (batch, planes, rows, columns), (height, width) = out.shape, weights.shape[2:]
-    for task in prange(batch * rows):
-        b, y = divmod(np.int64(task), rows)
+    for task in tasks_of(thread, batch * rows):
+        b, y = divmod(task, rows)
         for plane in range(planes):
             row = out[b, plane, y]
             for x in range(columns):

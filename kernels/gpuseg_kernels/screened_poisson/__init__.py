@@ -1,10 +1,13 @@
 """Exact solves of (weight + stiffness ∇ᵀ∇) u = b. A CPU and a GPU go different ways."""
 
-from typing import Protocol
+from __future__ import annotations
 
-from torch import Tensor
+from typing import TYPE_CHECKING, Protocol
 
 from gpuseg_kernels.interface import Operator
+
+if TYPE_CHECKING:
+    from torch import Tensor
 
 
 class RingKernels(Protocol):

@@ -7,9 +7,19 @@ smoothing down the column and up again, which vectorises across columns and need
 import math
 
 import numpy as np
-from numba import prange
 
-from gpuseg_kernels.launch.cpu import Array, kernel, piece
+from gpuseg_kernels.launch.cpu import (
+    Array,
+    Real1,
+    Real2,
+    Real3,
+    Real4,
+    Thread,
+    iterative,
+    kernel,
+    piece,
+    tasks_of,
+)
 
 # Rows of a block of `tables`: what depends on the column alone, then two running values.
 _RATE, _GAIN, _DECAY, _FILL, _DOWN, _UP = range(6)
@@ -41,7 +51,7 @@ def _solve(block: Array, tables: Array, periodic: bool) -> None:
     down, up = tables[_DOWN], tables[_UP]
     height, width = block.shape
     # Keeps a decaying tail clear of slow subnormal numbers, which in float64 it seldom reaches.
-    tiny = block.dtype.type(1e-20 if block.itemsize == 4 else 0)
+    tiny = block.dtype.type(1e-25 if block.itemsize == 4 else 0)
     for x in range(width):
         down[x] = up[x] = 0
     # The value that enters from above is a geometric sum over the endless repeated column.
@@ -63,17 +73,12 @@ def _solve(block: Array, tables: Array, periodic: bool) -> None:
 
 
 @piece
-def _share(worker: int, workers: int, tasks: int) -> range:
-    return range(np.int64(worker) * tasks // workers, (np.int64(worker) + 1) * tasks // workers)
-
-
-@piece
 def _coefficients(
     plane: int, planes: int, weight: Array, stiffness: Array, depth_shift: Array
 ) -> tuple[float, float]:
     """A plane's system is stiffness · (shift + L); return the shift and the stiffness."""
-    sample = np.int64(plane) // (planes // len(weight))
-    shift = weight[sample] / stiffness[sample] + depth_shift[np.int64(plane) % len(depth_shift)]
+    sample = plane // (planes // len(weight))
+    shift = weight[sample] / stiffness[sample] + depth_shift[plane % len(depth_shift)]
     return shift, stiffness[sample]
 
 
@@ -98,24 +103,16 @@ def _fill_tables(
 
 @kernel
 def probe(
-    spectrum: Array,
-    weight: Array,
-    stiffness: Array,
-    depth_shift: Array,
-    eigenvalues: Array,
-    along: float,
-    periodic: bool,
-    probes: Array,
-    tables: Array,
-    scratch: Array,
-    readings: Array,
-) -> None:
+    thread: Thread, spectrum: Real3, weight: Real1, stiffness: Real1, depth_shift: Real1,
+    eigenvalues: Real1, along: float, periodic: bool, probes: Real2, tables: Real4, scratch: Real3,
+    readings: Real4,
+) -> None:  # fmt: skip
     planes, blocks, _, width = tables.shape
     height = spectrum.shape[1]
     workers = len(scratch)
-    for worker in prange(workers):
+    for worker in tasks_of(thread, workers):
         block = scratch[worker]
-        for task in _share(worker, workers, planes * blocks):
+        for task in tasks_of((worker, workers), planes * blocks):
             plane, part = task // blocks, task % blocks
             start, stop = part * width, (part + 1) * width
             table = tables[plane, part]
@@ -139,14 +136,15 @@ def probe(
 
 @kernel
 def correct(
-    spectrum: Array, periodic: bool, sources: Array, strengths: Array, tables: Array, scratch: Array
-) -> None:
+    thread: Thread, spectrum: Real3, periodic: bool, sources: Real2, strengths: Real3,
+    tables: Real4, scratch: Real3,
+) -> None:  # fmt: skip
     planes, blocks, _, width = tables.shape
     height = spectrum.shape[1]
     workers = len(scratch)
-    for worker in prange(workers):
+    for worker in tasks_of(thread, workers):
         block = scratch[worker]
-        for task in _share(worker, workers, planes * blocks):
+        for task in tasks_of((worker, workers), planes * blocks):
             plane, part = task // blocks, task % blocks
             start, stop = part * width, (part + 1) * width
             table = tables[plane, part]
@@ -163,21 +161,14 @@ def correct(
                     target[x] = row[x]
 
 
-@kernel
+@iterative
 def response(
-    weight: Array,
-    stiffness: Array,
-    depth_shift: Array,
-    eigenvalues: Array,
-    across: float,
-    width: int,
-    ring: int,
-    periodic: bool,
-    out: Array,
-) -> None:
+    thread: Thread, weight: Real1, stiffness: Real1, depth_shift: Real1, eigenvalues: Real1,
+    across: float, width: int, ring: int, periodic: bool, out: Real3,
+) -> None:  # fmt: skip
     planes, _, count = out.shape
-    for task in prange(planes * count):
-        plane, index = divmod(np.int64(task), count)
+    for task in tasks_of(thread, planes * count):
+        plane, index = divmod(task, count)
         shift, scale = _coefficients(plane, planes, weight, stiffness, depth_shift)
         rate = _rate(np.float64(shift + eigenvalues[index]) / across)
         ratio, log = 1 - rate, math.log1p(-rate)

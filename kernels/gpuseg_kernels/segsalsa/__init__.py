@@ -7,12 +7,15 @@ a few numbers a pixel, which `maps` `(B, D, H, 3, W)` holds between steps:
     edges: ν · maps[2]
 """
 
-from collections.abc import Sequence
-from typing import Protocol
+from __future__ import annotations
 
-from torch import Tensor
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Protocol
 
 from gpuseg_kernels.interface import Operator
+
+if TYPE_CHECKING:
+    from torch import Tensor
 
 
 class SegsalsaKernels(Protocol):

@@ -4,10 +4,18 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
-import numpy as np
-from numba import prange
-
-from gpuseg_kernels.launch.cpu import Array, kernel, piece, serial
+from gpuseg_kernels.launch.cpu import (
+    Array,
+    Bool1,
+    Real1,
+    Real2,
+    Real5,
+    Real6,
+    Thread,
+    kernel,
+    piece,
+    tasks_of,
+)
 
 
 def parts(shape: Sequence[int]) -> int:
@@ -16,7 +24,7 @@ def parts(shape: Sequence[int]) -> int:
 
 @piece
 def _row_index(row: int, depth: int, height: int) -> tuple[Any, ...]:
-    plane, y = divmod(np.int64(row), height)
+    plane, y = divmod(row, height)
     return plane // depth, plane % depth, y
 
 
@@ -27,18 +35,12 @@ def _positive(value: float, fixed: float, k: float, zero: float, one: float) -> 
 
 @kernel
 def measure(
-    probabilities: Array,
-    spread: Array,
-    weight: Array,
-    fit: Array,
-    edges: Array,
-    penalty: Array,
-    stiffness: float,
-    maps: Array,
-) -> None:
+    thread: Thread, probabilities: Real5, spread: Real5, weight: Real5, fit: Real5, edges: Real6,
+    penalty: Real1, stiffness: float, maps: Real5,
+) -> None:  # fmt: skip
     batch, axes, classes, depth, height, width = edges.shape
     real = maps.dtype.type
-    for index in prange(batch * depth * height):
+    for index in tasks_of(thread, batch * depth * height):
         b, z, y = _row_index(index, depth, height)
         total, inner, length = maps[b, z, y, 0], maps[b, z, y, 1], maps[b, z, y, 2]
         for x in range(width):
@@ -74,19 +76,12 @@ def _add_pull(out: Array, nu: Array, keep: Array, rescale: float, scale: float) 
 
 @kernel
 def right_side(
-    probabilities: Array,
-    fixed: Array,
-    fit: Array,
-    positive: Array,
-    edges: Array,
-    maps: Array,
-    rescale: Array,
-    scales: Array,
-    out: Array,
-) -> None:
+    thread: Thread, probabilities: Real5, fixed: Real5, fit: Real5, positive: Real5, edges: Real6,
+    maps: Real5, rescale: Real1, scales: Real1, out: Real5,
+) -> None:  # fmt: skip
     batch, axes, classes, depth, height, width = edges.shape
     real = maps.dtype.type
-    for index in prange(batch * depth * height):
+    for index in tasks_of(thread, batch * depth * height):
         b, z, y = _row_index(index, depth, height)
         shift, lift, keep = maps[b, z, y, 0], maps[b, z, y, 1], maps[b, z, y, 2]
         s, mark = rescale[b], fixed[b, 0, z, y]
@@ -128,24 +123,13 @@ def _move_edges(
 
 @kernel
 def advance(
-    solved: Array,
-    probabilities: Array,
-    fixed: Array,
-    field: Array,
-    fit: Array,
-    positive: Array,
-    edges: Array,
-    maps: Array,
-    rescale: Array,
-    scales: Array,
-    relaxation: float,
-    periodic: bool,
-    running: Array,
-    sums: Array,
-) -> None:
+    thread: Thread, solved: Real5, probabilities: Real5, fixed: Real5, field: Real5, fit: Real5,
+    positive: Real5, edges: Real6, maps: Real5, rescale: Real1, scales: Real1, relaxation: float,
+    periodic: bool, running: Bool1, sums: Real2,
+) -> None:  # fmt: skip
     batch, axes, classes, depth, height, width = edges.shape
     real = maps.dtype.type
-    for index in prange(batch * depth * height):
+    for index in tasks_of(thread, batch * depth * height):
         b, z, y = _row_index(index, depth, height)
         if not running[b]:
             continue
@@ -186,10 +170,10 @@ def advance(
         sums[0, index], sums[1, index] = unmet, change
 
 
-@serial
+@kernel
 def conclude(
-    sums: Array, penalty: Array, rescale: Array, steps: Array, pixels: float, imbalance: float,
-    every: int, until: int, out: Array,
+    sums: Real2, penalty: Real1, rescale: Real1, steps: Real1, pixels: float, imbalance: float,
+    every: int, until: int, out: Real2,
 ) -> None:  # fmt: skip
     each = sums.shape[1] // len(penalty)
     for b in range(len(penalty)):

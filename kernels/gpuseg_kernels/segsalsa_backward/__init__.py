@@ -5,11 +5,14 @@ A name that starts with `to_` is the loss's gradient with respect to that quanti
 u + d, a split u gets (1 + s) h + (1 − R − s) later, and its point ν gets s (later − h) besides.
 """
 
-from typing import Protocol
+from __future__ import annotations
 
-from torch import Tensor
+from typing import TYPE_CHECKING, Protocol
 
 from gpuseg_kernels.interface import Operator
+
+if TYPE_CHECKING:
+    from torch import Tensor
 
 
 class SegsalsaBackwardKernels(Protocol):

@@ -1,11 +1,28 @@
 """The kernels in Numba. `__init__.py` describes its arguments."""
 
+from __future__ import annotations
+
 import math
+from typing import TYPE_CHECKING
 
 import numpy as np
-from numba import prange
 
-from gpuseg_kernels.launch.cpu import Array, kernel, piece
+from gpuseg_kernels.launch.cpu import (
+    Array,
+    Real1,
+    Real2,
+    Real3,
+    Real5,
+    Real6,
+    Thread,
+    kernel,
+    piece,
+    scratch,
+    tasks_of,
+)
+
+if TYPE_CHECKING:
+    from torch import Tensor
 
 
 @piece
@@ -16,13 +33,13 @@ def _add(out: Array, values: Array, scale: float) -> None:
 
 @kernel
 def advance(
-    later_field: Array, later_fit: Array, later_positive: Array, later_edges: Array, scales: Array,
-    relaxation: float, out: Array,
+    thread: Thread, later_field: Real5, later_fit: Real5, later_positive: Real5, later_edges: Real6,
+    scales: Real1, relaxation: float, out: Real5,
 ) -> None:  # fmt: skip
     batch, axes, classes, depth, height, width = later_edges.shape
     each, relax = classes * depth * height, out.dtype.type(relaxation)
-    for index in prange(batch * each):
-        b, rest = divmod(np.int64(index), each)
+    for index in tasks_of(thread, batch * each):
+        b, rest = divmod(index, each)
         k, z, y = rest // (depth * height), rest // height % depth, rest % height
         row, field = out[b, k, z, y], later_field[b, k, z, y]
         fit, positive, margin = later_fit[b, k, z, y], later_positive[b, k, z, y], row[width:]
@@ -50,18 +67,20 @@ def _to_split(
 
 
 @kernel
-def edges(
-    to_right: Array, weight: Array, points: Array, later: Array, penalty: Array, rescale: Array,
-    scales: Array, stiffness: float, relaxation: float, periodic: bool, to_weight: Array,
-    to_points: Array, sums: Array,
+def _edges(
+    thread: Thread, to_right: Real5, weight: Real5, points: Real6, later: Real6, penalty: Real1,
+    rescale: Real1, scales: Real1, stiffness: float, relaxation: float, periodic: bool,
+    to_weight: Real5, to_points: Real6, sums: Real2, work: Real3,
 ) -> None:  # fmt: skip
     batch, axes, classes, depth, height, width = points.shape
     real = points.dtype.type
-    for index in prange(batch * depth * height):
-        plane, y = divmod(np.int64(index), height)
+    for index in tasks_of(thread, batch * depth * height):
+        plane, y = divmod(index, height)
         b, z = divmod(plane, depth)
-        s, work = rescale[b], np.zeros((2, width), points.dtype)
-        length, along, share = work[0], work[1], real(1 - relaxation - s)
+        s, length, along = rescale[b], work[thread[0], 0], work[thread[0], 1]
+        for x in range(width):
+            length[x] = along[x] = 0
+        share = real(1 - relaxation - s)
         below = (y + 1) % height if periodic else min(y + 1, height - 1)
         behind = (z + 1) % depth if periodic else min(z + 1, depth - 1)
         for axis in range(axes):
@@ -102,6 +121,17 @@ def edges(
         sums[0, index] = to_reach / stiffness
 
 
+def edges(
+    to_right: Tensor, weight: Tensor, points: Tensor, later: Tensor, penalty: Tensor,
+    rescale: Tensor, scales: Tensor, stiffness: float, relaxation: float, periodic: bool,
+    to_weight: Tensor, to_points: Tensor, sums: Tensor,
+) -> None:  # fmt: skip
+    _edges(
+        to_right, weight, points, later, penalty, rescale, scales, stiffness, relaxation, periodic,
+        to_weight, to_points, sums, scratch(points, 2, points.shape[-1]),
+    )  # fmt: skip
+
+
 @piece
 def _fit_back(work: Array, squared: Array, beta: float, uniform: float) -> float:
     """Turn a row's sums over the classes into the factors that every class shares."""
@@ -129,18 +159,22 @@ def _fit_back(work: Array, squared: Array, beta: float, uniform: float) -> float
 
 
 @kernel
-def splits(
-    to_right: Array, probabilities: Array, spread: Array, fit: Array, positive: Array,
-    later_fit: Array, later_positive: Array, penalty: Array, rescale: Array, relaxation: float,
-    to_probabilities: Array, to_fit: Array, to_positive: Array, sums: Array,
+def _splits(
+    thread: Thread, to_right: Real5, probabilities: Real5, spread: Real5, fit: Real5,
+    positive: Real5, later_fit: Real5, later_positive: Real5, penalty: Real1, rescale: Real1,
+    relaxation: float, to_probabilities: Real5, to_fit: Real5, to_positive: Real5, sums: Real2,
+    work: Real2,
 ) -> None:  # fmt: skip
     batch, classes, depth, height, width = fit.shape
     real = fit.dtype.type
-    for index in prange(batch * depth * height):
-        plane, y = divmod(np.int64(index), height)
+    for index in tasks_of(thread, batch * depth * height):
+        plane, y = divmod(index, height)
         b, z = divmod(plane, depth)
-        s, work = rescale[b], np.zeros((5, width), fit.dtype)
-        shifts, lifts, means, turns, widths = work[0], work[1], work[2], work[3], work[4]
+        s, rows = rescale[b], work[thread[0]]
+        for x in range(len(rows)):
+            rows[x] = 0
+        shifts, lifts, means = rows, rows[width:], rows[2 * width :]
+        turns, widths = rows[3 * width :], rows[4 * width :]
         gain, share, uniform = real(1 + s), real(1 - relaxation - s), real(1 / classes)
         for k in range(classes):
             h, nu, g, p = (
@@ -156,7 +190,7 @@ def splits(
                 to_u = gain * h[x] + share * g[x]
                 means[x] += to_u
                 turns[x] += to_u * (p[x] - uniform)
-        to_beta = _fit_back(work.ravel(), spread[b, 0, z, y], real(1 / penalty[b]), uniform)
+        to_beta = _fit_back(rows, spread[b, 0, z, y], real(1 / penalty[b]), uniform)
         for k in range(classes):
             h, nu, g, p = (
                 to_right[b, k, z, y],
@@ -176,3 +210,14 @@ def splits(
             for x in range(width):
                 out[x] = h[x] + (share + s) * g[x] if nu[x] >= 0 else s * (g[x] - h[x])
         sums[1, index] = to_beta
+
+
+def splits(
+    to_right: Tensor, probabilities: Tensor, spread: Tensor, fit: Tensor, positive: Tensor,
+    later_fit: Tensor, later_positive: Tensor, penalty: Tensor, rescale: Tensor, relaxation: float,
+    to_probabilities: Tensor, to_fit: Tensor, to_positive: Tensor, sums: Tensor,
+) -> None:  # fmt: skip
+    _splits(
+        to_right, probabilities, spread, fit, positive, later_fit, later_positive, penalty, rescale,
+        relaxation, to_probabilities, to_fit, to_positive, sums, scratch(fit, 5 * fit.shape[-1]),
+    )  # fmt: skip
