@@ -9,7 +9,7 @@ from gpuseg.core import checks
 from gpuseg.core.tensors import per_sample_view
 from gpuseg.methods.segsalsa import defaults
 from gpuseg.methods.segsalsa.guide import edge_weights
-from gpuseg.methods.segsalsa.solver import initial_state
+from gpuseg.methods.segsalsa.initialization import initial_state
 from gpuseg.methods.segsalsa.step import Problem, State
 from gpuseg.methods.segsalsa.training import trainable
 from gpuseg.nn.layer import Layer, Positive, beside, unit_range

@@ -10,9 +10,12 @@ from gpuseg.ops import nodata
 from gpuseg.ops.tiles import runs
 from gpuseg.runtime import backend
 from gpuseg_kernels.kmeans import KMEANS, KmeansKernels
+from gpuseg_kernels.regions import REGIONS
 
 # A plain pass holds at most this many point-to-centre scores a sample at once.
 _SCORES = 1 << 22
+# Points to a partial sum, few enough that float32 keeps its accuracy.
+_SUMMED_TOGETHER = 1 << 14
 
 
 def _runs(count: int, clusters: int) -> Iterator[slice]:
@@ -71,6 +74,14 @@ def tally_in_parts(
 
 def region_means(values: Tensor, labels: Tensor, regions: int) -> tuple[Tensor, Tensor]:
     """The mean of `values` `(B, F, N)` in each region, `(B, K, F)`, and the regions' sizes."""
+    batch, features, count = values.shape
+    # With gradients it is plain PyTorch on every back end, since this is seldom the solver.
+    is_constant = not (values.requires_grad and torch.is_grad_enabled())
+    if is_constant and len(labels) == batch and (kernels := backend.kernels(REGIONS, values)):
+        totals = values.new_zeros(batch, 1 + count // _SUMMED_TOGETHER, regions, features + 1)
+        kernels.add_up(values.contiguous(), labels.long().contiguous(), totals)
+        sums, sizes = totals.sum(1).split([features, 1], 2)
+        return sums / sizes.clamp(min=1), sizes[..., 0]
     sums = values.new_zeros(len(values), regions, values.shape[1])
     sizes = values.new_zeros(len(values), regions)
     numbers = torch.arange(regions, device=values.device)[:, None]

@@ -25,7 +25,7 @@ _TO_XYZ = (
 # The steps of the kernel's tables, which leave an error near float32's own.
 _TABLE = 8192
 # Colours are counted in slabs of this many pixels. In a photograph the first has enough.
-_COUNTED = 1 << 16
+_COUNTED = 1 << 14
 
 
 def convert(image: Tensor, space: Literal["lab", "hsv"]) -> Tensor:

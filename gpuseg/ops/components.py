@@ -6,6 +6,8 @@ from torch import Tensor
 
 from gpuseg.core import checks
 from gpuseg.ops import defaults
+from gpuseg.runtime import backend
+from gpuseg_kernels.components import COMPONENTS
 
 
 def reconstruction(masks: Tensor, markers: Tensor, *, or_largest: bool = False) -> Tensor:
@@ -13,6 +15,13 @@ def reconstruction(masks: Tensor, markers: Tensor, *, or_largest: bool = False) 
 
     With `or_largest`, a sample that has no marker keeps the components that are near its largest.
     """
+    kernels = backend.kernels(COMPONENTS, masks)
+    if kernels and not (or_largest and not markers.flatten(1).any(1).all()):
+        found = torch.zeros(masks.shape, dtype=torch.bool, device=masks.device)
+        # Only the part that is used takes memory.
+        stack = masks.new_empty(masks.flatten(1).shape, dtype=torch.int64)
+        kernels.reconstruct(masks.contiguous(), markers.contiguous(), stack, found)
+        return found
     from scipy import ndimage
 
     result = masks.cpu().numpy().copy()

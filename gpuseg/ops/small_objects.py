@@ -2,13 +2,18 @@
 
 from collections.abc import Callable
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn import functional
 
 from gpuseg.core import checks, execution
 from gpuseg.ops import defaults
+from gpuseg.ops.grid import as_volume
 from gpuseg.ops.tiles import MOST_VALUES
+from gpuseg.runtime import backend
+from gpuseg_kernels.components import COMPONENTS, ComponentKernels
+from gpuseg_kernels.regions import REGIONS
 
 
 def merge_small_objects(
@@ -36,6 +41,8 @@ def merge_small_objects(
         and labels.numel() <= MOST_VALUES
     ):
         places, pieces = _by_spreading(labels, size)
+    elif kernels := backend.kernels(COMPONENTS, labels):
+        places, pieces = _by_filling(labels, size, kernels)
     else:
         places, pieces = _on_the_host(labels, size)
     if len(places):
@@ -58,6 +65,17 @@ def _on_the_host(labels: Tensor, size: int) -> tuple[Tensor, Tensor]:
         first += len(places)
     places, pieces = torch.cat(found, 1).to(labels.device)
     return places, pieces
+
+
+def _by_filling(labels: Tensor, size: int, kernels: ComponentKernels) -> tuple[Tensor, Tensor]:
+    count = labels.shape[1:].numel()
+    volumes = as_volume(labels.contiguous(), lead=1)
+    numbers = torch.zeros_like(volumes)
+    kernels.number_small(volumes, labels.new_empty(len(labels), min(size, count + 1)), numbers)
+    places = torch.from_numpy(np.flatnonzero(numbers.numpy() > 0))
+    # Each sample's numbers start from 1, and there are no more of them than it has places.
+    firsts = torch.searchsorted(places, places // count * count)
+    return places, numbers.flatten()[places] + (firsts - 1)
 
 
 def _by_spreading(labels: Tensor, size: int) -> tuple[Tensor, Tensor]:
@@ -90,14 +108,11 @@ def _merge(
 ) -> None:  # fmt: skip
     """From the rim of each object inwards. Given the `pieces`, one that stands out all round stays."""
     flat = labels.view(-1)
-    # The label −1 picks a centre that is infinitely far.
-    table = functional.pad(centers, (0, 0, 0, 1), value=torch.inf)
     rows = torch.cat([samples[None], flat[places][None], _beside(places, labels.shape[1:])])
     flat.index_fill_(0, places, -1)
     while True:
-        samples, own, places, theirs = rows[0], rows[1], rows[2], flat[rows[3:]]
-        least, best = torch.linalg.vector_norm(table[samples, theirs] - features, dim=2).min(0)
-        chosen = theirs.gather(0, best[None])[0]
+        samples, own, places = rows[0], rows[1], rows[2]
+        chosen, least = _nearest_neighbors(flat, samples, rows[3:], centers, features)
         if pieces is not None:
             # By counts, since sums of floats are not deterministic on a GPU.
             stands_out = torch.where(least > _reach(centers)[samples], 1, -1) * (chosen >= 0)
@@ -109,6 +124,23 @@ def _merge(
             return
         flat[places] = chosen
         rows, features, pieces = rows[:, left], features[left], None
+
+
+def _nearest_neighbors(
+    flat: Tensor, samples: Tensor, beside: Tensor, centers: Tensor, features: Tensor
+) -> tuple[Tensor, Tensor]:
+    """Of the labels `beside` each pixel, the one with the nearest centre, or −1; and the distance."""
+    if kernels := backend.kernels(REGIONS, features, centers):
+        chosen, distances = torch.empty_like(samples), features.new_empty(len(samples))
+        kernels.nearest_neighbors(
+            flat, samples.contiguous(), beside.contiguous(), centers.contiguous(),
+            features.contiguous(), chosen, distances,
+        )  # fmt: skip
+        return chosen, distances
+    # The label −1 picks a centre that is infinitely far.
+    table, theirs = functional.pad(centers, (0, 0, 0, 1), value=torch.inf), flat[beside]
+    distances, best = torch.linalg.vector_norm(table[samples, theirs] - features, dim=2).min(0)
+    return theirs.gather(0, best[None])[0], distances
 
 
 def _reach(centers: Tensor) -> Tensor:

@@ -100,7 +100,8 @@ def _numba_kernels(operator: Operator[Kernels], like: Tensor) -> Kernels | None:
         return None
     # Exact repeats need the same kernels from the first call on, so deterministic mode waits.
     may_wait = torch.are_deterministic_algorithms_enabled()
-    if may_wait or calls.has_kernels(operator.name, like.dtype):
+    real = like.dtype if like.is_floating_point() else None
+    if may_wait or calls.has_kernels(operator.name, real):
         return operator.cpu()
     return None
 

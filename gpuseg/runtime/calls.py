@@ -9,7 +9,7 @@ import torch
 
 from gpuseg.runtime import contention
 
-_Key: TypeAlias = tuple[str, torch.dtype]
+_Key: TypeAlias = tuple[str, torch.dtype | None]
 
 # The operators that the outermost running call has found missing, or None outside any call.
 _missing: ContextVar[set[_Key] | None] = ContextVar("gpuseg_missing_kernels", default=None)
@@ -32,7 +32,7 @@ def one_call() -> Iterator[None]:
         _missing.reset(token)
 
 
-def has_kernels(operator: str, dtype: torch.dtype) -> bool:
+def has_kernels(operator: str, dtype: torch.dtype | None) -> bool:
     """If not, they are compiled in the background for later calls."""
     from gpuseg_kernels.launch import library
 

@@ -139,3 +139,18 @@ def test_gradients_reach_probabilities_weight_and_guide():
 def test_bad_input_is_named(options, cause):
     with pytest.raises(gpuseg.InputError, match=cause):
         gpuseg.segsalsa(**{"probabilities": rand(2, 8, 8), **options})
+
+
+@pytest.mark.parametrize("size", [(96, 130), (101, 97)])
+def test_a_high_weight_reaches_the_same_labels_sooner_from_a_coarse_start(size, monkeypatch):
+    truth = disc(*size).float()
+    noise = torch.randn(size, generator=torch.Generator().manual_seed(0))
+    chance = (6 * (truth - 0.5) + 2 * noise).sigmoid()
+    batch = torch.stack([1 - chance, chance]).expand(2, -1, -1, -1)
+    weight = torch.tensor([10.0, 1.0])
+    found = gpuseg.segsalsa(batch, weight=weight)
+    monkeypatch.setattr("gpuseg.methods.segsalsa.defaults.COARSE_START_WEIGHT", 99)
+    direct = gpuseg.segsalsa(batch, weight=weight)
+    assert (found.labels[0] == direct.labels[0]).float().mean() > 0.995
+    assert found.iterations[0] < direct.iterations[0]
+    assert torch.equal(found.field[1], direct.field[1])

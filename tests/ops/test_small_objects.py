@@ -1,12 +1,15 @@
 import numpy as np
+import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy.ndimage import binary_propagation
 from skimage.measure import label
 
 import gpuseg
 from gpuseg.core.random import Generator
-from gpuseg.ops import joint_bilateral, mixture, resize, small_objects
+from gpuseg.ops import assignment, components, joint_bilateral, mixture, resize, small_objects
+from gpuseg_kernels.components import COMPONENTS
 from tests.scenes import disc, photo, rand, randn
 
 
@@ -15,16 +18,42 @@ def sizes(labels):
     return torch.from_numpy(np.bincount(pieces.ravel())[pieces])
 
 
+def by_filling(labels, size):
+    return small_objects._by_filling(labels, size, COMPONENTS.cpu())
+
+
 @given(st.sampled_from([(13, 17), (1, 30), (4, 5, 6)]), st.integers(2, 10), st.integers(0, 99))
 def test_spreading_finds_the_specks_that_scikit_image_does(shape, size, seed):
     labels = (rand(*shape, seed=seed) * 3.2).long().where(rand(*shape, seed=seed + 1) > 0.1, -1)
     expected = ((sizes(labels) < size) & (labels >= 0)).flatten().repeat(2).nonzero()[:, 0]
     found = [
         find(torch.stack([labels] * 2), size)
-        for find in (small_objects._by_spreading, small_objects._on_the_host)
+        for find in (small_objects._by_spreading, small_objects._on_the_host, by_filling)
     ]
     assert all(torch.equal(places, expected) for places, _ in found)
-    assert torch.equal(*(pieces[:, None] == pieces for _, pieces in found))
+    together = [pieces[:, None] == pieces for _, pieces in found]
+    assert all(torch.equal(each, together[0]) for each in together)
+    assert all(((pieces >= 0) & (pieces < len(pieces))).all() for _, pieces in found)
+
+
+@given(st.sampled_from([(13, 17), (1, 30), (30, 1)]), st.floats(0.2, 0.9), st.integers(0, 99))
+def test_reconstruction_keeps_what_scipys_propagation_reaches(shape, density, seed):
+    masks, markers = rand(2, *shape, seed=seed) < density, rand(2, *shape, seed=seed + 1) < 0.05
+    for name in ("torch", "numba"):
+        with gpuseg.use_backend(name):
+            found = components.reconstruction(masks, markers)
+        for kept, mask, marker in zip(found, masks, markers, strict=True):
+            assert np.array_equal(kept, binary_propagation(marker & mask, np.ones((3, 3)), mask))
+
+
+@pytest.mark.parametrize("count", [1, 50, 40_000])
+def test_the_means_of_regions_are_those_of_their_points(count, backend):
+    values, labels = rand(2, 3, count), (5 * rand(2, count, seed=1).sort().values).long() - 1
+    means, sizes = assignment.region_means(values, labels, 4)
+    for sample, region in np.ndindex(2, 4):
+        points = values[sample][:, labels[sample] == region]
+        assert sizes[sample, region] == points.shape[1]
+        torch.testing.assert_close(means[sample, region], points.mean(1).nan_to_num())
 
 
 def test_sat_leaves_no_faint_specks_and_keeps_a_distinct_dot():

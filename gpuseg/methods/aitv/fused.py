@@ -10,7 +10,7 @@ from gpuseg.core.random import Generator
 from gpuseg.methods.aitv import defaults
 from gpuseg.methods.aitv.step import Noise, Problem, Shrinkage, State, step
 from gpuseg.ops.grid import Boundary, Grid, as_volume
-from gpuseg.ops.screened_poisson import solver_for
+from gpuseg.ops.relaxation import WarmSolver
 from gpuseg.ops.spectrum import Spectrum
 from gpuseg.runtime import backend
 from gpuseg.runtime.constants import constant
@@ -18,14 +18,14 @@ from gpuseg_kernels.aitv import AITV, AitvKernels
 
 
 class FusedStep:
-    """Holds the buffers for problems of one shape."""
+    """Holds the buffers for problems of one shape. `is_exact` is that of `WarmSolver`."""
 
-    def __init__(self, problem: Problem, kernels: AitvKernels) -> None:
+    def __init__(self, problem: Problem, kernels: AitvKernels, *, is_exact: bool = True) -> None:
         data = problem.data
         self._kernels = kernels
-        self.solver = solver_for(problem.grid, data) if problem.blur is None else None
-        # Holds the right side of the u-update, and then its solution.
-        self._buffer = self.solver.buffer if self.solver else as_volume(torch.empty_like(data))
+        self.solver = None
+        if problem.blur is None:
+            self.solver = WarmSolver(problem.grid, data, is_exact=is_exact)
         self.scales = constant(problem.grid.scales, data.dtype, data.device)
         # Partial sums of the three squared norms that make up the error.
         self._sums = data.new_zeros(3, kernels.parts(data.shape))
@@ -48,25 +48,26 @@ class FusedStep:
 
         weight, target = problem.data_term(state)
         weight = weight.contiguous()
-        target = as_volume(target.contiguous())
-        kernels.right_side(target, weight, split, dual, state.penalty, self.scales, self._buffer)
-        self._solve(state, weight)
+        solved = self._solve(state, weight, as_volume(target.contiguous()))
         kernels.shrink(
-            self._buffer, as_volume(state.image), split, dual, state.penalty, self._alpha,
+            solved, as_volume(state.image), split, dual, state.penalty, self._alpha,
             self.scales, problem.grid.periodic, kernels.SHRINKAGES.index(problem.shrinkage),
             running, self._sums,
         )  # fmt: skip
         self._refit(state, weight, running)
         return self._conclude(state, running)
 
-    def _solve(self, state: State, weight: Tensor) -> None:
-        """The u-update, in the buffer."""
+    def _solve(self, state: State, weight: Tensor, target: Tensor) -> Tensor:
+        """The u-update, as a volume whose rows may be longer."""
         stiffness = self._problem.smoothness + state.penalty
+        right = self.solver.pose(weight, stiffness) if self.solver else torch.empty_like(target)
+        split = as_volume(state.split, lead=3)
+        dual = as_volume(state.dual, lead=3)
+        self._kernels.right_side(target, weight, split, dual, state.penalty, self.scales, right)
         if self.solver:
-            self.solver.solve(weight, stiffness)
-            return
-        right = self._buffer.view_as(state.image)
-        right.copy_(self._problem.solve(right, weight, stiffness, state.image))
+            return self.solver.solve(state.image)
+        image = self._problem.solve(right.view_as(state.image), weight, stiffness, state.image)
+        return as_volume(image.contiguous())
 
     def _refit(self, state: State, weight: Tensor, running: Tensor) -> None:
         """Update the data term's split and its dual, if it has them."""
@@ -95,7 +96,7 @@ def stepper(problem: Problem, start: State, *others: Tensor | None) -> Advance[S
     """The step for the loop: fused, unless the problem or one of the `others` needs a gradient."""
     inputs = problem.data, problem.fidelity, problem.smoothness, problem.alpha, start.penalty
     if problem.weight is None and (kernels := backend.kernels(AITV, *inputs, *others)):
-        return FusedStep(problem, kernels)
+        return FusedStep(problem, kernels, is_exact=False)
     return freezing(functools.partial(step, problem=problem))
 
 

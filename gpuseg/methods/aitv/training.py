@@ -66,8 +66,8 @@ class _Rule:
         inputs = _Inputs(*saved[:count])
         outputs = _Outputs(*saved[count:])
         upstream = _Outputs(*gradients)
-        solver = self._fused.solver
-        assert solver
+        assert self._fused.solver
+        solver = self._fused.solver.exact
         scales = self._fused.scales
         grad_data = torch.empty_like(inputs.data)
         grad_split = torch.empty_like(inputs.split)

@@ -34,6 +34,17 @@ PENALTY_SLOPE = 0.4
 # The σ of the blur that turns the probabilities into the first field, in pixels. Higher starts with
 # less noise, and without thin regions.
 INITIAL_BLUR = 2
+# From this mean λ, and this many pixels on each side, a solve at half the size gives the start.
+# Below either, it costs as many steps as it saves.
+COARSE_START_WEIGHT = 4.0
+COARSE_START_SIDE = 96
+# The factor on `tol` for that solve, and on the first penalty after it.
+COARSE_TOL_FACTOR = 2.0
+COARSE_PENALTY_FACTOR = 0.5
+# In that start: the least likelihood, which bounds the data term's slope where the coarse field is
+# wrong, and the share of the field below which a class counts as absent.
+COARSE_MIN_LIKELIHOOD = 0.1
+COARSE_ABSENT_SHARE = 0.05
 # The least share of valid pixels that the stop test allows for. Lower solves a tiny region of
 # interest more exactly, in more steps.
 MIN_VALID_SHARE = 1e-2

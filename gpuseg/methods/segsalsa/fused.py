@@ -10,7 +10,7 @@ from gpuseg.core.random import Generator
 from gpuseg.methods.segsalsa import defaults
 from gpuseg.methods.segsalsa.step import Problem, Progress, State, step
 from gpuseg.ops.grid import Boundary, Grid, as_volume
-from gpuseg.ops.screened_poisson import solver_for
+from gpuseg.ops.relaxation import WarmSolver
 from gpuseg.ops.spectrum import Spectrum
 from gpuseg.runtime import backend
 from gpuseg.runtime.constants import constant
@@ -23,13 +23,15 @@ PROBE_CASES: list[tuple[tuple[int, ...], Boundary]] = [
 
 
 class FusedStep:
-    """Holds the buffers for one problem."""
+    """Holds the buffers for one problem. `is_exact` is that of `WarmSolver`."""
 
-    def __init__(self, problem: Problem, kernels: SegsalsaKernels) -> None:
+    def __init__(
+        self, problem: Problem, kernels: SegsalsaKernels, *, is_exact: bool = True
+    ) -> None:
         like = problem.probabilities
         self._kernels = kernels
         self._periodic = problem.grid.periodic
-        self.solver = solver_for(problem.grid, like)
+        self.solver = WarmSolver(problem.grid, like, is_exact=is_exact)
 
         fixed = problem.fixed
         if fixed is None:
@@ -62,11 +64,11 @@ class FusedStep:
         )  # fmt: skip
         self._kernels.right_side(
             self._probabilities, self._fixed, fit, positive, edges, self._maps, state.rescale,
-            self._stiff_scales, self.solver.buffer,
+            self._stiff_scales, self.solver.pose(*self.system),
         )  # fmt: skip
-        self.solver.solve(*self.system)
+        solved = self.solver.solve(state.field)
         self._kernels.advance(
-            self.solver.buffer, self._probabilities, self._fixed, field, fit, positive, edges,
+            solved, self._probabilities, self._fixed, field, fit, positive, edges,
             self._maps, state.rescale, self.scales, defaults.RELAXATION, self._periodic, running,
             self.sums,
         )  # fmt: skip
@@ -90,7 +92,7 @@ def _for_kernel(tensor: Tensor, like: Tensor) -> Tensor:
 def stepper(problem: Problem, start: State) -> Advance[State]:
     """The step for the loop: fused, unless a gradient is needed."""
     if kernels := backend.kernels(SEGSALSA, problem.probabilities, problem.weight, start.penalty):
-        return FusedStep(problem, kernels)
+        return FusedStep(problem, kernels, is_exact=False)
     return freezing(functools.partial(step, problem=problem))
 
 

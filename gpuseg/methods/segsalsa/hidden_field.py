@@ -112,6 +112,7 @@ def segsalsa(
         domain.edges,
         classes.fixed,
         valid=domain.valid,
+        coarse_to_fine=True,
         temperature=checks.number("temperature", temperature, least=1, most=10),
         tol=tol,
         max_iter=max_iter,

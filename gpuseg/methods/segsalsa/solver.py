@@ -10,8 +10,8 @@ from gpuseg.core.loop import Outcome, iterate
 from gpuseg.core.tensors import per_sample_view
 from gpuseg.methods.segsalsa import defaults, missing_data
 from gpuseg.methods.segsalsa.fused import stepper
+from gpuseg.methods.segsalsa.initialization import coarse_to_fine_state, initial_state
 from gpuseg.methods.segsalsa.step import Problem, State
-from gpuseg.ops import filters
 from gpuseg.ops.grid import Grid
 from gpuseg.ops.spectrum import Spectrum
 
@@ -25,6 +25,7 @@ def solve(
     *,
     valid: Tensor | None = None,
     last: State | None = None,
+    coarse_to_fine: bool = False,
     temperature: float = 1.0,
     tol: float,
     max_iter: int,
@@ -40,6 +41,7 @@ def solve(
         fixed: The classes of marked pixels, from `class_numbers`.
         valid: False where data is missing.
         last: The last state of a similar problem, as a warm start.
+        coarse_to_fine: Without one, whether to start from a solve at half the size where that pays.
         temperature: As for `segsalsa`, and so are `tol` and `max_iter`.
         name: The caller to name in a warning, or None for no warning.
     """
@@ -48,7 +50,12 @@ def solve(
     if valid is not None:
         problem = missing_data.without_nodata(problem, valid)
 
-    start = initial_state(problem) if last is None else _warm_start(last)
+    if last is not None:
+        start = _warm_start(last)
+    elif coarse_to_fine:
+        start = coarse_to_fine_state(problem, tol, max_iter)
+    else:
+        start = initial_state(problem)
     advance = stepper(problem, start)
     if valid is not None:
         advance = missing_data.per_valid_pixel(advance, problem, valid)
@@ -58,13 +65,6 @@ def solve(
     if valid is not None:
         field = field.where(valid, problem.probabilities)
     return field, outcome
-
-
-def initial_state(problem: Problem, penalty_factor: Tensor | float = 1.0) -> State:
-    """Blurred probabilities, and `penalty_factor` times the penalty that suits the weight."""
-    mean_weight = problem.weight.flatten(1).mean(1)
-    penalty = penalty_factor * (defaults.PENALTY_INTERCEPT + defaults.PENALTY_SLOPE * mean_weight)
-    return problem.start(filters.gaussian(problem.probabilities, defaults.INITIAL_BLUR), penalty)
 
 
 def class_numbers(marks: Tensor, values: Tensor) -> Tensor:

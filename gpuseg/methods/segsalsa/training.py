@@ -77,7 +77,7 @@ class _Rule:
         inputs = _Inputs(*saved)
         upstream = _Outputs(*gradients)
         fused = self._fused
-        buffer = fused.solver.buffer
+        buffer = fused.solver.exact.buffer
         grad_probabilities = torch.empty_like(inputs.probabilities)
         grad_weight = torch.empty_like(inputs.weight)
         grad_fit = torch.empty_like(inputs.fit)
@@ -93,7 +93,7 @@ class _Rule:
             fused.scales, defaults.RELAXATION, buffer,
         )  # fmt: skip
         # The z-update's matrix is symmetric, so its adjoint is the same solve.
-        fused.solver.solve(*fused.system)
+        fused.solver.exact.solve(*fused.system)
         self._backward.edges(
             buffer, as_volume(inputs.weight), as_volume(inputs.edges, 3), upstream_edges,
             inputs.penalty, self._rescale, fused.scales, defaults.STIFFNESS, defaults.RELAXATION,

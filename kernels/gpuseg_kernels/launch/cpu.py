@@ -45,6 +45,7 @@ Int3: TypeAlias = Annotated[Array, Declared("int64", 3)]
 Int4: TypeAlias = Annotated[Array, Declared("int64", 4)]
 Byte4: TypeAlias = Annotated[Array, Declared("uint8", 4)]
 Bool1: TypeAlias = Annotated[Array, Declared("bool", 1)]
+Bool3: TypeAlias = Annotated[Array, Declared("bool", 3)]
 Bool4: TypeAlias = Annotated[Array, Declared("bool", 4)]
 # A thread's number, and how many threads share the work.
 Thread: TypeAlias = tuple[int, int]
@@ -93,7 +94,8 @@ class kernel:  # noqa: N801 - used as a decorator
             _NUMBERS.get(annotation) or annotation.__metadata__[0]
             for annotation in annotations[self.is_parallel :]
         ]
-        self._first_real = [declared.dtype for declared in self.signature].index("real")
+        dtypes = [declared.dtype for declared in self.signature]
+        self._first_real = dtypes.index("real") if "real" in dtypes else None
         self._frame = struct.Struct("qq" + "".join(map(_frame_format, self.signature)))
 
     def __call__(self, *arguments: Any) -> None:
@@ -101,7 +103,7 @@ class kernel:  # noqa: N801 - used as a decorator
 
     def launch(self, arguments: Sequence[Any], values: int | None = None) -> None:
         """Run it. `values` is the amount of work, if that is not the size of the largest argument."""
-        real = arguments[self._first_real].dtype
+        real = None if self._first_real is None else arguments[self._first_real].dtype
         words, largest = self._checked_words(arguments, real)
         if library.is_interpreted():
             self._interpret(arguments)

@@ -13,7 +13,7 @@ from gpuseg_kernels.launch.machine_code import Entry, ObjectCode
 if TYPE_CHECKING:
     import torch
 
-_loaded: "dict[tuple[str, torch.dtype], dict[str, Entry]]" = {}
+_loaded: "dict[tuple[str, torch.dtype | None], dict[str, Entry]]" = {}
 _compiling = threading.Lock()
 _was_announced = False
 
@@ -23,7 +23,7 @@ def is_interpreted() -> bool:
     return os.environ.get("NUMBA_DISABLE_JIT", "0") not in ("", "0")
 
 
-def compiled(operator: str, dtype: "torch.dtype") -> dict[str, Entry]:
+def compiled(operator: str, dtype: "torch.dtype | None") -> dict[str, Entry]:
     """Its kernels by name. If they are not in the cache, this waits while they are compiled here."""
     if (operator, dtype) not in _loaded:
         unit = _unit(operator, dtype)
@@ -33,7 +33,7 @@ def compiled(operator: str, dtype: "torch.dtype") -> dict[str, Entry]:
     return _loaded[operator, dtype]
 
 
-def is_ready(operator: str, dtype: "torch.dtype") -> bool:
+def is_ready(operator: str, dtype: "torch.dtype | None") -> bool:
     """Whether `compiled` would not wait. If it would, the kernels are ordered from the background."""
     if (operator, dtype) in _loaded:
         return True
@@ -47,8 +47,9 @@ def is_ready(operator: str, dtype: "torch.dtype") -> bool:
     return False
 
 
-def _unit(operator: str, dtype: "torch.dtype") -> Unit:
-    return Unit(operator, str(dtype).removeprefix("torch."))
+def _unit(operator: str, dtype: "torch.dtype | None") -> Unit:
+    """`dtype` is None for an operator that takes no floating type."""
+    return Unit(operator, str(dtype or "float32").removeprefix("torch."))
 
 
 def _finished(unit: Unit) -> ObjectCode | None:
