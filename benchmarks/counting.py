@@ -13,6 +13,7 @@ from torch.utils._pytree import tree_leaves
 
 import gpuseg
 from gpuseg.core import execution
+from gpuseg.methods.matting import solve as matting
 from gpuseg.ops import screened_poisson
 from gpuseg.ops.grid import Grid
 from gpuseg.runtime import backend
@@ -140,10 +141,10 @@ def whole(call: Callable[[], object]) -> Counter[str]:
         return both
 
     def kernels(operator: Operator, *tensors: torch.Tensor | None) -> object:
-        if operator.cuda is None or tensors[0].dtype != torch.float32:
+        if operator.cuda is None or tensors[0].dtype == torch.float64:
             return None
         gpu = operator.cuda()
-        if operator.cpu is None:  # The plane solve, for which `Solver` below stands in.
+        if operator.cpu is None:  # The classes below stand in for these.
             return gpu
         if not (twins := real(operator, *tensors)):
             return None
@@ -175,7 +176,20 @@ def whole(call: Callable[[], object]) -> Counter[str]:
             with _disable_current_modes():
                 self.buffer.copy_(self.plain.buffer)
 
+    class GridLaplacian(matting.GridLaplacian):
+        """Likewise."""
+
+        def __init__(self, colors: torch.Tensor, unknown: torch.Tensor, *rest: object) -> None:
+            super().__init__(colors, unknown, *rest)
+            self.plain = matting.Laplacian(colors, unknown, rest[0])
+
+        def __call__(self, alpha: torch.Tensor, weight: float = 0.0) -> torch.Tensor:
+            product = super().__call__(alpha, weight)
+            with _disable_current_modes():
+                return torch.add(self.plain(alpha), alpha, alpha=weight, out=product)
+
     with (
+        mock.patch.object(matting, "GridLaplacian", GridLaplacian),
         mock.patch.object(kernel, "__call__", lambda _, *arguments: counts.launch(arguments)),
         mock.patch.object(backend, "kernels", kernels),
         mock.patch.object(execution, "is_queued", return_value=True),

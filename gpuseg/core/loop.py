@@ -54,6 +54,11 @@ def freezing(step: Callable[[S], S]) -> Advance[S]:
     return advance
 
 
+def steps_between_reads(like: Tensor) -> int:
+    """How often a loop on that device looks at its stop test."""
+    return _READ_EVERY if execution.is_queued(like) else 1
+
+
 def iterate(
     advance: Advance[S],
     state: S,
@@ -70,7 +75,7 @@ def iterate(
     host reads the errors after each.
     """
     can_read = tol > 0 and checks.readable(state.error)
-    read_every = _READ_EVERY if execution.is_queued(state.error) and not costly else 1
+    read_every = 1 if costly else steps_between_reads(state.error)
     progress = _Progress(state.error)
     if len(state.error) == 0:
         return progress.outcome(state)

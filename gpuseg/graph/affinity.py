@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from gpuseg.core import checks
+from gpuseg.core.random import Generator
 from gpuseg.core.tensors import as_float
 from gpuseg.graph import defaults
 from gpuseg.graph.offsets import Offset, all_shifted, inside, offsets_within, shifted, zero_outside
@@ -16,9 +17,10 @@ from gpuseg.image.raster import ImageLike
 from gpuseg.ops import nodata
 from gpuseg.ops.color import perceptual
 from gpuseg.ops.components import pieces_of
+from gpuseg.runtime import backend
 from gpuseg.runtime.constants import constant
 from gpuseg.runtime.precision import full_precision
-from gpuseg_kernels.pixel_graph import PixelGraphKernels
+from gpuseg_kernels.pixel_graph import PIXEL_GRAPH, PixelGraphKernels
 
 # This bound on exponents keeps the weights clear of slow subnormal numbers.
 _LEAST_EXPONENT = -40
@@ -208,3 +210,9 @@ def _exponential_graph(
         graph.weights = graph.weights * _existing_edges(offsets, pieces, pieces)
         graph.valid = pieces > 0
     return graph
+
+
+@backend.probe(PIXEL_GRAPH)
+def _probe(generator: Generator) -> list[Tensor]:
+    graph = gaussian_affinity(generator.uniform(2, 2, 5, 7), 1.5, 1.0, 0.0)
+    return [graph.weights, graph.degree, graph.coarsened().weights]

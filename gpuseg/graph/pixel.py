@@ -31,7 +31,7 @@ from gpuseg_kernels.pixel_graph import PIXEL_GRAPH, PixelGraphKernels
 
 
 def building_kernels(like: Tensor) -> PixelGraphKernels | None:
-    """The CPU's kernels for building graphs, unless a gradient must pass."""
+    """The kernels for building graphs, unless a gradient must pass."""
     if like.requires_grad or like.dtype not in (torch.float32, torch.float64):
         return None
     return autograd.kernels(PIXEL_GRAPH, like)

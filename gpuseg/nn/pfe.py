@@ -10,8 +10,8 @@ from gpuseg.graph.affinity import gaussian_affinity
 from gpuseg.graph.base import Graph
 from gpuseg.methods.pfe import defaults
 from gpuseg.methods.pfe.step import Problem, State, first_stage
+from gpuseg.nn import solve
 from gpuseg.nn.layer import Layer, Positive, unit_range
-from gpuseg.nn.solve import solve
 from gpuseg.ops.cg import Operator
 
 # Features in 0–1 that span less than this differ by rounding alone.
@@ -22,7 +22,7 @@ class _TraceableProblem(Problem):
     """Solves its linear systems by an operator that `torch.compile` can trace."""
 
     def inverse(self, graph: Graph, leak: Tensor) -> Operator:
-        return lambda right: solve(graph, leak, right, defaults.LAYER_CG_STEPS)
+        return solve.inverse(graph, leak, defaults.LAYER_CG_STEPS)
 
 
 class PFE(Layer):

@@ -8,7 +8,7 @@ from torch import Tensor
 from gpuseg.core import execution
 from gpuseg.ops import nodata
 from gpuseg.ops.tiles import runs
-from gpuseg.runtime import backend
+from gpuseg.runtime import autograd, backend
 from gpuseg_kernels.kmeans import KMEANS, KmeansKernels
 from gpuseg_kernels.regions import REGIONS
 
@@ -75,9 +75,8 @@ def tally_in_parts(
 def region_means(values: Tensor, labels: Tensor, regions: int) -> tuple[Tensor, Tensor]:
     """The mean of `values` `(B, F, N)` in each region, `(B, K, F)`, and the regions' sizes."""
     batch, features, count = values.shape
-    # With gradients it is plain PyTorch on every back end, since this is seldom the solver.
-    is_constant = not (values.requires_grad and torch.is_grad_enabled())
-    if is_constant and len(labels) == batch and (kernels := backend.kernels(REGIONS, values)):
+    kernels = autograd.kernels_without_gradient(REGIONS, values)
+    if kernels and len(labels) == batch:
         totals = values.new_zeros(batch, 1 + count // _SUMMED_TOGETHER, regions, features + 1)
         kernels.add_up(values.contiguous(), labels.long().contiguous(), totals)
         sums, sizes = totals.sum(1).split([features, 1], 2)

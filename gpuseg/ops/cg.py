@@ -6,12 +6,16 @@ from typing import NamedTuple, TypeAlias
 import torch
 from torch import Tensor
 
-from gpuseg.core.loop import Outcome, freezing, iterate
+from gpuseg.core import checks
+from gpuseg.core.loop import Outcome, freezing, iterate, steps_between_reads
 from gpuseg.core.random import Generator
 from gpuseg.runtime import backend
 from gpuseg_kernels.cg import CG, CgKernels
 
 Operator: TypeAlias = Callable[[Tensor], Tensor]
+
+# The kernels add up their parts in another order than PyTorch, so its stop test allows this much more.
+_ROUNDING = 1 + 1e-5
 
 
 class Search(NamedTuple):
@@ -43,7 +47,7 @@ def conjugate_gradients(
     apply: Operator,
     right: Tensor,
     *,
-    precondition: Operator,
+    precondition: Operator | None,
     start: Tensor | None = None,
     tol: float,
     max_iter: int,
@@ -55,11 +59,11 @@ def conjugate_gradients(
     residual = right if start is None else right - apply(start)
     size = dot(right, right).detach().clamp(min=torch.finfo(right.dtype).tiny) if tol else None
     if kernels := backend.kernels(CG, residual):
-        fused = _FusedStep(apply, precondition, size, kernels)
-        return iterate(fused, fused.start(start, residual), tol=tol, max_iter=max_iter)
+        search = _FusedSearch(apply, precondition, start, residual, kernels)
+        return search.run(size, tol, max_iter)
 
     def step(state: Search) -> Search:
-        smoothed = precondition(state.residual)
+        smoothed = precondition(state.residual) if precondition else state.residual
         energy = dot(state.residual, smoothed)
         direction = torch.addcmul(smoothed, _ratio(energy, state.energy), state.direction)
         product = apply(direction)
@@ -80,45 +84,68 @@ def conjugate_gradients(
     return iterate(freezing(step), first, tol=tol, max_iter=max_iter)
 
 
-class _FusedStep:
-    """The same step in place. Its `energy` is in parts, as the kernels leave it."""
+class _FusedSearch:
+    """The same steps in place. The kernels leave sums in parts, and stop each sample by themselves."""
 
     def __init__(
-        self, apply: Operator, precondition: Operator, size: Tensor | None, kernels: CgKernels
-    ) -> None:
+        self, apply: Operator, precondition: Operator | None, guess: Tensor | None, residual: Tensor,
+        kernels: CgKernels,
+    ) -> None:  # fmt: skip
         self._apply = apply
         self._precondition = precondition
-        self._size = size
         self._kernels = kernels
-
-    def start(self, guess: Tensor | None, residual: Tensor) -> Search:
         shape = residual.shape
-        if guess is None:
-            solution = residual.new_zeros(shape)
-        else:
-            solution = residual.new_empty(shape).copy_(guess)
-        sums = residual.new_zeros(4, *shape[:2], self._kernels.parts(shape[2:].numel()))
-        energy, self._spare, self._curvature, self._left = sums
-        self._everyone = residual.new_ones(shape[0], dtype=torch.bool)
-        own = residual.new_empty(shape).copy_(residual)
-        return Search(solution, own, residual.new_zeros(shape), energy, residual.new_ones(shape[0]))
+        self._solution, self._direction = residual.new_zeros(shape), residual.new_zeros(shape)
+        if guess is not None:
+            self._solution.copy_(guess)
+        self._residual = residual.new_empty(shape).copy_(residual)
+        self._steps = residual.new_zeros(shape[0], dtype=torch.int64)
+        sums = residual.new_zeros(6, *shape[:2], kernels.parts(shape[2:].numel()))
+        # Of the last step and the one before: the energy, and the residual's squared norm.
+        self._energies, self._norms = list(sums[:2]), list(sums[2:4])
+        self._curvature = sums[4]
+        self._never = sums[5].view(-1)[: shape[:2].numel()].view(shape[:2])
 
-    def __call__(self, state: Search, running: Tensor | None) -> Search:
+    def run(self, size: Tensor | None, tol: float, max_iter: int) -> Outcome[Search]:
+        """`size` is the right side's squared norm, or None to take exactly `max_iter` steps."""
+        if self._precondition is None:
+            self._kernels.dot(*[self._residual.flatten(2)] * 2, self._norms[0])
+        bound = self._never if size is None else (tol**2 * size.flatten(1)).contiguous()
+        can_read = size is not None and checks.readable(size)
+        read_every = steps_between_reads(bound)
+        for count in range(1, max_iter + 1):
+            # As in the plain loop, every sample takes the first step.
+            self._step(self._never if count == 1 else bound)
+            if (
+                can_read
+                and count % read_every == 0
+                and (self._norms[0].sum(2) < _ROUNDING * bound).all()
+            ):
+                break
+        error = bound.new_ones(len(bound)) if size is None else _worst(self._norms[0].sum(2), size)
+        state = Search(self._solution, self._residual, self._direction, self._energies[0], error)
+        return Outcome(state, error < _ROUNDING * tol, self._steps)
+
+    def _step(self, bound: Tensor) -> None:
         kernels = self._kernels
-        # The new energy is written over the one before last.
-        energy, self._spare = self._spare, state.energy
-        solution, residual, direction = (signal.flatten(2) for signal in state[:3])
-        smoothed = self._precondition(state.residual).flatten(2).contiguous()
-        kernels.dot(residual, smoothed, energy)
-        kernels.turn(smoothed, energy, state.energy, direction)
-        product = self._apply(state.direction).flatten(2).contiguous()
+        residual, direction = self._residual.flatten(2), self._direction.flatten(2)
+        if self._precondition is None:
+            smoothed, energies = residual, self._norms
+        else:
+            self._energies.reverse()
+            energies = self._energies
+            smoothed = self._precondition(self._residual).flatten(2).contiguous()
+            kernels.dot(residual, smoothed, energies[0])
+        energy, last_energy = energies
+        kernels.turn(smoothed, energy, last_energy, direction)
+        product = self._apply(self._direction).flatten(2).contiguous()
         kernels.dot(direction, product, self._curvature)
+        before, left = self._norms
         kernels.move(
-            direction, product, energy, self._curvature,
-            self._everyone if running is None else running, solution, residual, self._left,
+            direction, product, energy, self._curvature, before, bound, self._solution.flatten(2),
+            residual, left, self._steps,
         )  # fmt: skip
-        error = state.error if self._size is None else _worst(self._left.sum(2), self._size)
-        return state._replace(energy=energy, error=error)
+        self._norms = [left, before]
 
 
 @backend.probe(CG)

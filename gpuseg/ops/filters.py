@@ -6,7 +6,10 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from gpuseg.core.random import Generator
 from gpuseg.ops.convolution import extended_index
+from gpuseg.runtime import autograd, backend
+from gpuseg_kernels.filters import FILTERS
 
 # Up to this many taps, shifts are faster than products.
 _FEW_TAPS = 11
@@ -49,8 +52,12 @@ def _mirrored(image: Tensor, before: int, after: int, axis: int) -> Tensor:
     return torch.cat([first, image, last], axis)
 
 
+def _radius(sigma: float) -> int:
+    return math.ceil(3 * sigma)
+
+
 def gaussian_taps(sigma: float, like: Tensor) -> Tensor:
-    radius = math.ceil(3 * sigma)
+    radius = _radius(sigma)
     offsets = torch.arange(-radius, radius + 1, dtype=like.dtype, device=like.device)
     return torch.softmax(-0.5 * (offsets / sigma) ** 2, 0)
 
@@ -60,8 +67,16 @@ def gaussian(
 ) -> Tensor:
     """Blur the last `dims` axes, by default all the spatial ones of a batch, each by its share of σ."""
     taps = {}
+    kernels = autograd.kernels_without_gradient(FILTERS, image)
     for axis in range(-(dims or image.ndim - 2), 0):
         width = sigma * (scales[axis] if scales else 1)
+        if kernels:
+            blurred = image.new_empty(image.shape)
+            shape = image.shape[:axis].numel(), image.shape[axis], -1
+            source = image.contiguous().view(shape)
+            kernels.gaussian(source, width, _radius(width), blurred.view(shape))
+            image = blurred
+            continue
         if width not in taps:
             taps[width] = gaussian_taps(width, image)
         image = correlate(image, taps[width], axis)
@@ -86,7 +101,17 @@ def second_difference(image: Tensor, axis: int) -> Tensor:
 
 def slopes(image: Tensor) -> Tensor:
     """The root mean square gradient of `(B, C, H, W)`, by central differences."""
+    if kernels := autograd.kernels_without_gradient(FILTERS, image):
+        found = image.new_empty(len(image), *image.shape[2:])
+        kernels.slopes(image.contiguous(), found)
+        return found[:, None]
     padded = torch.nn.functional.pad(image, (1, 1, 1, 1), mode="replicate")
     down = padded[..., 2:, 1:-1] - padded[..., :-2, 1:-1]
     across = padded[..., 1:-1, 2:] - padded[..., 1:-1, :-2]
     return (down.square_().addcmul_(across, across)).mean(1, keepdim=True).sqrt_() / 2
+
+
+@backend.probe(FILTERS)
+def _probe(generator: Generator) -> list[Tensor]:
+    image = generator.uniform(2, 2, 3, 7)
+    return [gaussian(image, 1.2), slopes(image)]

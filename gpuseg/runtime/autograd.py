@@ -33,6 +33,15 @@ def kernels(operator: Operator[Kernels], *tensors: Tensor) -> Kernels | None:
     return backend.kernels(operator, *(tensor.detach() for tensor in tensors))
 
 
+def kernels_without_gradient(operator: Operator[Kernels], *tensors: Tensor) -> Kernels | None:
+    """For a building block of the layers, which on every back end is plain if a gradient must pass."""
+    if torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors):
+        return None
+    if tensors[0].dtype in (torch.float16, torch.bfloat16):
+        return None
+    return kernels(operator, *tensors)
+
+
 def apply(rule: Rule, *inputs: Tensor) -> tuple[Tensor, ...]:
     return _Fused.apply(rule, *(tensor.contiguous() for tensor in inputs))
 

@@ -108,7 +108,7 @@ def _numba_kernels(operator: Operator[Kernels], like: Tensor) -> Kernels | None:
 
 def _triton_kernels(operator: Operator[Kernels], like: Tensor) -> Kernels | None:
     # Most GPUs are slow in float64, so the Triton kernels have no variant for it.
-    if operator.cuda is None or like.dtype != torch.float32:
+    if operator.cuda is None or (like.is_floating_point() and like.dtype != torch.float32):
         return None
     if operator.name not in PROBES or not _passes(operator.name, like.device):
         return None

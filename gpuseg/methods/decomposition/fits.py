@@ -12,6 +12,8 @@ from gpuseg.core.random import Generator
 from gpuseg.methods.decomposition import defaults
 from gpuseg.ops import prox
 from gpuseg.ops.matrices import identity, solved
+from gpuseg.runtime import autograd, backend
+from gpuseg_kernels.regression import REGRESSION, RegressionKernels
 
 Method: TypeAlias = Literal["lsf", "lad", "ransac", "sparse"]
 
@@ -117,10 +119,30 @@ def step(state: State, problem: Regression) -> State:
 
 def minimize(problem: Regression, *, tol: float, max_iter: int) -> Outcome[State]:
     """Step until each block meets its own stop test."""
+    kernels = autograd.kernels_without_gradient(REGRESSION, *problem)
+    if kernels and len(problem.design) <= kernels.MOST_ATOMS:
+        return _fused_minimum(problem, tol, max_iter, kernels)
     state = initial_state(problem)
     if tol > 0 and checks.readable(state.error) and not execution.is_queued(state.error):
         return _iterate_in_rounds(problem, state, tol, max_iter)
     return _iterate(problem, state, tol, max_iter)
+
+
+def _fused_minimum(
+    problem: Regression, tol: float, max_iter: int, kernels: RegressionKernels
+) -> Outcome[State]:
+    targets, design = problem.targets.contiguous(), problem.design.contiguous()
+    atoms, count = design.shape
+    dual = torch.empty_like(targets)
+    fit, last = targets.new_empty(len(targets), 2, atoms), targets.new_empty(len(targets), 3)
+    kernels.minimize(
+        targets, design, problem.inverse.T.contiguous(), design @ design.T / count,
+        problem.weights.expand(count).contiguous(), defaults.FIT_FIRST_SLACK,
+        defaults.FIT_SLACK_DECAY, tol, max_iter, dual, fit, last,
+    )  # fmt: skip
+    coefficients, dual_fit = fit.unbind(1)
+    slack, error, steps = last.unbind(1)
+    return Outcome(State(coefficients, dual, dual_fit, slack, error), error < tol, steps.long())
 
 
 def _iterate(problem: Regression, state: State, tol: float, max_iter: int) -> Outcome[State]:
@@ -191,3 +213,9 @@ def fit_inliers(values: Tensor, basis: Tensor, inliers: Tensor) -> Tensor:
     """Least squares on the `inliers` `(N, S)` of each block, for all its channels."""
     weights = inliers.to(values) + defaults.OUTLIER_WEIGHT
     return weighted_fit(values, basis, weights, defaults.REFIT_RIDGE)
+
+
+@backend.probe(REGRESSION)
+def _probe(generator: Generator) -> list[Tensor]:
+    problem = least_deviation(generator.normal(2, 140), generator.normal(3, 140))
+    return list(minimize(problem, tol=0, max_iter=2).state[:4])

@@ -5,7 +5,7 @@ from torch import Tensor
 
 from gpuseg.methods.matting import defaults
 from gpuseg.ops.morphology import dilated
-from gpuseg_kernels.matting import MattingKernels
+from gpuseg_kernels.matting import GridKernels, MattingKernels
 
 # A window's mean colour, and the six entries of the inverse of its covariance.
 _STATISTICS = 9
@@ -58,3 +58,22 @@ def _window_centers(unknown: Tensor) -> Tensor:
     is_center[[0, -1]] = False
     is_center[:, [0, -1]] = False
     return is_center.flatten().nonzero()[:, 0]
+
+
+class GridLaplacian:
+    """`Laplacian` in one launch a product, for a batch on a GPU."""
+
+    def __init__(self, colors: Tensor, unknown: Tensor, ridge: float, kernels: GridKernels) -> None:
+        self._kernels = kernels
+        self._colors = colors.contiguous()
+        self._unknown = unknown.expand_as(colors[:, :1]).contiguous()
+        self._statistics = colors.new_empty(len(colors), 9, *colors.shape[2:])
+        kernels.statistics(self._colors, ridge, defaults.RELATIVE_RIDGE, self._statistics)
+
+    def __call__(self, alpha: Tensor, weight: float = 0.0) -> Tensor:
+        """(L + weight) α."""
+        product = alpha.new_empty(alpha.shape)
+        self._kernels.product(
+            self._colors, self._statistics, self._unknown, alpha.contiguous(), weight, product
+        )
+        return product

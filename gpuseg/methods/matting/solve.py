@@ -1,5 +1,6 @@
 """Closed-form matting: minimise αᵀLα + w ‖α − guess‖² over the unknown pixels of a trimap."""
 
+import functools
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -8,11 +9,12 @@ from torch import Tensor
 
 from gpuseg.core.lazy import lazy
 from gpuseg.core.loop import Outcome
-from gpuseg.methods.matting.fused import BandLaplacian
+from gpuseg.core.random import Generator
+from gpuseg.methods.matting.fused import BandLaplacian, GridLaplacian
 from gpuseg.methods.matting.laplacian import Laplacian
 from gpuseg.ops.cg import Operator, Search, conjugate_gradients
 from gpuseg.runtime import backend
-from gpuseg_kernels.matting import MATTING, MattingKernels
+from gpuseg_kernels.matting import MATTING, MATTING_ON_GRID, MattingKernels
 
 _WINDOW_SIDE = 3
 
@@ -60,9 +62,15 @@ def solve(colors: Tensor, trimap: Trimap, guess: Tensor, settings: Settings) -> 
 
 def _solve_on_grid(colors: Tensor, trimap: Trimap, start: Tensor, settings: Settings) -> Matte:
     unknown = ~trimap.known
-    laplacian = Laplacian(colors, unknown, settings.ridge)
+    laplacian: Operator
+    if kernels := backend.kernels(MATTING_ON_GRID, colors):
+        laplacian = fused = GridLaplacian(colors, unknown, settings.ridge, kernels)
+        system: Operator = functools.partial(fused, weight=settings.guess_weight)
+    else:
+        laplacian = Laplacian(colors, unknown, settings.ridge)
+        system = _shifted(laplacian, settings.guess_weight)
     right = -laplacian(trimap.foreground.to(colors))
-    outcome = _minimize(laplacian, right, start * unknown, settings)
+    outcome = _minimize(system, right, start * unknown, settings)
     alpha = start.where(trimap.known, outcome.state.solution.clamp(0, 1))
     return Matte(alpha, outcome.converged, outcome.iterations)
 
@@ -77,23 +85,33 @@ def _solve_in_band(
         laplacian = BandLaplacian(colors[index, None], unknown, settings.ridge, kernels)
         right = -laplacian.of_picture(trimap.foreground[index, None].to(colors))
         flat = sample.view(1, 1, -1)
-        outcome = _minimize(laplacian, right, flat[..., laplacian.places], settings)
+        system = _shifted(laplacian, settings.guess_weight)
+        outcome = _minimize(system, right, flat[..., laplacian.places], settings)
         flat[..., laplacian.places] = outcome.state.solution.clamp(0, 1)
         converged.append(outcome.converged)
         iterations.append(outcome.iterations)
     return Matte(alpha, torch.cat(converged), torch.cat(iterations))
 
 
+def _shifted(laplacian: Operator, weight: float) -> Operator:
+    return lambda alpha: laplacian(alpha).add_(alpha, alpha=weight)
+
+
 def _minimize(
-    laplacian: Operator, right: Tensor, guess: Tensor, settings: Settings
+    system: Operator, right: Tensor, guess: Tensor, settings: Settings
 ) -> Outcome[Search]:
-    """Solve (L + w) α = right + w guess."""
-    weight = settings.guess_weight
+    """Solve (L + w) α = right + w guess, where `system` is L + w."""
     return conjugate_gradients(
-        lambda alpha: laplacian(alpha).add_(alpha, alpha=weight),
-        right + weight * guess,
-        precondition=lambda residual: residual,
+        system,
+        right.add(guess, alpha=settings.guess_weight),
+        precondition=None,
         start=guess,
         tol=settings.tol,
         max_iter=settings.max_iter,
     )
+
+
+@backend.probe(MATTING_ON_GRID)
+def _probe(generator: Generator) -> list[Tensor]:
+    colors, guess = generator.uniform(2, 3, 4, 5), generator.uniform(2, 1, 4, 5)
+    return [solve(colors, Trimap(guess > 0.8, guess < 0.2), guess, Settings(0.01, 0.1, 0, 1)).alpha]

@@ -1,19 +1,25 @@
 """The two operations of PFE that have fused kernels: the shrinkage, and a matrix's inverse root."""
 
+from collections.abc import Sequence
+
+import torch
 from torch import Tensor
+from torch.nn import functional
 
 from gpuseg.core.random import Generator
 from gpuseg.core.tensors import per_sample_view
 from gpuseg.graph.base import Graph
 from gpuseg.graph.pixel import PixelGraph, tiny_graph
 from gpuseg.ops import matrices, prox
-from gpuseg.runtime import backend
+from gpuseg.runtime import autograd, backend
 from gpuseg_kernels.pfe import PFE, PfeKernels
 
 # Enough Newton–Schulz steps for a condition number of 1e6.
 _NEWTON_STEPS = 22
 # One kernel takes all those steps, for a matrix with up to this many rows.
 _KERNEL_DIMS = 22
+# The share of the trace that is added to the diagonal, here and in the kernels.
+_RIDGE = 1e-6
 
 
 def shrink(
@@ -64,16 +70,53 @@ def _fused_shrink(
 
 def inverse_root(matrix: Tensor) -> Tensor:
     """By Newton–Schulz steps, which unlike an SVD have finite gradients at equal eigenvalues."""
-    if matrix.shape[1] <= _KERNEL_DIMS and (kernels := backend.kernels(PFE, matrix)):
-        result = matrix.new_empty(matrix.shape)
-        root, factor, next_root, next_inverse = matrix.new_empty(4, *matrix.shape)
-        kernels.inverse_root(
-            matrix.contiguous(), _NEWTON_STEPS, root, factor, next_root, next_inverse, result
-        )
-        return result
+    learns = matrix.requires_grad and torch.is_grad_enabled()
+    # The backward pass takes a matrix of twice the side.
+    fits = matrix.shape[1] * (1 + learns) <= _KERNEL_DIMS
+    kernels = autograd.kernels(PFE, matrix) if fits else None
+    if kernels is None:
+        return _newton_schulz(matrix)
+    if not learns:
+        return _fused_inverse_root(kernels, matrix, matrix.shape[1])
+    return autograd.apply(_InverseRoot(kernels), matrix)[0]
+
+
+def _fused_inverse_root(kernels: PfeKernels, matrix: Tensor, traced: int) -> Tensor:
+    result = matrix.new_empty(matrix.shape)
+    root, factor, next_root, next_inverse = matrix.new_empty(4, *matrix.shape)
+    kernels.inverse_root(
+        matrix.contiguous(), traced, _NEWTON_STEPS, root, factor, next_root, next_inverse, result
+    )
+    return result
+
+
+class _InverseRoot:
+    """An `autograd.Rule`. A function of [[Aᵀ, G], [0, Aᵀ]] has its gradient at A in the upper corner."""
+
+    def __init__(self, kernels: PfeKernels) -> None:
+        self._kernels = kernels
+
+    def plain(self, *inputs: Tensor) -> Sequence[Tensor]:
+        return [_newton_schulz(inputs[0])]
+
+    def forward(self, *inputs: Tensor) -> tuple[Sequence[Tensor], Sequence[Tensor]]:
+        return [_fused_inverse_root(self._kernels, inputs[0], inputs[0].shape[1])], []
+
+    def backward(self, saved: Sequence[Tensor], *gradients: Tensor) -> Sequence[Tensor]:
+        matrix, side = saved[0].mT, saved[0].shape[1]
+        upper = torch.cat([matrix, gradients[0]], 2)
+        block = torch.cat([upper, functional.pad(matrix, (side, 0))], 1)
+        corner = _fused_inverse_root(self._kernels, block, side)[:, :side, side:]
+        # The ridge is a share of the trace.
+        diagonal = corner.diagonal(dim1=1, dim2=2)
+        diagonal.add_(diagonal.sum(1, keepdim=True), alpha=_RIDGE)
+        return [corner]
+
+
+def _newton_schulz(matrix: Tensor) -> Tensor:
     identity = matrices.identity(matrix.shape[-1], matrix)
     trace = (matrix * identity).sum((1, 2), keepdim=True) + 1e-8
-    root = matrix / trace + 1e-6 * identity
+    root = matrix / trace + _RIDGE * identity
     inverse = identity
     for _ in range(_NEWTON_STEPS):
         factor = 1.5 * identity - 0.5 * inverse @ root

@@ -27,9 +27,14 @@ class CgKernels(Protocol):
 
     def move(
         self, direction: Tensor, product: Tensor, energy: Tensor, curvature: Tensor,
-        running: Tensor, solution: Tensor, residual: Tensor, left: Tensor, /,
+        before: Tensor, bound: Tensor, solution: Tensor, residual: Tensor, left: Tensor,
+        steps: Tensor, /,
     ) -> None:  # fmt: skip
-        """Go energy / curvature along `direction`. `left` gets the new residual's squared norm."""
+        """Go energy / curvature along `direction`. `left` gets the new residual's squared norm.
+
+        A sample stays where it is if that norm was `before` under `bound` `(B, C)` in each channel.
+        The others add 1 to their `steps`.
+        """
 
 
 def _cpu() -> CgKernels:

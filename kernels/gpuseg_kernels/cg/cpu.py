@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from gpuseg_kernels.launch.cpu import Array, Bool1, Real3, Thread, kernel, piece, tasks_of
+from gpuseg_kernels.launch.cpu import Array, Int1, Real2, Real3, Thread, kernel, piece, tasks_of
 
 
 def parts(count: int) -> int:
@@ -49,15 +49,29 @@ def turn(thread: Thread, smoothed: Real3, energy: Real3, before: Real3, directio
             p[i] = z[i] + momentum * p[i]
 
 
+@piece
+def _is_solved(left: Array, bound: Array) -> bool:
+    for c in range(len(left)):
+        parts, total = left[c], left.dtype.type(0)
+        for part in range(len(parts)):
+            total += parts[part]
+        if not total < bound[c]:
+            return False
+    return True
+
+
 @kernel
 def move(
     thread: Thread, direction: Real3, product: Real3, energy: Real3, curvature: Real3,
-    running: Bool1, solution: Real3, residual: Real3, left: Real3,
+    before: Real3, bound: Real2, solution: Real3, residual: Real3, left: Real3, steps: Int1,
 ) -> None:  # fmt: skip
     for task in tasks_of(thread, left.size):
         b, c, part, span = _share(task, left, direction.shape[2])
-        if not running[b]:
+        if _is_solved(before[b], bound[b]):
+            left[b, c, part] = before[b, c, part]
             continue
+        if c == 0 and part == 0:
+            steps[b] += 1
         p, q, x, r = (
             direction[b, c, span],
             product[b, c, span],

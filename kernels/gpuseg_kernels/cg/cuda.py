@@ -61,12 +61,19 @@ def turn(smoothed: Tensor, energy: Tensor, before: Tensor, direction: Tensor) ->
 
 @kernel
 def _move(
-    direction: Pointer, product: Pointer, energy: Pointer, curvature: Pointer, running: Pointer,
-    solution: Pointer, residual: Pointer, left: Pointer, channels: Scalar, count: Scalar,
-    each: Scalar,
+    direction: Pointer, product: Pointer, energy: Pointer, curvature: Pointer, before: Pointer,
+    bound: Pointer, solution: Pointer, residual: Pointer, left: Pointer, steps: Pointer,
+    channels: Scalar, count: Scalar, each: Scalar,
 ) -> None:  # fmt: skip
     channel, begin = _share(each)
-    if tl.load(running + channel // channels):
+    b, unsolved = channel // channels, 0 * count
+    for other in range(b * channels, (b + 1) * channels):
+        unsolved += tl.where(total(before + other * each, each) < tl.load(bound + other), 0, 1)
+    if unsolved == 0:
+        tl.store(left + tl.program_id(0), tl.load(before + tl.program_id(0)))
+    else:
+        counts_steps = tl.program_id(0) % (channels * each) == 0
+        taken = tl.load(steps + b, counts_steps, 0)
         length = _ratio(energy + channel * each, curvature + channel * each, each)
         sums = tl.zeros((BLOCK,), tl.float32)
         for start in range(begin, count, each * BLOCK):
@@ -80,14 +87,14 @@ def _move(
             tl.store(residual + at, rest, there)
             sums += rest * rest
         tl.store(left + tl.program_id(0), tl.sum(sums, 0))
+        tl.store(steps + b, taken + 1, counts_steps)
 
 
 def move(
-    direction: Tensor, product: Tensor, energy: Tensor, curvature: Tensor, running: Tensor,
-    solution: Tensor, residual: Tensor, left: Tensor,
+    direction: Tensor, product: Tensor, energy: Tensor, curvature: Tensor, before: Tensor,
+    bound: Tensor, solution: Tensor, residual: Tensor, left: Tensor, steps: Tensor,
 ) -> None:  # fmt: skip
-    """Go energy / curvature along `direction`. `left` gets the new residual's squared norm."""
     _move(
-        left.numel(), direction, product, energy, curvature, running, solution, residual, left,
-        *direction.shape[1:], left.shape[2],
+        left.numel(), direction, product, energy, curvature, before, bound, solution, residual, left,
+        steps, *direction.shape[1:], left.shape[2],
     )  # fmt: skip

@@ -24,10 +24,13 @@ class PfeKernels(Protocol):
         """
 
     def inverse_root(
-        self, matrix: Tensor, steps: int, root: Tensor, factor: Tensor, next_root: Tensor,
+        self, matrix: Tensor, traced: int, steps: int, root: Tensor, factor: Tensor, next_root: Tensor,
         next_inverse: Tensor, inverse: Tensor, /,
     ) -> None:  # fmt: skip
-        """`inverse` = `matrix`^(−½) by Newton–Schulz steps, for `(B, D, D)`. The others are scratch."""
+        """`inverse` = `matrix`^(−½) by Newton–Schulz steps, for `(B, D, D)`. The others are scratch.
+
+        It is scaled by the trace of its first `traced` rows.
+        """
 
 
 def _cpu() -> PfeKernels:

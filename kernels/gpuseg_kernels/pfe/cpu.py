@@ -88,13 +88,13 @@ def _multiply(first: Array, second: Array, out: Array) -> None:
 
 @kernel
 def inverse_root(
-    matrix: Real3, steps: int, root: Real3, factor: Real3, next_root: Real3, next_inverse: Real3,
+    matrix: Real3, traced: int, steps: int, root: Real3, factor: Real3, next_root: Real3, next_inverse: Real3,
     inverse: Real3,
 ) -> None:  # fmt: skip
     side = matrix.shape[1]
     for b in range(len(matrix)):
         trace = 1e-8
-        for i in range(side):
+        for i in range(traced):
             trace += matrix[b, i, i]
         for i, j in np.ndindex(side, side):
             root[b, i, j], inverse[b, i, j] = matrix[b, i, j] / trace + 1e-6 * (i == j), i == j

@@ -71,13 +71,14 @@ def shrink(
 
 @kernel
 def _inverse_root(
-    matrix: Pointer, steps: Scalar, root: Pointer, factor: Pointer, inverse: Pointer, side: Scalar
-) -> None:
+    matrix: Pointer, traced: Scalar, steps: Scalar, root: Pointer, factor: Pointer,
+    inverse: Pointer, side: Scalar,
+) -> None:  # fmt: skip
     base, index = tl.program_id(0).to(tl.int64) * side * side, tl.arange(0, BLOCK)
     root, factor, inverse, there = root + base, factor + base, inverse + base, index < side * side
     unit = tl.where(index // side == index % side, 1.0, 0.0)
     given = tl.load(matrix + base + index, there, 0.0)
-    trace = tl.sum(given * unit, 0) + 1e-8
+    trace = tl.sum(tl.where(index < traced * side, given * unit, 0.0), 0) + 1e-8
     next_root, next_inverse = given / trace + 1e-6 * unit, unit
     for _ in range(steps):
         tl.store(root + index, next_root, there)
@@ -93,8 +94,8 @@ def _inverse_root(
 
 
 def inverse_root(
-    matrix: Tensor, steps: int, root: Tensor, factor: Tensor, next_root: Tensor,
+    matrix: Tensor, traced: int, steps: int, root: Tensor, factor: Tensor, next_root: Tensor,
     next_inverse: Tensor, inverse: Tensor,
 ) -> None:  # fmt: skip
     """`matrix`^(−½), for matrices whose entries fit in one block. Registers hold the next two."""
-    _inverse_root(len(matrix), matrix, steps, root, factor, inverse, matrix.shape[1])
+    _inverse_root(len(matrix), matrix, traced, steps, root, factor, inverse, matrix.shape[1])

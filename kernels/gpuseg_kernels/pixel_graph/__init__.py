@@ -11,7 +11,7 @@ if TYPE_CHECKING:
 
 
 class PixelGraphKernels(Protocol):
-    """These have no Triton form."""
+    """What both back ends provide."""
 
     def squares(self, features: Tensor, offsets: Tensor, out: Tensor, /) -> None:
         """The squared distance along each edge, and 0 for one that leaves the picture."""
@@ -32,4 +32,10 @@ def _cpu() -> PixelGraphKernels:
     return cpu
 
 
-PIXEL_GRAPH = Operator("pixel_graph", cpu=_cpu)
+def _cuda() -> PixelGraphKernels:
+    from gpuseg_kernels.pixel_graph import cuda
+
+    return cuda
+
+
+PIXEL_GRAPH = Operator("pixel_graph", cpu=_cpu, cuda=_cuda)
