@@ -8,7 +8,11 @@ from contextlib import ExitStack, contextmanager
 from unittest import mock
 
 import torch
-from torch.utils._python_dispatch import TorchDispatchMode, _disable_current_modes
+from torch.utils._python_dispatch import (
+    TorchDispatchMode,
+    _disable_current_modes,
+    _get_current_dispatch_mode,
+)
 from torch.utils._pytree import tree_leaves
 
 import gpuseg
@@ -47,7 +51,7 @@ class Counts(TorchDispatchMode):
 
         def counted(method: Callable) -> Callable:
             def read(*arguments: object) -> object:
-                self.totals["reads"] += 1
+                self.totals["reads"] += _get_current_dispatch_mode() is self
                 return method(*arguments)
 
             return read

@@ -14,7 +14,16 @@ from benchmarks.ablation.study import Study
 from benchmarks.measure import load
 from gpuseg.methods.decomposition import fits, fitting
 from gpuseg.metrics import f1
-from gpuseg.pipelines.text import compression, defaults, documents, page, polarity, scans, screens
+from gpuseg.pipelines.text import (
+    bounds,
+    compression,
+    defaults,
+    documents,
+    page,
+    polarity,
+    scans,
+    screens,
+)
 from gpuseg.pipelines.text.options import Options
 
 Scene = tuple[np.ndarray, np.ndarray]
@@ -58,6 +67,18 @@ def _title(size: int) -> Scene:
     return 1 - cover, cover >= 0.5
 
 
+def _button(size: int, margin: int) -> Scene:
+    sheet = Image.new("L", (400, 128))
+    pen = ImageDraw.Draw(sheet)
+    pen.text((50, 40), "Save changes", 255, font_size=size)
+    cover = np.asarray(sheet) / np.float32(255)
+    left, top, right, bottom = sheet.getbbox()
+    box = np.s_[top - margin : bottom + margin, left - margin : right + margin]
+    screen = np.ones_like(cover)
+    screen[box] = 0.25 + 0.75 * cover[box]
+    return screen, cover >= 0.5
+
+
 def _least_squares(
     self: fitting.Fitting, values: torch.Tensor, basis: torch.Tensor, side: int
 ) -> fitting.Fit:
@@ -89,6 +110,13 @@ def _screen_studies(data: Path, smooth: list[Scene]) -> Iterator[Study]:
         [_title(size) for size in (50, 70, 90)],
         run,
         {"the shortcut for plain backgrounds": shortcut},
+    )
+
+    yield study(
+        "`screen`, lettering on buttons, F1",
+        [_button(size, margin) for size in (16, 24, 36) for margin in (8, 16)],
+        run,
+        {"reading a box as one area": replaced(bounds, "without_lettering", _first)},
     )
 
     photographs = map(load, sorted((data / "bsds500/images/val").iterdir()))

@@ -1,8 +1,10 @@
 """The `gpuseg` program."""
 
 import gc
+import os
 import sys
 from collections.abc import Sequence
+from pathlib import Path
 
 import typer
 
@@ -53,10 +55,17 @@ def run(arguments: Sequence[str]) -> int:
         return 2
 
 
+def _ask_for_huge_pages() -> None:
+    """As NumPy does by default. Without them, page faults take a fifth of a large picture's time."""
+    if Path("/sys/kernel/mm/transparent_hugepage").is_dir():
+        os.environ.setdefault("THP_MEM_ALLOC_ENABLE", "1")
+
+
 def main() -> None:
     # Importing PyTorch and Numba makes a million objects that live to the end. Searching them for
     # garbage, on the way up and again at exit, costs a second. `console.Bar` ends the pause.
     gc.disable()
+    _ask_for_huge_pages()
     code = run(sys.argv[1:])
     gc.freeze()
     sys.exit(code)

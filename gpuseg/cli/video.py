@@ -100,6 +100,11 @@ def video(
         task = Task.moving if camera or static_options or moving_options else Task.regions
     if task != Task.moving or camera == Camera.moving:
         _refuse_static(static_options, kinds)
+    else:
+        options.refuse(
+            "it is a share of the clip's range, so 30 grey levels of 255 are 0.12",
+            threshold=threshold is not None and threshold > 1,
+        )
     if task != Task.regions:
         options.refuse(
             "it goes with --task regions",

@@ -7,6 +7,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from gpuseg.core import execution
+from gpuseg.core.lazy import lazy
 from gpuseg.core.random import Generator
 from gpuseg.graph import defaults
 from gpuseg.graph.cg import cg_solution
@@ -109,6 +110,12 @@ class Multigrid:
             defaults.COARSE_OVERCORRECTION,
         )
 
+    @lazy
+    def _first_factors(self) -> Tensor:
+        """One product with these copies the right side, and makes the first guess."""
+        relaxation = self._flat_relaxation[None, :, None, : self._pyramid.counts[0]]
+        return functional.pad(relaxation, (0, 0, 0, 0, 0, 0, 1, 0), value=1)
+
     def _large_levels(self) -> int:
         """How many levels have enough edges to be worth launches of their own."""
         edges = [level.weights.shape[1:].numel() for level in self._pyramid.levels[:-1]]
@@ -118,11 +125,10 @@ class Multigrid:
         counts = self._pyramid.counts
         finest = slice(counts[0])
         shape = (*right.shape[:2], sum(counts))
-        rights, guesses = right.new_empty(2, *shape)
+        both = right.new_empty(2, *shape)
+        torch.mul(self._first_factors, right.flatten(2), out=both[..., finest])
+        rights, guesses = both
         results = right.new_empty(shape)
-        rights[..., finest] = right.flatten(2)
-        relaxation = self._flat_relaxation[:, None, finest]
-        torch.mul(relaxation, right.flatten(2), out=guesses[..., finest])
         if large is None:
             large = self._large_levels()
         kernels.cycle(*self._kernel_arguments, counts[: large + 1], rights, guesses, results)

@@ -85,7 +85,7 @@ class Scaled:
 
     def part(self, index: Any) -> Tensor:
         """`data[index]`, without making the rest."""
-        return (as_float(self.raw[index]).contiguous() - self.low) / self.width
+        return (as_float(self.raw[index].contiguous()) - self.low).div_(self.width)
 
     def in_units(self, tensor: Tensor) -> Tensor:
         """A batch like `data` in the input's own units if that was float, else in 0–1."""

@@ -199,7 +199,7 @@ def _lone_extremes(plane: Array, valid: Array | None, low: float, high: float) -
     is_far = (plane < low - fence) | (plane > high + fence)
     if valid is not None:
         is_far &= valid
-    places = is_far.nonzero()
+    places = np.unravel_index(np.flatnonzero(is_far), is_far.shape)
     values = plane[places]
     if not len(values) or min(plane.shape[-2:]) < 3:
         return _Flaws(tuple(axis[:0] for axis in places), values[:0])

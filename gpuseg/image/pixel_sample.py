@@ -24,8 +24,12 @@ def extremes(raw: Tensor) -> tuple[Tensor, Tensor]:
     axes = tuple(range(2, raw.ndim))
     # In slabs, so that a huge picture of integers is never copied whole.
     rows = max(1, _SLAB * raw.shape[2] // raw.shape[1:].numel())
-    slabs = (as_float(slab.contiguous()) for slab in raw.split(rows, 2))
-    ends = torch.cat([end(axes, keepdim=True) for x in slabs for end in (x.amin, x.amax)], 2)
+    slabs = (slab.contiguous() for slab in raw.split(rows, 2))
+    if raw.dtype != torch.uint8:
+        slabs = (as_float(slab) for slab in slabs)
+    ends = as_float(
+        torch.cat([end(axes, keepdim=True) for x in slabs for end in (x.amin, x.amax)], 2)
+    )
     return ends.amin(2, keepdim=True), ends.amax(2, keepdim=True)
 
 

@@ -93,10 +93,12 @@ def leading_components(image: Tensor, count: int) -> Tensor:
 
 def brightness(colors: Tensor, dim: int) -> Tensor:
     """Rec. 601 luma where `dim` holds three channels, else the channels' mean."""
+    if colors.shape[dim] == 1:
+        return colors.squeeze(dim)
     if colors.shape[dim] != 3:
         return colors.mean(dim)
     red, green, blue = colors.unbind(dim)
-    return 0.299 * red + 0.587 * green + 0.114 * blue
+    return (0.299 * red).add_(green, alpha=0.587).add_(blue, alpha=0.114)
 
 
 def count_colors(image: Tensor, most: int, valid: Tensor | None = None) -> Tensor:

@@ -96,9 +96,9 @@ def fit(
 
 def sample(points: Tensor, chosen: Tensor, count: int) -> Tensor:
     """`count` points evenly spread among those that bool `chosen` `(B, N)` marks, or each of `(B, S, N)`."""
-    ranks = chosen.cumsum(-1)
+    ranks = chosen.cumsum(-1, dtype=torch.int32)
     wanted = torch.arange(1, 2 * count, 2, device=points.device) * ranks[..., -1:] // (2 * count)
-    places = torch.searchsorted(ranks, wanted, right=True).clamp(max=chosen.shape[-1] - 1)
+    places = torch.searchsorted(ranks, wanted.int(), right=True).clamp(max=chosen.shape[-1] - 1)
     return points.gather(2, places.flatten(1)[:, None].expand(-1, points.shape[1], -1))
 
 

@@ -26,11 +26,12 @@ def filled(batch: Tensor, valid: Tensor) -> Tensor:
         high = values.detach().where(valid, -torch.inf).amax(axes, keepdim=True)
         sums = _pyramid(values.where(valid, 0))
         guess = sums[-1] / shares[-1].clamp(min=1e-30)
-        for total, share in zip(sums[-2::-1], shares[-2::-1], strict=True):
+        for total, share in zip(sums[-2:0:-1], shares[-2:0:-1], strict=True):
             coarse = resize.linear(guess, total.shape[2:])
             guess = torch.where(share > 0, total / share.clamp(min=1e-30), coarse)
+        guess = resize.linear(guess, values.shape[2:])
         # Rounding must not widen the range. A sample with no valid pixel becomes 0.
-        guess = values.where(valid, guess.clamp(low, high).nan_to_num(0, 0, 0))
+        guess = values.where(valid, guess.clamp(low.nan_to_num(0, 0, 0), high.nan_to_num(0, 0, 0)))
         return (guess if planes.is_floating_point() else guess.round()).to(planes.dtype)
 
     count = max(1, _PLANES // max(valid.numel(), 1))

@@ -6,9 +6,9 @@ from torch import Tensor
 
 def otsu(values: Tensor) -> Tensor:
     """For `(B, N)` in 0–1: the level `(B,)` with the most variance between the two classes."""
-    bins = (values.detach() * 255).round().long()
+    bins = (values.detach() * 255).round_().long()
     counts = torch.zeros_like(bins[:, :1]).repeat(1, 256)
-    counts.scatter_add_(1, bins, torch.ones_like(bins))
+    counts.scatter_add_(1, bins, bins.new_ones(()).expand_as(bins))
     levels = torch.arange(256, device=values.device)
     # Summed as whole numbers, which a GPU repeats exactly.
     sums = counts.cumsum(1), (counts * levels).cumsum(1)

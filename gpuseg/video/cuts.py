@@ -6,9 +6,11 @@ from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
+from torch import Tensor
 
 from gpuseg.core.tensors import Array, as_float
-from gpuseg.pipelines.background.defaults import GLARE
+from gpuseg.ops import resize
+from gpuseg.pipelines.background.defaults import BLANK_CONTRAST, GLARE
 from gpuseg.pipelines.background.options import Guesses
 from gpuseg.pipelines.background.shake import STEADY, Landmarks
 from gpuseg.video import defaults
@@ -124,13 +126,23 @@ def _transitions(frames: Iterable[Frame], guesses: Guesses) -> Iterator[_Transit
 
 
 def _is_dropout(sampled: SampledFrame, *, beside: SampledFrame) -> bool:
-    """Whether it has one colour throughout, and is not the empty view of a scene of one colour."""
-    if np.ptp(sampled.sample) > 0:
+    """Whether it shows nothing, and is not the empty view of a scene of one colour."""
+    middle = _quantile(beside.sample, 0.5)
+    contrast = _quantile(abs(beside.sample - middle), 0.5)
+    if not sampled.sample.std() < BLANK_CONTRAST * contrast:
         return False
-    pixels = sampled.frame.pixels
-    if not bool((pixels == pixels[..., :1, :1]).all()):
-        return False
-    return bool((beside.sample == _quantile(beside.sample, 0.5)).mean() <= 0.5)
+    return _is_white_noise(as_float(sampled.frame.pixels))
+
+
+def _is_white_noise(pixels: Tensor) -> bool:
+    """Whether one colour and noise explain a frame, as they do no dim scene and no lone object."""
+    deviations = pixels - pixels.mean((2, 3), keepdim=True)
+    spread = deviations.square().mean().sqrt()
+    means = resize.block_mean(deviations, (defaults.BLANK_CELL, defaults.BLANK_CELL))
+    has_structure = means.square().mean().sqrt() > defaults.BLANK_STRUCTURE * spread
+    has_object = deviations.abs().amax() > defaults.BLANK_PEAK * spread
+    is_one_color = (pixels == pixels[..., :1, :1]).all()
+    return bool(is_one_color | ~(has_structure | has_object))
 
 
 def _brightness_sample(frame: Frame) -> Array:

@@ -74,3 +74,9 @@ THIN_SHARE = 0.5
 
 # Frames that are solved together. More are steadier, and lag more.
 FLOW_BLOCK = 8
+# A blank frame is judged on cells of this side, in pixels. Their means keep under this share of its
+# deviation, where white noise keeps 1/16 and a picture nearly all. Higher takes dim scenes for blank.
+BLANK_CELL = 16
+BLANK_STRUCTURE = 0.4
+# No pixel of a blank frame is this many deviations from its mean. Higher overlooks small objects.
+BLANK_PEAK = 12

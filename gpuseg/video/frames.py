@@ -110,7 +110,7 @@ class Source:
 
     def _examined(self, name: str, raster: Raster) -> Frame:
         # A copy, since a camera may hand out the same buffer again.
-        values = raster.values.detach().to(self._device, copy=True)
+        values = raster.values.detach().to(self._device, copy=not isinstance(self._pictures, Video))
         valid = None if raster.valid is None else raster.valid.clone()
         batch, layout = as_batch(name, replace(raster, values=values, valid=valid))
         if layout.batched:

@@ -1,24 +1,22 @@
 """From what was detected at the working size to a result for each of a fixed camera's frames."""
 
-import dataclasses
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 from torch.nn import functional
 
-from gpuseg.core.lazy import lazy
 from gpuseg.ops import nodata, resize
 from gpuseg.ops.morphology import dilated
 from gpuseg.pipelines.background import light
-from gpuseg.pipelines.background.estimate import Solution
 from gpuseg.pipelines.background.measures import box_mean, mean_square
 from gpuseg.pipelines.background.model import BackgroundModel, Detection
 from gpuseg.pipelines.background.pipeline import RpcaResult
 from gpuseg.pipelines.background.shake import Offset, shifted
 from gpuseg.video import defaults
+from gpuseg.video.deferred import deferred
 from gpuseg.video.frames import Frame
 from gpuseg.video.working import Block, WorkingScale
 
@@ -54,9 +52,10 @@ def full_size_masks(
 def frame_result(
     frame: Frame, mask: Tensor, lighting: Lighting, model: BackgroundModel, scale: WorkingScale
 ) -> RpcaResult:
-    return _Deferred.of(
-        mask[0, 0],
-        model.solution,
+    solution = model.solution
+    return deferred(
+        RpcaResult,
+        {"mask": mask[0, 0], "converged": solution.converged, "iterations": solution.iterations},
         background=functools.partial(_background, scale, model.picture, model.white, lighting),
         foreground=functools.partial(_foreground, scale, frame, mask),
     )
@@ -125,44 +124,3 @@ def _background(scale: WorkingScale, picture: Tensor, white: Tensor, lighting: L
 
 def _foreground(scale: WorkingScale, frame: Frame, mask: Tensor) -> Tensor:
     return scale.restored(scale.scaled(frame.pixels), mask)
-
-
-class _Deferred(RpcaResult):
-    """Its two pictures are computed when first read. For large frames they cost more than the mask."""
-
-    _compute_background: Callable[[], Tensor]
-    _compute_foreground: Callable[[], Tensor]
-
-    @classmethod
-    def of(
-        cls,
-        mask: Tensor,
-        solution: Solution,
-        *,
-        background: Callable[[], Tensor],
-        foreground: Callable[[], Tensor],
-    ) -> RpcaResult:
-        result = object.__new__(cls)
-        vars(result).update(
-            mask=mask,
-            converged=solution.converged,
-            iterations=solution.iterations,
-            _compute_background=background,
-            _compute_foreground=foreground,
-        )
-        return result
-
-    @lazy
-    def background(self) -> Tensor:
-        return self._compute_background()
-
-    @lazy
-    def foreground(self) -> Tensor:
-        return self._compute_foreground()
-
-    def __reduce__(self) -> tuple[Callable[[], RpcaResult], tuple[()]]:
-        values = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
-        return functools.partial(RpcaResult, **values), ()
-
-
-_Deferred.__name__ = RpcaResult.__name__

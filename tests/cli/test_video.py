@@ -32,7 +32,7 @@ def test_a_folder_of_labels_and_a_lossless_film_hold_the_same_masks(cli):
     ("flags", "score"),
     [
         ("--threshold 0.15 --no-guess shake", 1),
-        ("--threshold 2", 0),
+        ("--threshold 1", 0),
         ("--min-size 1000", 0),
         ("--task moving --smoothness 0.5", 1),
     ],
@@ -47,6 +47,7 @@ def test_the_options_of_the_mask_reach_it(cli, flags, score):
     "flags",
     [
         "--threshold 0.1 --task regions",
+        "--threshold 30",
         "--min-size 5 --task text",
         "--smoothness 1 --task text",
         "--no-guess scene_cut --task text",

@@ -44,6 +44,14 @@ def test_blank_frames(masks, color, start, count):
     assert iou(torch.cat([found[:start], found[start + count :]]), TRUTH) > 0.95
 
 
+@pytest.mark.parametrize("start", [0, 9, 20])
+def test_black_frames_with_a_little_noise(masks, start):
+    noise = torch.randn(8, 3, 48, 80, generator=torch.Generator().manual_seed(0))
+    found = masks(torch.cat([CLIP[:start], (0.004 * noise).clamp(min=0), CLIP[start:]]))
+    assert not found[start : start + 8].any()
+    assert iou(torch.cat([found[:start], found[start + 8 :]]), TRUTH) > 0.95
+
+
 @few
 @given(st.sampled_from([0, 0.5, 1]), st.integers(2, 24))
 def test_a_flat_surround(masks, shade, width):

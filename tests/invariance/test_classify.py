@@ -117,6 +117,17 @@ def test_tiles_and_a_saved_model_keep_a_small_class_and_a_given_weight_does_not(
     assert iou(gpuseg.classify(image, model=model, weight=21).labels == 3, things) < 0.5
 
 
+def test_more_bits_in_the_same_type_give_a_warning():
+    counts, cells = field([3000] * 4, 1)
+    twelve_bits = counts.clip(0, 4095).astype("uint16")
+    model = gpuseg.classify(twelve_bits, 1 + cells).model
+    assert gpuseg.classify(twelve_bits, model=model).notes == ()
+    with pytest.warns(UserWarning, match="value_scale"):
+        gpuseg.classify(twelve_bits * 16, model=model)
+    stated = gpuseg.classify(twelve_bits * 16, model=model, value_scale=1 / 16)
+    assert iou(stated.labels == 2, cells) > 0.95
+
+
 def test_the_caller_states_the_units():
     counts, cells = field([3000] * 4, 1)
     model = model_of("uint16", 3)

@@ -140,6 +140,20 @@ def test_the_quadtree_splits_a_block_of_four_backgrounds():
     assert not gpuseg.foreground(image, preset="thesis", method="lad").mask.any()
 
 
+@pytest.mark.parametrize("is_negative", [False, True])
+@pytest.mark.parametrize(("size", "margin"), [(16, 8), (24, 6), (24, 30), (40, 12)])
+def test_the_lettering_of_a_button_is_found_and_the_button_is_not(size, margin, is_negative):
+    sheet = Image.new("L", (400, 140))
+    ImageDraw.Draw(sheet).text((50, 40), "Save changes", 255, font_size=size)
+    cover = np.asarray(sheet) / np.float32(255)
+    left, top, right, bottom = sheet.getbbox()
+    box = np.s_[top - margin : bottom + margin, left - margin : right + margin]
+    screen = np.ones_like(cover)
+    screen[box] = 0.25 + 0.75 * cover[box]
+    mask = gpuseg.foreground(1 - screen if is_negative else screen).mask
+    assert f1(mask, cover >= 0.5) > 0.9
+
+
 def test_panel_edges_and_a_photograph_are_no_text():
     screen = torch.full((300, 450), 0.95)
     screen[37:, 171:], screen[:100, :150] = 0.3, 0.95 * (1 - COVER)

@@ -195,24 +195,30 @@ def ransac(values: Tensor, basis: Tensor, threshold: float, seed: int) -> Tensor
     return best
 
 
-def weighted_fit(values: Tensor, basis: Tensor, weights: Tensor, ridge: float) -> Tensor:
-    """Weighted least squares: `(N, C, K)` for values `(N, C, S)` and weights `(N, S)`."""
-    count = len(basis)
-    products = (basis[:, None] * basis).flatten(0, 1)
-    gram = (weights @ products.T).unflatten(1, (count, count))
-    moments = (values * weights[:, None]) @ basis.T
-    # The ridge pulls towards the weighted mean, so that a hole in the weights is filled flat.
-    total = (values * weights[:, None]).sum(2, keepdim=True)
-    mean = total / (weights.sum(1)[:, None, None] + 1e-12)
-    damping = ridge * basis.square().sum(1).mean()
-    flat_fit = mean * pseudo_inverse(basis).sum(0)
-    return solved(gram + damping * identity(count, gram), (moments + damping * flat_fit).mT).mT
+class WeightedFit:
+    """Weighted least squares on one basis `(K, S)`. It holds what all such fits share."""
 
+    def __init__(self, basis: Tensor, ridge: float = defaults.REFIT_RIDGE) -> None:
+        self.inverse = pseudo_inverse(basis)
+        self._basis = basis
+        self._products = (basis[:, None] * basis).flatten(0, 1)
+        # The ridge pulls towards the weighted mean, so that a hole in the weights is filled flat.
+        damping = ridge * basis.square().sum(1).mean()
+        self._damping = (damping * identity(len(basis), basis)).flatten()
+        self._flat_pull = damping * self.inverse.sum(0)
 
-def fit_inliers(values: Tensor, basis: Tensor, inliers: Tensor) -> Tensor:
-    """Least squares on the `inliers` `(N, S)` of each block, for all its channels."""
-    weights = inliers.to(values) + defaults.OUTLIER_WEIGHT
-    return weighted_fit(values, basis, weights, defaults.REFIT_RIDGE)
+    def __call__(self, values: Tensor, weights: Tensor) -> Tensor:
+        """The coefficients `(N, C, K)` for values `(N, C, S)` and weights `(N, S)`."""
+        count = len(self._basis)
+        gram = torch.addmm(self._damping, weights, self._products.T).unflatten(1, (count, count))
+        weighted = values * weights[:, None]
+        mean = weighted.sum(2, keepdim=True) / (weights.sum(1)[:, None, None] + 1e-12)
+        moments = (weighted @ self._basis.T).addcmul(mean, self._flat_pull)
+        return solved(gram, moments.mT).mT
+
+    def of_inliers(self, values: Tensor, inliers: Tensor) -> Tensor:
+        """Least squares on the `inliers` `(N, S)` of each block, for all its channels."""
+        return self(values, inliers.to(values) + defaults.OUTLIER_WEIGHT)
 
 
 @backend.probe(REGRESSION)

@@ -97,7 +97,7 @@ def _fit_layer(blocks: Tensor, model: LayerModel, visibility: Tensor, other: Ten
     """Equation 4.12 with a ridge: fit `visibility` · Pα to x less the `other` layer's part."""
     visibility = visibility.flatten(1)
     target = (blocks - other).flatten(2) / visibility.clamp(min=1e-3)[:, None]
-    coefficients = fits.weighted_fit(target, model.basis, visibility.square(), defaults.LAYER_RIDGE)
+    coefficients = fits.WeightedFit(model.basis, defaults.LAYER_RIDGE)(target, visibility.square())
     if model.keep < len(model.basis):
         coefficients = _project_top_k(coefficients, model.keep)
     return (coefficients @ model.basis).view(blocks.shape)

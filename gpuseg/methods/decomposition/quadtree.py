@@ -10,10 +10,10 @@ from gpuseg.core import checks
 from gpuseg.methods.decomposition import blocks, defaults, fits
 from gpuseg.methods.decomposition.fitting import Fitting, SmoothModel
 from gpuseg.ops.color import brightness
+from gpuseg.runtime.constants import constant
 
-# Cb and Cr of BT.601, as multiples of blue and of red less the luma.
-_CB_SCALE = 0.564
-_CR_SCALE = 0.713
+# BT.601: a row each for Y, Cb and Cr.
+_TO_YCBCR = ((0.299, 0.587, 0.114), (-0.1686, -0.3311, 0.4997), (0.4998, -0.4185, -0.0813))
 
 
 class Level(NamedTuple):
@@ -24,6 +24,7 @@ class Level(NamedTuple):
         positions: The sample, row and column of each.
         values: Their sampled pixels, `(N, C, sampled_side²)`.
         basis: The atoms at every pixel. `sampled_basis` has them at the sampled pixels.
+        fit: Least squares on the sampled pixels.
     """
 
     side: int
@@ -32,6 +33,7 @@ class Level(NamedTuple):
     sampled_side: int
     basis: Tensor
     sampled_basis: Tensor
+    fit: fits.WeightedFit
 
 
 class Histogram(NamedTuple):
@@ -99,7 +101,7 @@ def smooth_model(
             robust = _robust_fits(level, shortcuts, fitting)
         unconverged = unconverged.index_add(0, robust.samples, (~robust.converged).long())
         iterations = iterations.scatter_reduce(0, robust.samples, robust.iterations, "amax")
-        coefficients = fits.fit_inliers(level.values, level.sampled_basis, robust.inliers)
+        coefficients = level.fit.of_inliers(level.values, robust.inliers)
 
         is_last = side % 2 == 1 or side < 2 * defaults.SMALLEST_BLOCK
         is_pending = pending[level.positions]
@@ -127,13 +129,15 @@ def _pending_blocks(image: Tensor, pending: Tensor, side: int, fitting: Fitting)
     sampled = slice(stride // 2, None, stride)
     values = blocks.tiles(image, shape)[..., sampled, sampled][positions]
     basis = fitting.rows(side, image)
+    sampled_basis = basis.unflatten(1, shape)[..., sampled, sampled].flatten(1)
     return Level(
         side=side,
         positions=positions,
         values=values.flatten(2),
         sampled_side=values.shape[2],
         basis=basis,
-        sampled_basis=basis.unflatten(1, shape)[..., sampled, sampled].flatten(1),
+        sampled_basis=sampled_basis,
+        fit=fits.WeightedFit(sampled_basis),
     )
 
 
@@ -144,7 +148,7 @@ def _shortcuts(level: Level, threshold: float, revise: Revision | None) -> _Shor
     variance = _largest_error(values - values.mean(2, keepdim=True)).square().mean(1)
     is_flat = variance < defaults.FLAT_DEVIATION**2
 
-    residual = values - fits.least_squares(values, basis) @ basis
+    residual = values - values @ level.fit.inverse @ basis
     is_smooth = _largest_error(residual).amax(1) < threshold
 
     luma = brightness(values, 1)
@@ -187,7 +191,7 @@ def _robust_fits(level: Level, shortcuts: _Shortcuts, fitting: Fitting) -> _Robu
 def _chroma_inliers(level: Level, inliers: Tensor, threshold: float) -> Tensor:
     """Only the worst pixels are rejected, since they bend the fit that finds them."""
     values, basis = level.values, level.sampled_basis
-    errors = _largest_error(values - fits.fit_inliers(values, basis, inliers) @ basis)
+    errors = _largest_error(values - level.fit.of_inliers(values, inliers) @ basis)
     worst = (errors * inliers).amax(1, keepdim=True)
     return errors < (worst / 2).clamp(min=threshold)
 
@@ -225,10 +229,8 @@ def _largest_error(errors: Tensor) -> Tensor:
     """The largest of |ΔY|, |ΔCb| and |ΔCr|; or for other channels than RGB, of those."""
     if errors.shape[1] != 3:
         return errors.abs().amax(1)
-    luma = brightness(errors, 1)
-    blue = _CB_SCALE * (errors[:, 2] - luma)
-    red = _CR_SCALE * (errors[:, 0] - luma)
-    return luma.abs().maximum(blue.abs()).maximum(red.abs())
+    converted = constant(_TO_YCBCR, errors.dtype, errors.device) @ errors.flatten(2)
+    return converted.abs().amax(1).unflatten(1, errors.shape[2:])
 
 
 def _true_indices(mask: Tensor) -> tuple[Tensor, ...]:

@@ -14,9 +14,9 @@ PAPER_EPSILON = 1e-5
 
 # The accuracy of each convex program, as a relative residual. Lower is slower and more exact.
 
-# Without constraints it is this multiple of the outer tolerance.
+# Without constraints, or with one row of them, it is this multiple of the outer tolerance.
 FREE_TOL_FACTOR = 3
-# With constraints it is the outer tolerance divided by this.
+# With more it is the outer tolerance divided by this.
 CONSTRAINED_TOL_DIVISOR = 10
 # It is never below this, which float32 could not reach.
 MIN_INNER_TOL = 1e-6

@@ -61,7 +61,7 @@ def solve(
     """
     rules = _as_rules(constraints, graph, terminals, valid)
     initialize = initialization.from_paper if init == "paper" else initialization.from_zero
-    problem, first_field = initialize(graph, seeds, terminals, rules, _inner_tol(tol, rules))
+    problem, first_field = initialize(graph, seeds, terminals, rules, _inner_tol(tol, rules, init))
     outcome, cost = _descend(problem, first_field, tol, max_iter)
     return Cut(
         field=outcome.state.field,
@@ -87,12 +87,13 @@ def _as_rules(
     return [constraint._rule(mass) for constraint in constraints]
 
 
-def _inner_tol(tol: float, rules: Sequence[Rule]) -> float:
+def _inner_tol(tol: float, rules: Sequence[Rule], init: Init) -> float:
     """The accuracy of each convex program."""
     if tol == 0:
         return 0
-    # An error in the field costs the ratio only its square, unless a constraint presses on it.
-    wanted = tol / defaults.CONSTRAINED_TOL_DIVISOR if rules else defaults.FREE_TOL_FACTOR * tol
+    # An error in the field costs the ratio only its square, as long as the rules are met exactly.
+    is_exact = not rules or (init == "zero" and len(rules) == 1 and rules[0].is_one_row)
+    wanted = defaults.FREE_TOL_FACTOR * tol if is_exact else tol / defaults.CONSTRAINED_TOL_DIVISOR
     return min(max(wanted, defaults.MIN_INNER_TOL), defaults.MAX_INNER_TOL)
 
 

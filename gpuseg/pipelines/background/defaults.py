@@ -43,7 +43,7 @@ SHAKE_LEFT = 0.8
 # Frames for which a shake is remembered. More are ready for the next jolt, and less sensitive.
 SHAKE_FRAMES = 50
 
-# In `masked_rpca`, a frame with under this share of the scene's contrast is blank. Higher takes dim ones.
+# A frame with under this share of the scene's contrast may be blank. Higher takes dim ones.
 BLANK_CONTRAST = 0.1
 
 # Masked RPCA, where its options are not given

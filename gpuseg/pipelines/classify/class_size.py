@@ -13,6 +13,7 @@ from gpuseg.methods.lorsal.model import Fitted
 from gpuseg.pipelines.classify import defaults
 from gpuseg.pipelines.classify.examples import Examples
 from gpuseg.pipelines.classify.extraction import Extractor
+from gpuseg.runtime.constants import constant
 
 
 def measure_class_sizes(extractor: Extractor, fitted: Fitted, examples: Examples) -> Tensor | None:
@@ -20,9 +21,8 @@ def measure_class_sizes(extractor: Extractor, fitted: Fitted, examples: Examples
 
     A class that the classifier confuses with others counts as large, since its islands are then errors.
     """
-    pictures = extractor.pictures
-    around = [pictures.neighbours(examples.places, step) for step in defaults.SIZE_DISTANCES]
-    places = torch.cat([examples.places, *itertools.chain.from_iterable(around)], 1)
+    around = extractor.pictures.neighbours(examples.places, defaults.SIZE_DISTANCES)
+    places = torch.cat([examples.places, around.flatten(1)], 1)
     probabilities = fitted.probabilities(extractor.features_at(places)).detach()
     by_offset = probabilities.unflatten(1, (-1, examples.places.shape[1]))
     shares = examples.targets / examples.targets.sum(1, keepdim=True)
@@ -54,15 +54,10 @@ def _half_widths(at_marks: Tensor, around: Tensor, shares: Tensor) -> Tensor:
     """
     distances = defaults.SIZE_DISTANCES
     own = (at_marks * shares).sum(1).clamp(min=1e-6)
-    total = torch.ones_like(own)
-    unbroken = around.new_ones(())
-    for (before, distance), ring in zip(
-        itertools.pairwise((1, *distances)), around.chunk(len(distances), 1), strict=True
-    ):
-        unbroken = ring.minimum(unbroken)
-        inside = unbroken.unflatten(1, (-1, 2)).amax(2).amin(1)
-        total = total + (distance - before) * (inside * shares).sum(1) / own
-    return total
+    unbroken = around.unflatten(1, (len(distances), -1, 2)).cummin(1).values
+    inside = (unbroken.amax(3).amin(2) * shares[:, None]).sum(2)
+    gaps = tuple(far - near for near, far in itertools.pairwise((1, *distances)))
+    return 1 + constant(gaps, own.dtype, own.device) @ inside / own
 
 
 def _reliability(at_marks: Tensor, shares: Tensor) -> Tensor:

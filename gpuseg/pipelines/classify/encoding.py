@@ -73,12 +73,27 @@ class _Learned(NamedTuple):
 
 def value_scales(batch: Raster, encoding: Encoding, levels: Tensor) -> list[float]:
     """For each picture, the factor to the units of a model with this `encoding` and these `levels`."""
-    is_same_type = Encoding.of(batch).dtype == encoding.dtype
-    if is_same_type and not batch.values.is_floating_point():
-        return [1.0] * len(batch)
     ends = np.array(levels.tolist())
     learned = _Learned(encoding, float(ends.min()), float(ends.max()))
-    return [_value_scale(batch, values, learned) for values in _some_values(batch)]
+    is_same_type = Encoding.of(batch).dtype == encoding.dtype
+    if not is_same_type or batch.values.is_floating_point():
+        return [_value_scale(batch, values, learned) for values in _some_values(batch)]
+    if encoding.dtype not in ("bool", "uint8"):
+        for values in _some_values(batch):
+            _warn_if_far_brighter(values, learned)
+    return [1.0] * len(batch)
+
+
+def _warn_if_far_brighter(values: Array, learned: _Learned) -> None:
+    """One wide type may hold 12 bits or 16, and the values cannot tell that from a brighter field."""
+    ceiling = defaults.RANGE_SLACK * max(learned.high, 0)
+    if np.count_nonzero(values > ceiling) > defaults.UNSCALED_MISFIT * len(values):
+        notes.record_and_warn(
+            "encoding",
+            f"most of the picture is far brighter than anything that the model learned from, which "
+            f"ended at {learned.high:.6g}. Its values are taken as they are. If it has more bits, "
+            "pass value_scale= or --value-scale: 0.0625 takes 16 bits to 12, and 1 changes nothing",
+        )
 
 
 def _some_values(batch: Raster) -> list[Array]:

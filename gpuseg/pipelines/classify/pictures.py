@@ -1,8 +1,7 @@
 """`Pictures`: a batch of one size, which may be too large to see at once."""
 
-import itertools
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 
 import torch
@@ -12,6 +11,7 @@ from gpuseg.backbones.backbone import Tokens
 from gpuseg.ops import nodata
 from gpuseg.ops.grid import Grid
 from gpuseg.ops.tiles import Tile
+from gpuseg.runtime.constants import constant
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -63,16 +63,18 @@ class Pictures:
             tokens=None if self.tokens is None else self.tokens.sample(samples),
         )
 
-    def neighbours(self, places: Tensor, distance: int) -> list[Tensor]:
-        """The places `distance` pixels to either side along each axis, or else at the picture's edge."""
+    def neighbours(self, places: Tensor, distances: Sequence[int]) -> Tensor:
+        """`(B, distances, axes × 2, N)`: the places that far to either side, or else at the edge."""
         shape = self.grid.shape
-        coordinates = torch.unravel_index(places, shape)
         found = []
-        for axis, sign in itertools.product(range(len(shape)), (-1, 1)):
-            step = sign * round(distance * self.grid.scales[axis])
-            moved = (coordinates[axis] + step).clamp(0, shape[axis] - 1) - coordinates[axis]
-            found.append(places + moved * math.prod(shape[axis + 1 :]))
-        return found
+        for axis, (length, scale) in enumerate(zip(shape, self.grid.scales, strict=True)):
+            stride = math.prod(shape[axis + 1 :])
+            pairs = tuple((-round(far * scale), round(far * scale)) for far in distances)
+            steps = constant(pairs, places.dtype, places.device)[..., None]
+            along = places[:, None, None] // stride % length
+            moved = (along + steps).clamp(0, length - 1) - along
+            found.append(places[:, None, None].add(moved, alpha=stride))
+        return torch.cat(found, 2)
 
     def evaluate_at(self, places: Tensor, core_of: Callable[[Tile], Tensor]) -> Tensor:
         """`(B, N, channels)` of a map at `places` `(B, N)`. Only the tiles that hold one are computed."""

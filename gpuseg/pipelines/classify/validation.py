@@ -89,7 +89,8 @@ def _groups_around(extractor: Extractor, places: Tensor) -> tuple[Tensor, ...]:
         widths[:] = [group.shape[1] for group in groups]
         return torch.cat(groups, 1)[tile.core_in_wide]
 
-    around = [places, *extractor.pictures.neighbours(places, defaults.SMOOTHING_REACH)]
+    beside = extractor.pictures.neighbours(places, [defaults.SMOOTHING_REACH])
+    around = [places, *beside[:, 0].unbind(1)]
     features = extractor.pictures.evaluate_at(torch.cat(around, 1), all_features)
     return tuple(features.unflatten(1, (len(around), -1)).split(widths, 3))
 

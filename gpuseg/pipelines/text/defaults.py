@@ -54,6 +54,10 @@ SCAN_MOTTLE = 1.9
 
 # Pixels: the widest stroke. Higher keeps bolder text, and narrow panels.
 WIDEST_STROKE = 25
+# Widest strokes: the tallest line of lettering in a box, and the widest stroke of it. Higher reads
+# larger titles, and takes more bold text for a box.
+LETTERING_HEIGHT = 3
+LETTERING_STROKE = 0.5
 # Pixels between the samples that find a neighbourhood's commonest tone. Higher is faster, and rougher.
 PREVAILING_STRIDE = 4
 # A block is text on a plain colour if one tone has over this share of it. Lower skips more fits.

@@ -2,7 +2,6 @@
 
 from typing import NamedTuple
 
-import torch
 from torch import Tensor
 
 from gpuseg.core import checks
@@ -27,7 +26,7 @@ def measure_relief(luma: Tensor, model: Tensor | None, inking: Inking) -> Relief
     """Below a `model` of the paper, or with None below the page's closing."""
     depths = ink_depths(luma, model, inking.writing)
     if model is None:
-        depths = depths - inking.thresholds.bare
+        depths -= inking.thresholds.bare
     depths.clamp_(0, 1)
     return Relief(depths, slopes(depths))
 
@@ -35,10 +34,11 @@ def measure_relief(luma: Tensor, model: Tensor | None, inking: Inking) -> Relief
 def weak_ink(relief: Relief, inking: Inking) -> Tensor:
     """The pixels that are deeper than the edges round them, as in Su, Lu and Tan (2010)."""
     numbers = defaults.DOCUMENT
+    sigma = numbers.reach * inking.writing.stroke
     weights = relief.slopes.square().square_()
-    both = torch.cat([weights * relief.depths, weights])
-    edge_depth, edge_weight = gaussian(both, numbers.reach * inking.writing.stroke).split(1)
-    is_within_edges = relief.depths * (edge_weight + 1e-12) > numbers.cover * edge_depth
+    edge_weight = gaussian(weights, sigma).add_(1e-12)
+    edge_depth = gaussian(weights.mul_(relief.depths), sigma)
+    is_within_edges = edge_weight.mul_(relief.depths) > edge_depth.mul_(numbers.cover)
     return is_within_edges & (relief.depths > inking.thresholds.weak)
 
 

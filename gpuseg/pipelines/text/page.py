@@ -12,10 +12,10 @@ from gpuseg.core import checks
 from gpuseg.ops import nodata
 from gpuseg.ops.filters import gaussian, slopes
 from gpuseg.ops.morphology import dilated, eroded
+from gpuseg.ops.selection import ranked
 from gpuseg.ops.threshold import otsu
 from gpuseg.pipelines.text import defaults, polarity, tones
 from gpuseg.pipelines.text.polarity import Ink
-from gpuseg.runtime.deterministic import median
 
 
 class Writing(NamedTuple):
@@ -165,10 +165,11 @@ def _choose_thresholds(depths: Tensor, stroke: float, valid: Tensor | None) -> T
     strong = strong.clamp(defaults.LEAST_STRONG_DEPTH, defaults.MOST_STRONG_DEPTH)
 
     # A slope is at most ½, and Otsu's histogram spans 0–1.
-    doubled_slopes = _pixel_sample(2 * slopes((depths - bare).clamp_(0, 1)), valid)
+    depths = depths - bare
+    doubled_slopes = 2 * _pixel_sample(slopes(depths.clamp(0, 1)), valid)
     usual_slope = _otsu_split(doubled_slopes.clamp(max=1)).mean_above / 2
 
-    clutter = _clutter(depths - bare, strong, stroke, valid)
+    clutter = _clutter(depths, strong, stroke, valid)
     faint = (defaults.FAINT_OVER_CLUTTER * clutter / strong).clamp(defaults.FAINTEST_MARK, 1)
     return Thresholds(bare, numbers.weak * split.level, strong, numbers.sharp * usual_slope, faint)
 
@@ -176,8 +177,8 @@ def _choose_thresholds(depths: Tensor, stroke: float, valid: Tensor | None) -> T
 def _clutter(depths: Tensor, strong: Tensor, stroke: float, valid: Tensor | None) -> Tensor:
     """The depth that stains and bleed-through reach, away from the ink."""
     is_near_ink = dilated(depths > strong, round(stroke))
-    sample = _pixel_sample(depths * ~is_near_ink, valid)[0, ::3]
-    return sample.sort().values[int(defaults.CLUTTER_QUANTILE * len(sample))]
+    sample = _pixel_sample(depths, valid)[0, ::3] * ~_pixel_sample(is_near_ink, valid)[0, ::3]
+    return ranked(sample, int(defaults.CLUTTER_QUANTILE * len(sample)))
 
 
 def _pixel_sample(image: Tensor, valid: Tensor | None) -> Tensor:
@@ -189,7 +190,8 @@ def _pixel_sample(image: Tensor, valid: Tensor | None) -> Tensor:
 
 def _bare_depth(sample: Tensor) -> Tensor:
     """A closing lies above the paper's grain, so bare paper has some depth."""
-    return median(sample[0, ::3], 0)
+    few = sample[0, ::3]
+    return ranked(few, (len(few) - 1) // 2)
 
 
 def _otsu_split(values: Tensor) -> _OtsuSplit:

@@ -1,5 +1,6 @@
 """Find the dark panels that hold light letters, on a page whose other ink is dark."""
 
+import itertools
 from typing import NamedTuple
 
 import numpy as np
@@ -116,24 +117,44 @@ def _pieces(mask: np.ndarray, *, diagonal: bool) -> _Pieces:
     from scipy import ndimage
 
     labels, count = ndimage.label(mask, np.ones((3, 3)) if diagonal else None)
-    spans = [(y.start, y.stop, x.start, x.stop) for y, x in ndimage.find_objects(labels)]
-    boxes = np.array([(0, 0, 0, 0), *spans])
-    areas = np.bincount(labels.ravel(), minlength=count + 1)
+    pieces = labels.ravel()
+    width = mask.shape[1]
 
-    # Each run of pixels along a row or a column has two ends.
-    starts_row = mask.copy()
-    starts_row[:, 1:] &= ~mask[:, :-1]
-    starts_column = mask.copy()
-    starts_column[1:] &= ~mask[:-1]
-    tops = np.flatnonzero(starts_column)
-    runs = np.concatenate([labels[starts_row], labels.ravel()[tops]])
-    outlines = 2 * np.bincount(runs, minlength=count + 1)
+    # All is measured on the runs of pixels along rows and columns, each of which has two ends.
+    lefts = np.flatnonzero(_run_starts(mask))
+    rights = np.flatnonzero(_run_starts(mask[:, ::-1])[:, ::-1]) + 1
+    tops = np.flatnonzero(_run_starts(mask.T).T)
+    owners = pieces[lefts]
+    areas = np.bincount(owners, rights - lefts, count + 1).astype(np.int64)
+    areas[0] = mask.size - areas.sum()
+    outlines = 2 * np.bincount(np.concatenate([owners, pieces[tops]]), minlength=count + 1)
 
+    rows, columns = np.divmod(lefts, width)
+    first = _extremes(np.minimum, lefts, owners, count)
+    boxes = [
+        first // width,
+        _extremes(np.maximum, rows + 1, owners, count),
+        _extremes(np.minimum, columns, owners, count),
+        _extremes(np.maximum, columns + rights - lefts, owners, count),
+    ]
     # Above a piece's first pixel is what surrounds it. One at the top of the page has nothing.
-    _, first = np.unique(labels.ravel()[tops], return_index=True)
-    above = tops[first] - mask.shape[1]
-    outside = np.concatenate([[0], np.where(above < 0, tops[first], above)])
-    return _Pieces(labels, areas, outlines, boxes, outside)
+    outside = np.where(first < width, first, first - width)
+    return _Pieces(labels, areas, outlines, np.stack(boxes, 1), outside)
+
+
+def _run_starts(mask: np.ndarray) -> np.ndarray:
+    """The first pixel of each run along a row."""
+    starts = mask.copy(order="K")
+    starts[:, 1:] &= ~mask[:, :-1]
+    return starts
+
+
+def _extremes(extreme: np.ufunc, values: np.ndarray, owners: np.ndarray, count: int) -> np.ndarray:
+    """Of the values that each of `count` pieces owns, after a 0."""
+    found = np.zeros(count + 1, np.int64)
+    found[owners] = values
+    extreme.at(found, owners, values)
+    return found
 
 
 def _mean_around(pieces: _Pieces, values: np.ndarray) -> np.ndarray:
@@ -142,8 +163,12 @@ def _mean_around(pieces: _Pieces, values: np.ndarray) -> np.ndarray:
     margins = np.ceil(defaults.PANEL_MARGIN * pieces.widths).astype(int)
     grown = pieces.boxes + margins[:, None] * [-1, 1, -1, 1]
     top, bottom, left, right = grown.clip(0, [height, height, width, width]).T
-    sums = np.zeros((height + 1, width + 1), np.int64)
-    values.cumsum(1, np.int64).cumsum(0, out=sums[1:, 1:])
+    fits_32_bits = int(values.max()) * values.size < 2**31
+    sums = np.zeros((height + 1, width + 1), np.int32 if fits_32_bits else np.int64)
+    sums[1:, 1:] = values
+    torch.from_numpy(sums).cumsum_(1)
+    for above, row in itertools.pairwise(sums):  # Far faster than a sum down each column.
+        row += above
     total = sums[bottom, right] - sums[top, right] - sums[bottom, left] + sums[top, left]
     return total / ((bottom - top) * (right - left)).clip(min=1)
 

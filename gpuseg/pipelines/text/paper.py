@@ -40,7 +40,7 @@ def fit_paper(levels: Tensor, fitting: Fitting) -> SmoothModel:
         luma = brightness(values, 1)
         fit = fitting.fit(luma, basis, side)
         inliers = fitting.inliers(luma, basis, fit)
-    fitted = (fits.fit_inliers(values, basis, inliers) @ basis).view(windows.shape)
+    fitted = (fits.WeightedFit(basis).of_inliers(values, inliers) @ basis).view(windows.shape)
     blended = _overlap_add(fitted, padded.shape[2:])[..., hop : hop + height, hop : hop + width]
 
     per_sample = windows.shape[1] * windows.shape[2]

@@ -9,7 +9,7 @@ from typing import Literal, NamedTuple, TypeAlias
 import torch
 from torch import Tensor
 
-from gpuseg.core import checks, notes
+from gpuseg.core import checks, execution, notes
 from gpuseg.ops import nodata, resize
 from gpuseg.ops.filters import gaussian
 from gpuseg.ops.morphology import dilated, eroded
@@ -35,7 +35,7 @@ class Polarity(NamedTuple):
     def dark_on_light(self, image: Tensor) -> Tensor:
         """The brightness of `image`, inverted wherever the ink is light."""
         luma = tones.luma(image.detach())
-        luma = luma.where(self.is_dark, 255 - luma)
+        luma = _turned(luma, self.is_dark)
         if self.panels is None:
             return luma
         mask, gain, rim = self.panels
@@ -45,11 +45,18 @@ class Polarity(NamedTuple):
         return dilated(luma, rim + 1).where(seam, luma)
 
 
+def _turned(luma: Tensor, is_dark: Tensor) -> Tensor:
+    """Inverted, unless the ink `is_dark`."""
+    if checks.readable(is_dark) and not execution.is_queued(is_dark):
+        return luma if is_dark else 255 - luma
+    return luma.where(is_dark, 255 - luma)
+
+
 def measure_usual(levels: Tensor, valid: Tensor | None, ink: Ink) -> Usual:
     """The paper is the lighter part of the page, so that a wide border does not count."""
     luma = tones.as_bytes(tones.luma(levels))
     is_dark = _is_mostly_dark(luma, valid, ink)
-    sample = luma.where(is_dark, 255 - luma)[tones.EVERY_OTHER].float()
+    sample = _turned(luma[tones.EVERY_OTHER].float(), is_dark)
     is_light = sample >= sample.mean()
     return Usual(is_dark, (sample * is_light).sum() / is_light.sum().clamp(min=1))
 

@@ -40,7 +40,7 @@ def separate_screen(levels: Tensor, loss: Tensor, options: Options) -> Separatio
     mask = screens.remove_panel_margins(mask, options.stroke)
     mask = screens.remove_photographs(mask, residual, surroundings)
 
-    background = model.background.clamp(residual.opening, residual.closing)
+    background = model.background.clamp(*residual.bounds)
     return Separation(mask, compression.scale_chroma(background, 1 / chroma), model)
 
 

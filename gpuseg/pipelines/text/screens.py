@@ -12,7 +12,8 @@ from gpuseg.ops import resize
 from gpuseg.ops.color import brightness
 from gpuseg.ops.filters import gaussian
 from gpuseg.ops.morphology import dilated
-from gpuseg.pipelines.text import defaults, tones
+from gpuseg.pipelines.text import cells, defaults, tones
+from gpuseg.pipelines.text.bounds import Bounds, background_bounds
 
 # Cells are enlarged by this factor smoothly, and the rest of the way by repeating them.
 _SMOOTH_ENLARGEMENT = 4
@@ -23,14 +24,13 @@ class Residual(NamedTuple):
 
     Attributes:
         pixels: The picture.
-        opening: The least that its background may be. `closing` is the most.
+        bounds: Those of its background.
         size: The distance from that background, in the channel where it is largest.
         peak: The largest such distance nearby.
     """
 
     pixels: Tensor
-    opening: Tensor
-    closing: Tensor
+    bounds: Bounds
     size: Tensor
     peak: Tensor
 
@@ -87,16 +87,12 @@ def _allow_antialiasing(
 
 
 def thin_residual(levels: Tensor, model: Tensor, stroke: int, most_misfit: int) -> Residual:
-    """The residual of a background that is held between the picture's opening and its closing.
-
-    Those keep every step edge and every area wider than `stroke`, so only thin things can differ.
-    """
+    """The residual of a background that is held within its bounds, so only thin things can differ."""
     pixels = tones.as_bytes(levels)
-    opening = tones.opening(pixels, stroke // 2)
-    closing = tones.closing(pixels, stroke // 2)
-    background = tones.as_bytes(model).clamp(opening, closing)
+    bounds = background_bounds(pixels, stroke)
+    background = tones.as_bytes(model).clamp(*bounds)
     size = remove_misfit(_distance(pixels, background), pixels, background, most_misfit)
-    return Residual(pixels, opening, closing, size, dilated(size, defaults.PEAK_RADIUS))
+    return Residual(pixels, bounds, size, dilated(size, defaults.PEAK_RADIUS))
 
 
 def remove_misfit(size: Tensor, pixels: Tensor, background: Tensor, most: int) -> Tensor:
@@ -127,10 +123,10 @@ def remove_ringing(mask: Tensor, residual: Residual, is_lossy: Tensor) -> Tensor
 def measure_surroundings(mask: Tensor, residual: Residual) -> Surroundings:
     """Round real text the background is calm. In a photograph it is not, or there is none of it."""
     clear = ~dilated(mask, defaults.CLEAR_RADIUS)
-    share = _local_mean(clear, defaults.CELL)
+    share = cells.local_mean(clear, defaults.CELL)
     middle_channel = residual.pixels[:, residual.pixels.shape[1] // 2, None]
     roughness = tones.roughness(middle_channel, defaults.ROUGHNESS_CLIP)
-    mean_roughness = _local_mean(roughness * clear, defaults.CELL) / (share + 1e-3)
+    mean_roughness = cells.local_mean(roughness * clear, defaults.CELL) / (share + 1e-3)
     return Surroundings(clear, share, defaults.ROUGHNESS_WEIGHT * mean_roughness**2)
 
 
@@ -150,7 +146,7 @@ def discount_ringing(
         return gaussian(misfit, sigma) / (gaussian(weights, sigma) + 0.01)
 
     band = blurred(defaults.MISFIT_FINE) - blurred(defaults.MISFIT_COARSE)
-    mean_misfit = _local_mean(band.abs_() * weights, defaults.CELL // 2) / (share + 1e-3)
+    mean_misfit = cells.local_mean(band.abs_() * weights, defaults.CELL // 2) / (share + 1e-3)
     by_misfit = defaults.LOSSY.misfit * mean_misfit**2
     return surroundings._replace(needed_contrast=needed.minimum(by_misfit).where(is_lossy, needed))
 
@@ -167,20 +163,7 @@ def remove_photographs(mask: Tensor, residual: Residual, surroundings: Surroundi
     crowding = (1 - surroundings.share / defaults.LEAST_CLEAR_SHARE).clamp(min=0)
     needed = surroundings.needed_contrast + 255 * crowding
     # At a photograph's rim a cell's mean takes in the calm panel outside, so its neighbours count.
-    needed = _cells_to_pixels(dilated(needed, 1))
-    height, width = mask.shape[2:]
-    return mask & (residual.peak > needed[..., :height, :width])
-
-
-def _cells_to_pixels(cells: Tensor) -> Tensor:
-    """As bytes."""
-    size = [_SMOOTH_ENLARGEMENT * length for length in cells.shape[2:]]
-    smooth = resize.linear(cells.clamp(max=255), size).byte()
+    needed = dilated(needed, 1).clamp(max=255)
+    finer = resize.linear(needed, [_SMOOTH_ENLARGEMENT * side for side in needed.shape[2:]]).byte()
     repeats = defaults.CELL // _SMOOTH_ENLARGEMENT
-    return smooth.repeat_interleave(repeats, 3).repeat_interleave(repeats, 2)
-
-
-def _local_mean(values: Tensor, side: int) -> Tensor:
-    """For each cell of that side, the mean over 3×3 cells."""
-    cells = resize.block_mean(values.float(), (side, side))
-    return functional.avg_pool2d(functional.pad(cells, (1, 1, 1, 1), mode="replicate"), 3, 1)
+    return mask & (residual.peak > cells.repeated(finer, repeats, mask.shape[2:]))

@@ -1,5 +1,6 @@
 """The front of `video.segment`, and its stages in order."""
 
+import functools
 import itertools
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass
@@ -19,8 +20,9 @@ from gpuseg.ops import nodata
 from gpuseg.ops.assignment import region_means
 from gpuseg.pipelines.background.options import Guesses
 from gpuseg.runtime.prefetch import batched
+from gpuseg.video.deferred import deferred
 from gpuseg.video.frames import Device, Frame, Frames, Source, one_by_one, scenes
-from gpuseg.video.regions.scaling import Maps, SceneScale, WorkingSize, enlarge
+from gpuseg.video.regions.scaling import Maps, SceneScale, WorkingSize, enlarge, enlarge_smoothed
 from gpuseg.video.regions.smoothing import Smoother, penalty_growth
 from gpuseg.video.regions.tracking import Tracker
 
@@ -170,12 +172,18 @@ class _Scene:
             new_scene=numbers == 0,
             _colors=torch.full_like(smoothed.iterations, MOST_REGIONS),
             _units=units_of(picture),
-            _extra=maps.smoothed[:, :0].flatten(2),
+            _extra=maps.smoothed.new_empty(count, 0, maps.labels[0].numel()),
             _lift=self._options.lift,
             _valid=maps.valid,
             _reach=None if picture.reach is None else picture.reach.expand(count, -1, -1, -1),
         )
-        return one_by_one(result, count, picture.layout, ("smoothed",))
+        results = one_by_one(result, count, picture.layout, ("smoothed",))
+        return map(_at_full_size, results) if self._size.is_reduced else results
+
+
+def _at_full_size(result: RegionsResult) -> RegionsResult:
+    smoothed = functools.partial(enlarge_smoothed, result.smoothed, result.labels.shape)
+    return deferred(RegionsResult, vars(result), smoothed=smoothed)
 
 
 def _mean_colors(maps: Maps, k: int) -> Tensor:

@@ -77,11 +77,16 @@ class Maps(NamedTuple):
 
 
 def enlarge(maps: Maps, picture: Scaled, image: Tensor, frames: list[Frame]) -> Maps:
-    """`maps` at the size of `frames`, along their edges. `image` is `picture` smoothed, in 0–1."""
+    """With the labels at the size of `frames`, along their edges. `image` is `picture` smoothed, in 0–1."""
     guide = torch.addcmul(picture.low, image, picture.width)
     whole = together(frames)
-    return Maps(
+    return maps._replace(
         labels=joint_bilateral.upsample_labels(maps.labels, guide, whole.values),
-        smoothed=resize.linear(maps.smoothed, whole.values.shape[2:]),
         valid=valid_of(whole),
     )
+
+
+def enlarge_smoothed(smoothed: Tensor, size: torch.Size) -> Tensor:
+    """One frame's picture, with or without an axis of channels."""
+    planes = smoothed.reshape(1, -1, *smoothed.shape[-2:])
+    return resize.linear(planes, size).view(*smoothed.shape[:-2], *size)

@@ -72,19 +72,29 @@ def _choose(
     for index in tasks_of(thread, batch * height):
         b, y = divmod(index, height)
         above, below = labels[b, rows[0, y]], labels[b, rows[1, y]]
+        upper, lower = small[b, :, rows[0, y]], small[b, :, rows[1, y]]
+        pixels, row = guide[b, :, y], out[b, y]
+        up, under = price[b] * down[0, y], price[b] * down[1, y]
+        lefts, rights = columns[0], columns[1]
         for x in range(width):
-            left, right = columns[0, x], columns[1, x]
-            out[b, y, x] = first = above[left]
+            # Unsigned indices spare the test for negative ones.
+            left, right = np.uintp(lefts[x]), np.uintp(rights[x])
+            row[x] = first = above[left]
             if first == above[right] and first == below[left] and first == below[right]:
                 continue
-            best = np.inf
-            for cell in range(4):
-                i, j = divmod(cell, 2)
-                cost = price[b] * (down[i, y] + across[j, x])
-                for c in range(channels):
-                    cost += (guide[b, c, y, x] - small[b, c, rows[i, y], columns[j, x]]) ** 2
-                if cost < best:
-                    best, out[b, y, x] = cost, labels[b, rows[i, y], columns[j, x]]
+            to_left, to_right = price[b] * across[0, x], price[b] * across[1, x]
+            upper_left, upper_right = up + to_left, up + to_right
+            lower_left, lower_right = under + to_left, under + to_right
+            for c in range(channels):
+                value = pixels[c, x]
+                upper_left += (value - upper[c, left]) ** 2
+                upper_right += (value - upper[c, right]) ** 2
+                lower_left += (value - lower[c, left]) ** 2
+                lower_right += (value - lower[c, right]) ** 2
+            if min(upper_left, upper_right) <= min(lower_left, lower_right):
+                row[x] = above[left if upper_left <= upper_right else right]
+            else:
+                row[x] = below[left if lower_left <= lower_right else right]
 
 
 @kernel

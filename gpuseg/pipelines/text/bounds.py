@@ -1,0 +1,38 @@
+"""The least and the most that a screen's background may be, given that text is thin."""
+
+from typing import NamedTuple
+
+from torch import Tensor
+
+from gpuseg.pipelines.text import cells, defaults, tones
+
+
+class Bounds(NamedTuple):
+    """In bytes, for each pixel and channel."""
+
+    least: Tensor
+    most: Tensor
+
+
+def background_bounds(pixels: Tensor, stroke: int) -> Bounds:
+    """An opening and a closing, which keep every step edge and every area wider than `stroke`.
+
+    A box with lettering in it is such an area too, though the lettering cuts it into thin parts.
+    """
+    most = tones.closing(without_lettering(pixels, stroke), stroke // 2)
+    least = 255 - tones.closing(without_lettering(255 - pixels, stroke), stroke // 2)
+
+    # A box with narrow margins is also dark lettering on a light page. Its commoner tone decides.
+    overlap = least.maximum(most) - most
+    lightness = pixels.minimum(least).maximum(most) - most
+    balance = cells.local_mean(2 * lightness.short() - overlap, defaults.CELL)
+    is_light = cells.repeated(balance > 0, defaults.CELL, pixels.shape[2:])
+    return Bounds(least.where(is_light, least.minimum(most)), most.maximum(least * is_light))
+
+
+def without_lettering(pixels: Tensor, stroke: int) -> Tensor:
+    """Without the thin light strokes that have a long dark margin both above and below them."""
+    margins = tones.closing(pixels, (1, stroke))
+    between_margins = tones.opening(margins, (round(defaults.LETTERING_HEIGHT * stroke / 2), 0))
+    without_strokes = tones.opening(pixels, round(defaults.LETTERING_STROKE * stroke / 2))
+    return without_strokes.maximum(between_margins).minimum(pixels)
