@@ -6,12 +6,14 @@ import logging
 import sys
 import time
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, TypeVar
 
 if TYPE_CHECKING:
     from rich.progress import Progress
+
+T = TypeVar("T")
 
 
 _KERNEL_LOGGER = "gpuseg_kernels"
@@ -133,3 +135,11 @@ def progress() -> Iterator[Bar]:
     )
     with display:
         yield Bar(display)
+
+
+def counted(items: Sequence[T]) -> Iterator[T]:
+    """Iterate under a progress bar."""
+    with progress() as bar:
+        for item in items:
+            yield item
+            bar.finished_one(len(items))

@@ -101,10 +101,7 @@ def video(
     if task != Task.moving or camera == Camera.moving:
         _refuse_static(static_options, kinds)
     else:
-        options.refuse(
-            "it is a share of the clip's range, so 30 grey levels of 255 are 0.12",
-            threshold=threshold is not None and threshold > 1,
-        )
+        _refuse_grey_levels(threshold)
     if task != Task.regions:
         options.refuse(
             "it goes with --task regions",
@@ -124,6 +121,11 @@ def video(
         return Job(Video("moving", camera=(camera or Camera.static).value, **given), inputs, output)
     options.refuse("it goes with --task moving or regions", **dict.fromkeys(shared_options, True))
     return Job(Video("text"), inputs, output)
+
+
+def _refuse_grey_levels(threshold: float | None) -> None:
+    reason = "it is a share of the clip's range, so 30 grey levels of 255 are 0.12"
+    options.refuse(reason, threshold=threshold is not None and threshold > 1)
 
 
 def _refuse_static(static_options: Iterable[str], kinds: Iterable[str]) -> None:

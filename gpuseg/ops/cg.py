@@ -109,7 +109,8 @@ class _FusedSearch:
     def run(self, size: Tensor | None, tol: float, max_iter: int) -> Outcome[Search]:
         """`size` is the right side's squared norm, or None to take exactly `max_iter` steps."""
         if self._precondition is None:
-            self._kernels.dot(*[self._residual.flatten(2)] * 2, self._norms[0])
+            residual = self._residual.flatten(2)
+            self._kernels.dot(residual, residual, self._norms[0])
         bound = self._never if size is None else (tol**2 * size.flatten(1)).contiguous()
         can_read = size is not None and checks.readable(size)
         read_every = steps_between_reads(bound)

@@ -23,6 +23,7 @@ Probe: TypeAlias = Callable[[Generator], Sequence[Tensor]]
 
 PROBES: dict[str, Probe] = {}
 # Whether each Triton operator passed its check on each device.
+_SWEEPING: set[str] = set()
 _sound: dict[tuple[str, torch.device], bool] = {}
 _checking = threading.RLock()
 
@@ -131,11 +132,16 @@ def _has_triton() -> bool:
     return importlib.util.find_spec("triton") is not None
 
 
-def probe(operator: Operator[Any]) -> Callable[[Probe], Probe]:
-    """Name the function that tries out an operator. Without one, its Triton form is never chosen."""
+def probe(operator: Operator[Any], *, sweeps: bool = False) -> Callable[[Probe], Probe]:
+    """Name the function that tries out an operator. Without one, its Triton form is never chosen.
+
+    If it `sweeps`, the CPU's kernels solve its linear systems only approximately.
+    """
 
     def register(function: Probe) -> Probe:
         PROBES[operator.name] = function
+        if sweeps:
+            _SWEEPING.add(operator.name)
         return function
 
     return register
@@ -154,7 +160,8 @@ def disagreement(operator: str, name: str, device: torch.device) -> str | None:
         # Or the probe would be sent to plain PyTorch, or set off its own check.
         before, _sound[key] = _sound.get(key), True
         try:
-            torch.testing.assert_close(run(name), run("torch"), rtol=1e-3, atol=1e-4)
+            allowed = 2e-3 if name == "numba" and operator in _SWEEPING else 1e-4
+            torch.testing.assert_close(run(name), run("torch"), rtol=1e-3, atol=allowed)
         except torch.OutOfMemoryError:
             raise
         except Exception as error:

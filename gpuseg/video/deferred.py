@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 from torch import Tensor
 
@@ -14,7 +14,7 @@ R = TypeVar("R", bound=Result)
 
 def deferred(kind: type[R], known: dict[str, Any], **pending: Callable[[], Tensor]) -> R:
     """A result of that `kind`, with the `known` fields, and a function for each of the others."""
-    result: R = object.__new__(_deferring(kind))
+    result: R = object.__new__(_deferring(cast(type, kind)))
     values = {name: value for name, value in known.items() if name not in pending}
     vars(result).update(values, _pending=pending)
     return result

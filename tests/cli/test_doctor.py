@@ -8,7 +8,7 @@ from gpuseg.cli import device_benchmark, workloads
 
 def test_doctor_reports_each_check_and_fails_with_one(cli, monkeypatch):
     code, out, _ = cli("doctor --device cpu")
-    assert (code, out.count("agrees with plain"), "ms fused" in out) == (0, 13, True)
+    assert (code, out.count("agrees with plain"), "ms fused" in out) == (0, 18, True)
     monkeypatch.setattr("gpuseg_kernels.graph.cpu.laplacian", lambda *given: given[-1].zero_())
     code, out, _ = cli("doctor --device cpu")
     assert (code, "graph: FAILED" in out) == (1, True)

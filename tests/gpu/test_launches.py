@@ -14,7 +14,7 @@ from tests.scenes import net, photo, randn
 
 pytest.importorskip("triton")
 
-BUDGETS = {"sat": 400, "cutout": 2000, "classify": 2000, "pfe": 3000, "refine": 400}
+BUDGETS = {"sat": 400, "cutout": 1000, "classify": 900, "matte": 900, "pfe": 2000, "refine": 400}
 made = functools.cache(workloads)
 
 

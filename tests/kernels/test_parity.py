@@ -13,7 +13,7 @@ from gpuseg.methods.lorsal import step
 from gpuseg.methods.pfe.operators import inverse_root, shrink
 from gpuseg.methods.segsalsa import fused as salsa_fused
 from gpuseg.methods.segsalsa import step as salsa_step
-from gpuseg.ops import joint_bilateral, kmeans, mixture, resize
+from gpuseg.ops import joint_bilateral, kmeans, mixture, relaxation, resize
 from gpuseg.ops.assignment import nearest, tally
 from gpuseg.ops.cg import conjugate_gradients
 from gpuseg.ops.color import convert
@@ -24,6 +24,12 @@ from tests.scenes import rand, randn
 
 # The last has more pixels than one Triton program takes, and a side with a large prime factor.
 SHAPES = [(2, 2, 1, 1), (1, 2, 7, 1), (2, 2, 3, 4, 5), (1, 2, 23, 26), (1, 2, 2, 131)]
+
+
+@pytest.fixture
+def _exact_solves(monkeypatch):
+    """Sweeps are approximate, and have a test of their own."""
+    monkeypatch.setattr(relaxation, "_MOST_SWEEPS", 0)
 
 
 def solve_kernels(shape):
@@ -48,6 +54,7 @@ def two_steps(advance, state, fields):
         (SHAPES[2], "reflect", "two_thirds", "poisson"),
     ],
 )
+@pytest.mark.usefixtures("_exact_solves")
 def test_aitv(agree, shape, boundary, shrinkage, noise):
     def work(device):
         data, share = rand(*shape).to(device), rand(shape[0], seed=1).to(device)
@@ -64,6 +71,7 @@ def test_aitv(agree, shape, boundary, shrinkage, noise):
 @pytest.mark.parametrize(
     ("shape", "boundary"), [*((shape, "reflect") for shape in SHAPES), (SHAPES[2], "periodic")]
 )
+@pytest.mark.usefixtures("_exact_solves")
 def test_segsalsa(agree, shape, boundary):
     def work(device):
         data = randn(shape[0], 3, *shape[2:]).softmax(1).to(device)

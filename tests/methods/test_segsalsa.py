@@ -58,7 +58,8 @@ def test_the_data_terms_map_meets_its_optimality_condition(seed, beta):
 
 
 @pytest.mark.parametrize(("shape", "boundary"), [((13, 37), "reflect"), ((3, 5, 9), "periodic")])
-def test_the_fused_step_follows_the_plain_one(shape, boundary):
+def test_the_fused_step_follows_the_plain_one(shape, boundary, monkeypatch):
+    monkeypatch.setattr("gpuseg.ops.relaxation._MOST_SWEEPS", 0)
     p, marks, found = rand(2, 3, *shape) ** 4, (rand(2, *shape) > 0.97) * 2, []
     for name in ("torch", "numba"):
         with gpuseg.use_backend(name):

@@ -147,7 +147,7 @@ def test_it_compiles_as_one_graph(make):
     layer = make(2)
     compiled = torch.compile(layer, backend="eager", fullgraph=True)
     torch.testing.assert_close(
-        gradients(compiled, batch(6, 7)), gradients(layer, batch(6, 7)), atol=1e-3, rtol=1e-3
+        gradients(compiled, batch()), gradients(layer, batch()), atol=1e-3, rtol=1e-3
     )
 
 

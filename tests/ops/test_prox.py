@@ -39,7 +39,10 @@ def test_no_point_of_a_fine_grid_does_better(name, vector, beta, alpha):
     grid = np.stack(np.meshgrid(*[line] * len(y))).reshape(len(y), -1) * np.where(y < 0, -1, 1)
     plain = PLAIN[name](torch.tensor(y)[None], torch.tensor(beta, dtype=torch.float64), alpha)[0]
     fused = y.copy()
-    cpu._shrink_rows(fused[0], fused[1], fused[-1], len(y), cpu.SHRINKAGES.index(name), beta, alpha)
+    with np.errstate(all="ignore"):
+        cpu._shrink_rows(
+            fused[0], fused[1], fused[-1], len(y), cpu.SHRINKAGES.index(name), beta, alpha
+        )
     assert max(objective(plain.numpy()), objective(fused)) <= objective(grid).min() + 1e-9
 
 

@@ -100,7 +100,7 @@ def stepper(problem: Problem, start: State, *others: Tensor | None) -> Advance[S
     return freezing(functools.partial(step, problem=problem))
 
 
-@backend.probe(AITV)
+@backend.probe(AITV, sweeps=True)
 def _probe(generator: Generator) -> list[Tensor]:
     cases: list[tuple[tuple[int, ...], Boundary, Shrinkage, Noise]] = [
         ((2, 1, 5, 7), "reflect", "aitv", "gaussian"),

@@ -96,7 +96,7 @@ def stepper(problem: Problem, start: State) -> Advance[State]:
     return freezing(functools.partial(step, problem=problem))
 
 
-@backend.probe(SEGSALSA)
+@backend.probe(SEGSALSA, sweeps=True)
 def _probe(generator: Generator) -> list[Tensor]:
     outputs: list[Tensor] = []
     for shape, boundary in PROBE_CASES:

@@ -14,11 +14,13 @@ class Bounds(NamedTuple):
     most: Tensor
 
 
-def background_bounds(pixels: Tensor, stroke: int) -> Bounds:
-    """An opening and a closing, which keep every step edge and every area wider than `stroke`.
+def by_width(pixels: Tensor, stroke: int) -> Bounds:
+    """An opening and a closing, which keep every step edge and every area wider than `stroke`."""
+    return Bounds(tones.opening(pixels, stroke // 2), tones.closing(pixels, stroke // 2))
 
-    A box with lettering in it is such an area too, though the lettering cuts it into thin parts.
-    """
+
+def by_width_of_boxes(pixels: Tensor, stroke: int) -> Bounds:
+    """Likewise, but a box counts as one area, though its lettering cuts it into thin parts."""
     most = tones.closing(without_lettering(pixels, stroke), stroke // 2)
     least = 255 - tones.closing(without_lettering(255 - pixels, stroke), stroke // 2)
 

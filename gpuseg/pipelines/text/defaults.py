@@ -93,11 +93,13 @@ class Screen(NamedTuple):
     most_misfit: int = 40
     # A pixel needs this share of the largest residual near it. Lower thickens small text.
     cover: float = 0.46
+    # Whether lettering may lie in boxes, such as buttons.
+    has_boxes: bool = True
 
 
 SCREEN = Screen()
 # The caller's own basis may follow a pattern, and a stored one must keep its answers.
-SCREEN_WITH_OWN_BASIS = Screen(inlier_share=0.5, most_misfit=0, cover=0.5)
+SCREEN_WITH_OWN_BASIS = Screen(inlier_share=0.5, most_misfit=0, cover=0.5, has_boxes=False)
 
 # Screens: lossy compression
 

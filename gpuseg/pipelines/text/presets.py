@@ -30,7 +30,7 @@ def separate_screen(levels: Tensor, loss: Tensor, options: Options) -> Separatio
 
     levels = compression.scale_chroma(levels, chroma)
     model = screens.fit_background(levels, options.fitting, numbers.inlier_share)
-    residual = screens.thin_residual(levels, model.background, options.stroke, numbers.most_misfit)
+    residual = screens.thin_residual(levels, model.background, options.stroke, numbers)
     mask = screens.threshold_residual(residual, _screen_threshold(loss, options), numbers.cover)
     if any_lossy:
         mask = screens.remove_ringing(mask, residual, is_lossy)

@@ -13,7 +13,7 @@ from gpuseg.ops.color import brightness
 from gpuseg.ops.filters import gaussian
 from gpuseg.ops.morphology import dilated
 from gpuseg.pipelines.text import cells, defaults, tones
-from gpuseg.pipelines.text.bounds import Bounds, background_bounds
+from gpuseg.pipelines.text.bounds import Bounds, by_width, by_width_of_boxes
 
 # Cells are enlarged by this factor smoothly, and the rest of the way by repeating them.
 _SMOOTH_ENLARGEMENT = 4
@@ -86,12 +86,12 @@ def _allow_antialiasing(
     )
 
 
-def thin_residual(levels: Tensor, model: Tensor, stroke: int, most_misfit: int) -> Residual:
+def thin_residual(levels: Tensor, model: Tensor, stroke: int, numbers: defaults.Screen) -> Residual:
     """The residual of a background that is held within its bounds, so only thin things can differ."""
     pixels = tones.as_bytes(levels)
-    bounds = background_bounds(pixels, stroke)
+    bounds = by_width_of_boxes(pixels, stroke) if numbers.has_boxes else by_width(pixels, stroke)
     background = tones.as_bytes(model).clamp(*bounds)
-    size = remove_misfit(_distance(pixels, background), pixels, background, most_misfit)
+    size = remove_misfit(_distance(pixels, background), pixels, background, numbers.most_misfit)
     return Residual(pixels, bounds, size, dilated(size, defaults.PEAK_RADIUS))
 
 

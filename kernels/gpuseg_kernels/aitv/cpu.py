@@ -4,6 +4,8 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
+
 from gpuseg_kernels.launch.cpu import (
     Array,
     Bool1,
@@ -95,7 +97,7 @@ def _l1_minus_l2(
 ) -> tuple[float, float, float]:
     """The proximal map of one vector; `relief` is αβ. Both cases are computed, to avoid a jump."""
     p, q, r = _soft(a, beta), _soft(b, beta), _soft(c, beta)
-    length = math.sqrt(p * p + q * q + r * r)
+    length = np.sqrt(p * p + q * q + r * r)
     factor = (length + relief) / length
     first = (abs(a) >= abs(b)) & (abs(a) >= abs(c))
     second = (abs(b) > abs(a)) & (abs(b) >= abs(c))
