@@ -22,6 +22,7 @@ SUITES = (
     "backbones",
     "refine",
     "waiting",
+    "processes",
     "paint",
     "robustness",
     "ablation",

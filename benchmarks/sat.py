@@ -11,7 +11,7 @@ import torch
 from skimage.measure import label
 
 import gpuseg
-from benchmarks import damage
+from benchmarks import damage, datasets
 from benchmarks.measure import Table, load, ms, peak_bytes, race, times
 from benchmarks.sat_peers import literal_aitv, opencv_kmeans, tv_kmeans
 from gpuseg.metrics import dice, psnr
@@ -141,6 +141,22 @@ def whole(data: Path) -> Table:
     return table
 
 
+def photographs(data: Path) -> Table:
+    """Whole `sat` with k=6 on every tenth photograph of BSDS500 val, with no added noise"""
+    images = [np.float32(image / 255) for image, _ in datasets.bsds(data, "val", 10)]
+    methods = {
+        "`sat`": lambda image: gpuseg.sat(image, 6),
+        "scikit-image TV and scikit-learn": lambda image: tv_kmeans(image, 6, 0.1),
+        "OpenCV filters and k-means": lambda image: opencv_kmeans(image, 6),
+    }
+    runners = (lambda method=method: list(map(method, images)) for method in methods.values())
+    seconds = race(*runners, rounds=2)
+    table = Table("method", "time a picture", "against `sat`")
+    for name, taken in zip(methods, seconds, strict=True):
+        table.add(name, ms(taken / len(images)), times(taken / seconds[0]))
+    return table
+
+
 def scaling(data: Path) -> Table:
     """`sat` on 10 times the pixels"""
     table = Table("picture", "time, small", "time, large", "ratio", "peak memory, float32 copies")
@@ -177,4 +193,4 @@ def brain(data: Path) -> Table:
     return table
 
 
-TABLES = (paper, retina, speed, whole, scaling, brain)
+TABLES = (paper, retina, speed, whole, photographs, scaling, brain)

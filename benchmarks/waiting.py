@@ -24,7 +24,6 @@ def calls(data: Path) -> Table:
     photographs = [image for image, _ in datasets.bsds(data, "val") if image.shape[0] == 321][:4]
     batch = torch.from_numpy(np.stack(photographs)).permute(0, 3, 1, 2).contiguous()
     marked = [x[:2] for x in datasets.grabcut(data, 1) if x[1].size == 481 * 321][:4]
-    area = [gpuseg.constraints.Area(0.3, 0.4)]
 
     def each(method: object, **options: object) -> partial:
         return partial(lambda: [method(image, **options) for image in photographs])
@@ -40,17 +39,24 @@ def calls(data: Path) -> Table:
         ("`hierarchy`", each(gpuseg.hierarchy), "`felzenszwalb`", peer),
         ("`ncut`, k=6", each(gpuseg.ncut, k=6), "`felzenszwalb`", peer),
         ("`ncut` on a batch", partial(gpuseg.ncut, batch, 6), "a loop", each(gpuseg.ncut, k=6)),
-        (
-            "`dncut` with an `Area`",
-            each(gpuseg.dncut, constraints=area),
-            "with none",
-            each(gpuseg.dncut),
-        ),
     )
     table = Table("call", "time", "peer", "its time", "ours over the peer's")
     for name, ours, other, theirs in rows:
         mine, taken = race(ours, theirs, rounds=1)
         table.add(name, ms(mine), other, ms(taken), mine / taken)
+    return table
+
+
+def constrained(data: Path) -> Table:
+    """`dncut` with `Area(0.3, 0.4)` over its time without, on every fourth BSDS500 val photograph"""
+    area = [gpuseg.constraints.Area(0.3, 0.4)]
+    ratios = []
+    for image, _ in datasets.bsds(data, "val", 4):
+        runs = partial(gpuseg.dncut, image, constraints=area), partial(gpuseg.dncut, image)
+        bound, free = race(*runs, rounds=1)
+        ratios.append(bound / free)
+    table = Table("least", "median", "greatest", "share over 3", digits=2)
+    table.add(min(ratios), np.median(ratios), max(ratios), np.mean(np.array(ratios) > 3))
     return table
 
 
@@ -82,4 +88,4 @@ def commands(data: Path) -> Table:
     return table
 
 
-TABLES = (calls, commands)
+TABLES = (calls, constrained, commands)

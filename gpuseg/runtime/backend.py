@@ -22,8 +22,8 @@ from gpuseg_kernels.interface import Kernels, Operator
 Probe: TypeAlias = Callable[[Generator], Sequence[Tensor]]
 
 PROBES: dict[str, Probe] = {}
-# Whether each Triton operator passed its check on each device.
 _SWEEPING: set[str] = set()
+# Whether each Triton operator passed its check on each device.
 _sound: dict[tuple[str, torch.device], bool] = {}
 _checking = threading.RLock()
 

@@ -108,6 +108,14 @@ assert "dot" in machine_code.load(cache.read(cache.Unit("cg", "float32")))
     assert b"NoneType" in edited.stderr
 
 
+@pytest.mark.parametrize("operator", cache.operators())
+def test_compiled_kernels_load_without_numba(operator):
+    """Its import would add half a second to a first call. A kernel that can raise needs it."""
+    if not (code := cache.read(cache.Unit(operator, "float32"))):
+        pytest.skip("`gpuseg compile` has not been run")
+    assert [name for name in code.imports if name.startswith("numba_")] == []
+
+
 def test_with_numbas_compiler_turned_off_the_kernels_run_as_python(monkeypatch):
     with gpuseg.use_backend("torch"):
         plain = gpuseg.smooth(torch.eye(8), tol=0, max_iter=2).image

@@ -1,15 +1,23 @@
 """The kernels in Numba. `__init__.py` describes their arguments."""
 
-from gpuseg_kernels.launch.cpu import Array, Bool3, Int2, Int4, Thread, kernel, piece, tasks_of
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+from gpuseg_kernels.launch.cpu import Array, Bool3, Int2, Thread, kernel, piece, tasks_of
+
+if TYPE_CHECKING:
+    from torch import Tensor
 
 _LARGE = -1
 
 
 @piece
-def _fill(labels: Array, start: int, number: int, queue: Array, numbers: Array) -> bool:
+def _fill(
+    flat: Array, shape: tuple[int, int, int], start: int, number: int, queue: Array, marks: Array
+) -> bool:
     """Give `number` to the component at the flat place `start` if it is small, and say if it is."""
-    depth, height, width = labels.shape
-    flat, marks = labels.reshape(labels.size), numbers.reshape(labels.size)
+    depth, height, width = shape
     queue[0], marks[start] = start, number
     done, count, is_small = 0, 1, len(queue) > 1
     while is_small and done < count:
@@ -32,22 +40,32 @@ def _fill(labels: Array, start: int, number: int, queue: Array, numbers: Array) 
 
 
 @kernel
-def number_small(thread: Thread, labels: Int4, queue: Int2, numbers: Int4) -> None:
-    batch, depth, height, width = labels.shape
-    for b in tasks_of(thread, batch):
+def _number_small(
+    thread: Thread, labels: Int2, depth: int, height: int, width: int, queue: Int2, numbers: Int2
+) -> None:
+    shape = depth, height, width
+    for b in tasks_of(thread, len(labels)):
         number = 1
         for row in range(depth * height):
-            z, y = divmod(row, height)
-            own, marks = labels[b, z, y], numbers[b, z, y]
-            above = labels[b, z, max(y - 1, 0)]
+            start, has_above = row * width, row % height > 0
+            own, marks = labels[b, start:], numbers[b, start:]
+            above = labels[b, start - width * has_above :]
             for x in range(width):
                 if marks[x] != 0:
                     continue
                 # A small component is numbered whole, so an earlier neighbour's is a large one.
-                if own[x] < 0 or (x > 0 and own[x - 1] == own[x]) or (y > 0 and above[x] == own[x]):
+                if (
+                    own[x] < 0
+                    or (x > 0 and own[x - 1] == own[x])
+                    or (has_above and above[x] == own[x])
+                ):
                     marks[x] = _LARGE
                 else:
-                    number += _fill(labels[b], row * width + x, number, queue[b], numbers[b])
+                    number += _fill(labels[b], shape, start + x, number, queue[b], numbers[b])
+
+
+def number_small(labels: Tensor, queue: Tensor, numbers: Tensor) -> None:
+    _number_small(labels.flatten(1), *labels.shape[1:], queue, numbers.view(len(numbers), -1))
 
 
 @piece

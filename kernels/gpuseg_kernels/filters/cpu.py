@@ -81,16 +81,20 @@ def _blur_across_rows(rows: Array, y: int, start: int, taps: Array, out: Array) 
 
 
 @kernel
-def _gaussian(
-    thread: Thread, image: Real3, sigma: float, radius: int, work: Real2, out: Real3
+def _along_rows(
+    thread: Thread, image: Real2, sigma: float, radius: int, work: Real2, out: Real2
 ) -> None:
-    before, length, after = image.shape
     taps, padded = work[thread[0], : radius + 2], work[thread[0], radius + 2 :]
     _fill_taps(sigma, taps)
-    if after == 1:
-        for row in tasks_of(thread, before):
-            _blur_along_row(image[row].reshape(length), taps, padded, out[row].reshape(length))
-        return
+    for row in tasks_of(thread, len(image)):
+        _blur_along_row(image[row], taps, padded, out[row])
+
+
+@kernel
+def _across_rows(thread: Thread, image: Real3, sigma: float, work: Real2, out: Real3) -> None:
+    before, length, after = image.shape
+    taps = work[thread[0]]
+    _fill_taps(sigma, taps)
     for start in range(0, after, _RUN):
         for task in tasks_of(thread, before * length):
             plane, y = divmod(task, length)
@@ -98,7 +102,12 @@ def _gaussian(
 
 
 def gaussian(image: Tensor, sigma: float, radius: int, out: Tensor) -> None:
-    _gaussian(image, sigma, radius, scratch(image, image.shape[1] + 3 * radius + 4), out)
+    _, length, after = image.shape
+    if after > 1:
+        _across_rows(image, sigma, scratch(image, radius + 2), out)
+    else:
+        work = scratch(image, length + 3 * radius + 4)
+        _along_rows(image[..., 0], sigma, radius, work, out[..., 0])
 
 
 @kernel

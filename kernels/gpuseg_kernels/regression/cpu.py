@@ -54,7 +54,9 @@ def _minimize(
     (atoms, count), real = design.shape, design.dtype.type
     residual, move = work[thread[0], :count], work[thread[0], count:]
     # In turn, since hard blocks lie together.
-    for block in range(thread[0], len(targets), thread[1]):
+    number, threads = thread
+    for turn in range((len(targets) - number + threads - 1) // threads):
+        block = turn * threads + number
         own, coefficients, dual_fit = dual[block], fit[block, 0], fit[block, 1]
         for i in range(count):
             own[i] = 0
