@@ -9,7 +9,7 @@ from torch import Tensor
 import gpuseg
 from gpuseg.graph import system
 from gpuseg.methods.pfe.operators import shrink
-from gpuseg.ops import kmeans
+from gpuseg.ops import defaults, kmeans
 from gpuseg.ops.assignment import nearest
 from gpuseg.ops.cg import conjugate_gradients
 
@@ -36,7 +36,7 @@ def solvers(image: Tensor) -> dict[str, Callable[[int], object]]:
 
     def lloyd(steps: int) -> object:
         nearest(points, points[..., :1].mT)  # The kernels' check must not meet the patch.
-        with mock.patch.object(kmeans, "_MOST_STEPS", steps):
+        with mock.patch.object(defaults, "KMEANS_MAX_STEPS", steps):
             return kmeans.lloyd(points, points[:, None, :, :5].mT, tol=_NEVER)
 
     opposite, cycle = -image, system.preconditioner(graph, leak)

@@ -37,4 +37,6 @@ def without_lettering(pixels: Tensor, stroke: int) -> Tensor:
     margins = tones.closing(pixels, (1, stroke))
     between_margins = tones.opening(margins, (round(defaults.LETTERING_HEIGHT * stroke / 2), 0))
     without_strokes = tones.opening(pixels, round(defaults.LETTERING_STROKE * stroke / 2))
-    return without_strokes.maximum(between_margins).minimum(pixels)
+    # A margin has the tone that is behind the strokes. A blurred line of small text is only grey.
+    halfway = without_strokes + ((pixels - without_strokes) >> 1)
+    return without_strokes.maximum(between_margins).where(between_margins <= halfway, pixels)

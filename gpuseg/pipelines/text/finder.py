@@ -1,5 +1,6 @@
 """Runs a preset of `foreground` on a whole picture, or on some tiles of it."""
 
+import itertools
 import math
 from dataclasses import dataclass, replace
 from typing import NamedTuple, TypeAlias
@@ -152,22 +153,27 @@ class Finder:
 
 
 def find_text(picture: Scaled, options: Options) -> Found:
-    """In a whole batch. One that has both screens and scans is solved a sample at a time."""
+    """In a whole batch. Its screens are solved together, and so are its scans."""
     finders = Finder(options).for_each_sample(picture) or [Finder(options)]
-    if len({finder.options.preset for finder in finders}) == 1:
+    groups: dict[str, list[int]] = {}
+    for index, finder in enumerate(finders):
+        groups.setdefault(finder.options.preset, []).append(index)
+    if len(groups) == 1:
         return finders[0].find(picture, finders[0].measure(picture))
     parts = []
-    for index, finder in enumerate(finders):
-        sample = _sample_of(picture, slice(index, index + 1))
-        parts.append(finder.find(sample, finder.measure(sample)))
-    return Found(*map(torch.cat, zip(*parts, strict=True)))
+    for members in groups.values():
+        finder, samples = finders[members[0]], _samples_of(picture, members)
+        parts.append(finder.find(samples, finder.measure(samples)))
+    solved_order = list(itertools.chain(*groups.values()))
+    places = [solved_order.index(index) for index in range(len(finders))]
+    return Found(*(torch.cat(field)[places] for field in zip(*parts, strict=True)))
 
 
-def _sample_of(picture: Scaled, index: slice) -> Scaled:
+def _samples_of(picture: Scaled, index: list[int]) -> Scaled:
     batch = picture.batch
     return replace(
         picture,
-        batch=replace(batch, values=batch.values[index], valid=nodata.part(batch.valid, index)),
+        batch=replace(batch, values=torch.stack([batch.values[i] for i in index]), valid=nodata.part(batch.valid, index)),
         low=picture.low[index],
         width=picture.width[index],
         black=picture.black[index],
