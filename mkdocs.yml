@@ -9,7 +9,7 @@ nav:
   - Which method: index.md
   - conventions.md
   - guesses.md
-  - Methods: [sat.md, segsalsa.md, cuts.md, pfe.md, text.md, backbones.md, refine.md]
+  - Methods: [sat.md, segsalsa.md, counting.md, cuts.md, pfe.md, text.md, backbones.md, refine.md]
   - paint.md
   - layers.md
   - video.md

@@ -14,6 +14,7 @@ from gpuseg.cli.compile import compile_kernels
 SUITES = (
     "sat",
     "segsalsa",
+    "instances",
     "cuts",
     "pfe",
     "text",

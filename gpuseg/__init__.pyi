@@ -40,6 +40,8 @@ from .pipelines.embedding.pfe import pfe_segment as pfe_segment
 from .pipelines.hierarchy.pipeline import HierarchyResult as HierarchyResult
 from .pipelines.hierarchy.pipeline import boundaries as boundaries
 from .pipelines.hierarchy.pipeline import hierarchy as hierarchy
+from .pipelines.instances.pipeline import InstancesResult as InstancesResult
+from .pipelines.instances.pipeline import instances as instances
 from .pipelines.matte.pipeline import MatteResult as MatteResult
 from .pipelines.matte.pipeline import matte as matte
 from .pipelines.motion.pipeline import MotionResult as MotionResult

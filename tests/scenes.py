@@ -91,3 +91,13 @@ def net(shape, seed=0):
     walls = (index[-1] % 24 < 3) | (index[-2] % 24 < 3)
     blobs = (index[-1] % 24 - 13) ** 2 + (index[-2] % 24 - 13) ** 2 < 20
     return 0.7 - 0.4 * (walls | blobs) + 0.05 * randn(*shape, seed=seed), 2 - walls.long()
+
+
+def discs(radius, noise=0.0, seed=0):
+    """Bright discs as an array, and their labels: five alone, and two pairs that overlap."""
+    centers = (2, 2), (2, 6), (2, 10), (9.5, 3), (9.5, 9), (6, 2), (6, 3.7), (5.2, 8), (6.4, 9.2)
+    y, x = np.mgrid[: 12 * radius, : 13 * radius] / radius
+    distances = np.stack([np.hypot(y - down, x - across) for down, across in centers])
+    truth = np.where(distances.min(0) < 1, 1 + distances.argmin(0), 0)
+    grain = np.random.default_rng(seed).normal(0, 0.6 * noise, truth.shape)
+    return (0.2 + 0.6 * (truth > 0) + grain).astype(np.float32), truth

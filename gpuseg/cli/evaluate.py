@@ -17,6 +17,7 @@ _SUFFIXES = (
     ".nrrd", ".nhdr",
     ".webp",
 )  # fmt: skip
+_NEED_BACKGROUND = ("iou", "dice", "object_f1")
 
 
 class _Pair(NamedTuple):
@@ -53,23 +54,28 @@ def evaluate(
         bool, typer.Option("--json", help="Print the scores as one line of JSON.")
     ] = False,
 ) -> None:
-    """Score segmentations as the Berkeley benchmark does."""
+    """Score regions, masks and objects against a ground truth."""
     pairs = _pairs(prediction, truth)
     from gpuseg import metrics
 
     failed = []
+    has_background = []
 
     def pictures() -> Iterator[tuple[list["Tensor"], list["Tensor"]]]:
         for path, truth_path in console.counted(pairs):
             try:
                 if truth_path is None:
                     raise InputError(f"{path} has no truth of the same stem in {truth}")
-                yield _read(path, truth_path, thresholds, ignore)
+                scales, ground_truth = _read(path, truth_path, thresholds, ignore)
+                has_background.append(any((labels == 0).any() for labels in ground_truth))
+                yield scales, ground_truth
             except InputError as error:
                 failed.append(path)
                 console.complain(str(error))
 
-    scores = metrics.evaluate(pictures(), boundaries=boundaries)
+    scores = metrics.evaluate(pictures(), boundaries=boundaries, objects=True)
+    if not any(has_background):
+        scores = {name: score for name, score in scores.items() if name not in _NEED_BACKGROUND}
     count = len(pairs) - len(failed)
     if as_json:
         facts = {name: {"ods": score.ods, "ois": score.ois} for name, score in scores.items()}
@@ -124,7 +130,11 @@ def _pairs(prediction: Path, truth: Path) -> list[_Pair]:
     predictions = _files_by_stem(prediction)
     pairs = []
     for stem, path in predictions.items():
-        if stem.suffix in (".preview", ".ucm"):  # `gpuseg segment` writes these beside its labels.
+        if stem.suffix in (
+            ".preview",
+            ".outlines",
+            ".ucm",
+        ):  # The commands write these beside labels.
             continue
         # A contour map holds every scale, so it is scored in place of the labels.
         fullest = predictions.get(stem.with_name(f"{stem.name}.ucm"), path)

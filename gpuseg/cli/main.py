@@ -8,7 +8,19 @@ from pathlib import Path
 
 import typer
 
-from gpuseg.cli import classify, cutout, demo, doctor, evaluate, paint, refine, segment, text, video
+from gpuseg.cli import (
+    classify,
+    count,
+    cutout,
+    demo,
+    doctor,
+    evaluate,
+    paint,
+    refine,
+    segment,
+    text,
+    video,
+)
 from gpuseg.cli.compile import compile_kernels
 from gpuseg.cli.console import complain, plain_messages
 from gpuseg.core.errors import CallError, InputError, describe
@@ -22,6 +34,7 @@ app = typer.Typer(
 for command in (
     segment.segment,
     classify.classify,
+    count.count,
     cutout.cutout,
     paint.paint,
     refine.refine,

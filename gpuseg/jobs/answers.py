@@ -85,19 +85,28 @@ def _facts(answer: Answer, numbers: Tensor, region_count: int) -> Facts:
     return facts
 
 
-def _preview(image: Tensor, labels: Tensor, detail: Tensor | None) -> Tensor:
-    """The labels over the picture, or over the middle slice of a stack."""
+def shown_plane(image: Tensor, labels: Tensor) -> tuple[Tensor, Tensor]:
+    """What a preview shows of both: the middle slice of a stack, and of a huge picture every nth pixel."""
     while labels.ndim > 2:
         middle = len(labels) // 2
         image = image[:, middle]
         labels = labels[middle]
-    step = math.ceil(max(labels.shape) / _MAX_PREVIEW_SIDE)
+    step = _preview_step(labels)
     image = image[..., ::step, ::step]
     labels = labels[::step, ::step]
     valid = labels.long() != nodata.MISSING
     if not valid.all():
         image = nodata.filled(image[None], valid[None, None])[0]
-    panels = [viz.overlay(image, labels)]
+    return image, labels
+
+
+def _preview_step(picture: Tensor) -> int:
+    return math.ceil(max(picture.shape[-2:]) / _MAX_PREVIEW_SIDE)
+
+
+def _preview(image: Tensor, labels: Tensor, detail: Tensor | None) -> Tensor:
+    panels = [viz.overlay(*shown_plane(image, labels))]
     if detail is not None:
+        step = _preview_step(labels)
         panels.append(viz.stretched(detail[..., ::step, ::step]))
     return viz.contact_sheet(panels)

@@ -63,6 +63,8 @@ class PictureTask(Task):
     merges_grey = True
     # Whether a folder's PDF files are inputs.
     reads_documents = False
+    # Whether it can write the files of its `roles` for a volume or a time-lapse too.
+    takes_stacks = False
 
     @property
     def roles(self) -> tuple[str, ...]:
@@ -151,7 +153,7 @@ class PictureTask(Task):
             )
         if loaded.is_stack and target.output.suffix.lower() == ".png":
             raise InputError("it is a stack, which a PNG cannot hold; name a .tif, .npy or .nii.gz")
-        if loaded.is_stack and self.roles:
+        if loaded.is_stack and self.roles and not self.takes_stacks:
             raise InputError(
                 f"it is a stack, so there is no {self.roles[0]}; pick a page with --pages"
             )

@@ -54,7 +54,7 @@ def run(
     """Do `task` for each input. One bad file does not stop the rest, and a second run resumes.
 
     Args:
-        task: A `Segment`, `Text`, `Classify` or `Video`.
+        task: A `Segment`, `Text`, `Classify`, `Count` or `Video`.
         inputs: Files, folders, or patterns such as `"scans/**/*.tif"`.
         output: A folder, which mirrors the inputs' tree; or for one input, a file.
         preview: Also write each result over its picture.
@@ -98,6 +98,9 @@ def run(
                 failures.append(report)
             if on_report:
                 on_report(report, len(targets))
+    failed = {report.output for report in failures}
+    if not is_one_file(output) and len(failed) < len(targets):
+        task.conclude([target for target in targets if target.output not in failed], output)
     sweep(path for target in targets for path in target.files)
 
     return Summary(

@@ -2,6 +2,7 @@
 
 import csv
 import io
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
@@ -66,19 +67,31 @@ def _box_columns(box: tuple[slice, ...]) -> Row:
 
 def write_table(path: Path, name: str, rows: list[Row]) -> None:
     """As CSV, with the input's `name` in the first column."""
-    if _spreadsheets_misread(name):
-        name = "'" + name
-    has_semicolon = ";" in name  # Some spreadsheets also split at those.
+    write_rows(path, ["file", *rows[0]], [{"file": name, **row} for row in rows])
+
+
+def write_rows(path: Path, columns: Sequence[str], rows: Sequence[Row]) -> None:
+    """As CSV. The names in the column `file` stay text in a spreadsheet."""
+    names = {str(row["file"]) for row in rows}
+    as_text = {name: "'" + name if _spreadsheets_misread(name) else name for name in names}
+    has_semicolon = any(";" in name for name in names)  # Some spreadsheets also split at those.
     text = io.StringIO()
     writer = csv.DictWriter(
-        text, ["file", *rows[0]], quoting=csv.QUOTE_ALL if has_semicolon else csv.QUOTE_MINIMAL
+        text, columns, quoting=csv.QUOTE_ALL if has_semicolon else csv.QUOTE_MINIMAL
     )
     writer.writeheader()
-    writer.writerows({"file": name, **row} for row in rows)
+    writer.writerows(row | {"file": as_text[str(row["file"])]} for row in rows)
     # Without a byte order mark, Excel misreads other scripts.
-    encoding = "ascii" if name.isascii() else "utf-8-sig"
+    encoding = "ascii" if text.getvalue().isascii() else "utf-8-sig"
     with writing(path) as stream:
         stream.write(text.getvalue().encode(encoding, "backslashreplace"))
+
+
+def read_rows(path: Path) -> tuple[list[str], list[Row]]:
+    """The columns and the rows that `write_rows` wrote."""
+    with path.open(encoding="utf-8-sig", newline="") as stream:
+        reader = csv.DictReader(stream)
+        return list(reader.fieldnames or ()), list(map(dict, reader))
 
 
 def _spreadsheets_misread(name: str) -> bool:

@@ -51,6 +51,9 @@ class Task(ABC):
     def process(self, chunks: Chunks, setup: Setup) -> Reports:
         """Do the targets that are not done. Only those of one chunk may share a batch."""
 
+    def conclude(self, targets: Sequence[Target], folder: Path) -> None:  # noqa: B027 - optional
+        """Write what sums up a job into its `folder`. `targets` are those that have their results."""
+
 
 def with_backbone(options: dict[str, Any]) -> dict[str, Any]:
     """With any backbone loaded, so that a job's record knows its weights, and a bad name fails once."""

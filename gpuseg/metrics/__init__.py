@@ -7,6 +7,7 @@ truth may be a list of several people's; the score is then the mean over them. P
 
 from gpuseg.metrics.borders import boundary_f
 from gpuseg.metrics.evaluation import Score, evaluate
+from gpuseg.metrics.objects import object_f1
 from gpuseg.metrics.pixels import accuracy, dice, f1, iou, psnr
 from gpuseg.metrics.regions import covering, object_part_f, rand_index, variation_of_information
 
@@ -19,6 +20,7 @@ __all__ = [
     "evaluate",
     "f1",
     "iou",
+    "object_f1",
     "object_part_f",
     "psnr",
     "rand_index",

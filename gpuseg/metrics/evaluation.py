@@ -10,7 +10,9 @@ from gpuseg.core.errors import InputError
 from gpuseg.core.tensors import Array
 from gpuseg.image.raster import ImageLike
 from gpuseg.metrics.borders import TOLERANCE, border_counts, borders_of
+from gpuseg.metrics.objects import matched_f1
 from gpuseg.metrics.pairs import Counts, Paired, Truth, paired
+from gpuseg.metrics.pixels import dice, iou
 from gpuseg.metrics.regions import Overlaps, object_part_counts
 
 
@@ -31,7 +33,10 @@ class Score(NamedTuple):
 
 
 def evaluate(
-    pictures: Iterable[tuple[Sequence[ImageLike], Truth]], *, boundaries: bool = True
+    pictures: Iterable[tuple[Sequence[ImageLike], Truth]],
+    *,
+    boundaries: bool = True,
+    objects: bool = False,
 ) -> dict[str, Score]:
     """Score a data set as the Berkeley benchmark does.
 
@@ -39,6 +44,8 @@ def evaluate(
         pictures: For each picture, its label maps at the same number of scales, and its truth.
             Bool maps are borders, and get the boundary measure only.
         boundaries: Whether to include `boundary_f`, which takes most of the time. Volumes have none.
+        objects: Whether to include `iou`, `dice` and `object_f1`, for which 0 is the background.
+            Each is a mean over the pictures.
 
     Returns:
         The scores under the names of their functions. Covering and boundary counts are pooled over
@@ -47,7 +54,9 @@ def evaluate(
     # For each measure, a row for each picture and a column for each scale.
     tables: dict[str, list[list[Counts]]] = {}
     for scales, truth in pictures:
-        for name, row in _picture_rows(scales, truth, boundaries=boundaries).items():
+        for name, row in _picture_rows(
+            scales, truth, boundaries=boundaries, objects=objects
+        ).items():
             tables.setdefault(name, []).append(row)
     scale_counts = {len(row) for table in tables.values() for row in table}
     if len(scale_counts) != 1:
@@ -56,17 +65,17 @@ def evaluate(
 
 
 def _picture_rows(
-    scales: Sequence[ImageLike], truth: Truth, *, boundaries: bool
+    scales: Sequence[ImageLike], truth: Truth, *, boundaries: bool, objects: bool
 ) -> dict[str, list[Counts]]:
     """Each measure's counts at each scale of one picture."""
-    per_scale = list(_counts_per_scale(scales, truth, boundaries=boundaries))
+    per_scale = list(_counts_per_scale(scales, truth, boundaries=boundaries, objects=objects))
     if not per_scale:
         return {}
     return {name: [counts[name] for counts in per_scale] for name in per_scale[0]}
 
 
 def _counts_per_scale(
-    scales: Sequence[ImageLike], truth: Truth, *, boundaries: bool
+    scales: Sequence[ImageLike], truth: Truth, *, boundaries: bool, objects: bool
 ) -> Iterator[dict[str, Counts]]:
     true_borders = None
     previous = None
@@ -77,6 +86,8 @@ def _counts_per_scale(
         # Neighbouring scales often give the same labels, which are scored only once.
         if previous is None or not torch.equal(pair.predicted, previous):
             counts = _counts(pair, true_borders)
+            if objects and pair.predicted.dtype != torch.bool:
+                counts |= _object_counts(pair)
         previous = pair.predicted
         yield counts
 
@@ -104,6 +115,15 @@ def _region_counts(pair: Paired) -> dict[str, Counts]:
         "rand_index": Counts(rand_index, 1),
         "variation_of_information": Counts(variation, 1),
         "object_part_f": object_part_counts(tables),
+    }
+
+
+def _object_counts(pair: Paired) -> dict[str, Counts]:
+    predicted, references = pair.scored()
+    return {
+        "iou": Counts(iou(predicted, references), 1),
+        "dice": Counts(dice(predicted, references), 1),
+        "object_f1": Counts(matched_f1(pair, 0.5), 1),
     }
 
 

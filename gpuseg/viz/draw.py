@@ -131,6 +131,22 @@ def overlaid(image: Tensor, labels: Tensor, opacity: float = _OVERLAY_OPACITY) -
     return torch.from_numpy(blend).permute(2, 0, 1)
 
 
+def outlined(image: Tensor, labels: Tensor) -> Tensor:
+    """The picture, stretched, with the rim of each object in its own colour. 0 is the background."""
+    plane = _label_plane(labels)
+    padded = np.pad(plane, 1, mode="edge")
+    neighbors = padded[:-2, 1:-1], padded[2:, 1:-1], padded[1:-1, :-2], padded[1:-1, 2:]
+    is_rim = np.logical_or.reduce([plane != neighbor for neighbor in neighbors]) & (plane > 0)
+    shown = image if len(image) == 3 else image.float().mean(0, keepdim=True)
+    rgb = to_rgb(_by_its_range(shown.float()))
+    return colorize(labels).where(torch.from_numpy(is_rim), rgb)
+
+
+def _by_its_range(image: Tensor) -> Tensor:
+    low, high = _range_without_outliers(image)
+    return ((image - low) / (high - low).clamp(min=1e-30)).clamp(0, 1)
+
+
 def _blended(pixels: _Array, colors: _Array, opacity: float) -> _Array:
     """In fixed point, with 8 bits for the weights."""
     weight = round(256 * opacity)

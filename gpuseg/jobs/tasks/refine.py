@@ -1,6 +1,5 @@
 """The task of `gpuseg refine`."""
 
-import itertools
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -14,10 +13,10 @@ from gpuseg.core.errors import InputError
 from gpuseg.image.raster import Raster
 from gpuseg.jobs import defaults
 from gpuseg.jobs.answers import Answer, convergence_facts
+from gpuseg.jobs.companions import companion_files, process_in_pairs
 from gpuseg.jobs.options import Setup
 from gpuseg.jobs.pictures import PictureTask
-from gpuseg.jobs.reports import failure
-from gpuseg.jobs.targets import Input, stem
+from gpuseg.jobs.targets import Input
 from gpuseg.jobs.task import Chunks, Reports
 from gpuseg.ops import nodata
 from gpuseg.pipelines.refine.pipeline import refine
@@ -47,8 +46,7 @@ class Refine(PictureTask):
 
     @property
     def inputs(self) -> list[Path]:
-        files = sorted(path for path in self.predictions.rglob("*") if path.is_file())
-        return files or [self.predictions]
+        return companion_files(self.predictions)
 
     def find(self, files: Sequence[Path], *, named: bool) -> Iterable[Input]:
         if not named:  # Logits may lie beside their pictures.
@@ -56,27 +54,9 @@ class Refine(PictureTask):
         return super().find(files, named=named)
 
     def process(self, chunks: Chunks, setup: Setup) -> Reports:
-        """One at a time, since each has logits of its own."""
-        by_stem: dict[str, list[Path]] = {}
-        for path in self.inputs:
-            by_stem.setdefault(stem(path), []).append(path)
-        for target in itertools.chain.from_iterable(chunks):
-            if target.done:
-                continue
-            matches = self._predictions_for(target.source, by_stem)
-            if len(matches) == 1:
-                single = replace(self, predictions=matches[0])
-                yield from PictureTask.process(single, [[target]], setup)
-            else:
-                cause = f"{self.predictions} has {len(matches)} files of its stem, and needs one"
-                yield failure(target, InputError(cause))
-
-    def _predictions_for(self, picture: Path, by_stem: dict[str, list[Path]]) -> list[Path]:
-        """Those of its stem. Any in a folder named as the picture's is are preferred."""
-        candidates = by_stem.get(stem(picture), []) if self.predictions.is_dir() else self.inputs
-        candidates = [path for path in candidates if path != picture.absolute()]
-        in_like_folder = [path for path in candidates if path.parent.name == picture.parent.name]
-        return in_like_folder or candidates
+        return process_in_pairs(
+            lambda path: replace(self, predictions=path), self.predictions, chunks, setup
+        )
 
     def solve(self, batch: Raster, setup: Setup) -> Answer:
         options = dict(self.options)

@@ -1,0 +1,1 @@
+"""`instances`: compact objects, each with a number of its own."""
