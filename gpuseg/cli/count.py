@@ -31,9 +31,7 @@ def count(
     ] = Shade.auto,
     min_size: Annotated[
         int | None,
-        typer.Option(
-            min=0, help="Drop objects of fewer pixels.  [default: a tenth of a usual one]"
-        ),
+        typer.Option(min=0, help="Drop objects of fewer pixels.  [default: 0.15 of a usual one]"),
     ] = None,
     model: Annotated[
         Path | None, typer.Option(help="Count one class of this saved classifier.")

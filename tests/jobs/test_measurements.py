@@ -11,7 +11,14 @@ def test_the_columns_are_those_of_regionprops(spacing):
     blocks = label(random.random([6] * len(spacing)) > 0.7, connectivity=1)
     labels = np.kron(blocks, np.ones([2] * len(spacing), int))
     image = random.integers(0, 65535, (2, *labels.shape), np.uint16)
-    names = ["label", "centroid", "area", "num_pixels", "equivalent_diameter_area", "intensity_mean"]
+    names = [
+        "label",
+        "centroid",
+        "area",
+        "num_pixels",
+        "equivalent_diameter_area",
+        "intensity_mean",
+    ]
     names += ["axis_major_length", "axis_minor_length", *["eccentricity"] * (len(spacing) == 2)]
     theirs = regionprops_table(labels, np.moveaxis(image, 0, -1), names, spacing=spacing)
     ours = measure_objects(labels, image, spacing)

@@ -111,7 +111,7 @@ class Count(PictureTask):
     def _mask(self, batch: Raster, setup: Setup) -> Tensor | None:
         if self.masks:
             return io.read_labels(self.masks, max_values=setup.max_values) > 0
-        if self.model is None:
+        if self.model is None or self.class_value is None:
             return None
         options = checks.options(classify, {"model": self.model, **self.model_options})
         result = label_batch(batch, None, Options.of(options), keep_fields=False)

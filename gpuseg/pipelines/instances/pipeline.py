@@ -79,7 +79,7 @@ def instances(
             drops larger debris. None is estimated for each picture.
         objects: Whether they are `"bright"` or `"dark"` beside their background. `"auto"` judges by
             the picture, and gives a note if they are dark; or it judges by the `mask`.
-        min_size: Objects of fewer pixels are dropped. None is a tenth of a usual object, but keeps
+        min_size: Objects of fewer pixels are dropped. None is 0.15 of a usual object, but keeps
             all of a `mask`.
         spacing: The size of a pixel or voxel along each axis. Only the ratios count.
 

@@ -173,7 +173,11 @@ def _samples_of(picture: Scaled, index: list[int]) -> Scaled:
     batch = picture.batch
     return replace(
         picture,
-        batch=replace(batch, values=torch.stack([batch.values[i] for i in index]), valid=nodata.part(batch.valid, index)),
+        batch=replace(
+            batch,
+            values=torch.stack([batch.values[i] for i in index]),
+            valid=nodata.part(batch.valid, index),
+        ),
         low=picture.low[index],
         width=picture.width[index],
         black=picture.black[index],
