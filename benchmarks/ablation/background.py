@@ -111,7 +111,7 @@ def studies(data: Path) -> Iterator[Study]:
     yield _study(
         "IBMtest2 with blank frames",
         [clips.interrupted(hall)],
-        {"blank frames": _replaced(cuts, "_is_gap", lambda *_, **__: False)},
+        {"blank frames": _replaced(cuts, "_is_dropout", lambda *_, **__: False)},
         degrade=lambda clip, seed: clips.interrupted(_degraded(hall, seed)),
     )
     yield _study(
