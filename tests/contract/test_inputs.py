@@ -18,6 +18,7 @@ def test_every_public_function_is_in_the_suite():
     assert functions - {
         "use_backend",
         "boundaries",
+        "instances",
         "learn_subspace",
         "masked_rpca",
         "motion_segmentation",

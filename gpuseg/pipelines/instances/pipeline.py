@@ -117,7 +117,7 @@ def instances(
     return InstancesResult(
         labels=samples(nodata.marked(labels, picture.valid)),
         count=samples(count),
-        diameter=samples(2 * brightness.new_tensor(radii)),
+        diameter=samples(2 * picture.low.new_tensor(radii)),
         converged=samples(count >= 0),
         iterations=samples(torch.zeros_like(count)),
     )
