@@ -17,6 +17,8 @@ _SUFFIXES = (
     ".nrrd", ".nhdr",
     ".webp",
 )  # fmt: skip
+# What the commands write beside their labels.
+_BESIDE_LABELS = (".preview", ".outlines", ".ucm")
 _NEED_BACKGROUND = ("iou", "dice", "object_f1")
 
 
@@ -130,11 +132,7 @@ def _pairs(prediction: Path, truth: Path) -> list[_Pair]:
     predictions = _files_by_stem(prediction)
     pairs = []
     for stem, path in predictions.items():
-        if stem.suffix in (
-            ".preview",
-            ".outlines",
-            ".ucm",
-        ):  # The commands write these beside labels.
+        if stem.suffix in _BESIDE_LABELS:
             continue
         # A contour map holds every scale, so it is scored in place of the labels.
         fullest = predictions.get(stem.with_name(f"{stem.name}.ucm"), path)

@@ -46,7 +46,8 @@ def _numbered(labels: Tensor) -> Tensor:
 def _f1(predicted: Tensor, reference: Tensor, threshold: float) -> float:
     # With one more pixel of background in both, the background is always region 0.
     table = Overlaps.of(*(torch.cat([x.flatten(), x.new_zeros(1)]) for x in (predicted, reference)))
-    union = table.predicted_areas[table.predicted] + table.true_areas[table.true] - table.shared
-    is_match = (table.shared > threshold * union) & (table.predicted > 0) & (table.true > 0)
+    is_match = (
+        (table.shared > threshold * table.unions()) & (table.predicted > 0) & (table.true > 0)
+    )
     objects = len(table.predicted_areas) + len(table.true_areas) - 2
     return 2 * int(np.count_nonzero(is_match)) / objects if objects else 1.0

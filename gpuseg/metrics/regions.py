@@ -63,10 +63,13 @@ class Overlaps(NamedTuple):
             self.true, self.predicted, self.shared, self.true_areas, self.predicted_areas
         )
 
+    def unions(self) -> Array:
+        """The area of each entry's two regions together."""
+        return self.predicted_areas[self.predicted] + self.true_areas[self.true] - self.shared
+
     def covering(self) -> float:
-        union = self.predicted_areas[self.predicted] + self.true_areas[self.true] - self.shared
         best_iou = np.zeros(len(self.true_areas))
-        np.maximum.at(best_iou, self.true, self.shared / union)
+        np.maximum.at(best_iou, self.true, self.shared / self.unions())
         return float(best_iou @ self.true_areas / self.shared.sum())
 
     def rand_index(self) -> float:

@@ -21,6 +21,12 @@ from gpuseg.pipelines.classify.pipeline import ClassifyResult, Options, classify
 from gpuseg.storage.files import PathLike
 
 
+def classified(batch: Raster, marks: Tensor | None, given: dict[str, Any]) -> ClassifyResult:
+    """`classify` with those options, but without the fields, which for a huge picture would not fit."""
+    options = checks.options(classify, given)
+    return label_batch(batch, marks, Options.of(options), keep_fields=False)
+
+
 class Labelling(PictureTask):
     """What the tasks of `classify` share."""
 
@@ -34,9 +40,7 @@ class Labelling(PictureTask):
     def _classified(
         self, batch: Raster, marks: Tensor | None, **given: Any
     ) -> tuple[Answer, ClassifyResult]:
-        """Without the fields, which for a huge picture would not fit."""
-        options = checks.options(classify, given | self.options)
-        result = label_batch(batch, marks, Options.of(options), keep_fields=False)
+        result = classified(batch, marks, given | self.options)
         return Answer(
             result.labels, {"classes": result.classes, **convergence_facts(result)}
         ), result

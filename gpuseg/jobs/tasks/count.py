@@ -21,8 +21,8 @@ from gpuseg.jobs.pictures import PictureTask
 from gpuseg.jobs.tables import Row, read_rows, write_rows
 from gpuseg.jobs.targets import Target
 from gpuseg.jobs.task import Chunks, Reports, with_backbone
+from gpuseg.jobs.tasks.classify import classified
 from gpuseg.pipelines.classify.classifier import PixelClassifier
-from gpuseg.pipelines.classify.pipeline import Options, classify, label_batch
 from gpuseg.pipelines.instances.pipeline import instances
 from gpuseg.storage.files import PathLike
 from gpuseg.viz.draw import outlined
@@ -113,8 +113,7 @@ class Count(PictureTask):
             return io.read_labels(self.masks, max_values=setup.max_values) > 0
         if self.model is None or self.class_value is None:
             return None
-        options = checks.options(classify, {"model": self.model, **self.model_options})
-        result = label_batch(batch, None, Options.of(options), keep_fields=False)
+        result = classified(batch, None, {"model": self.model, **self.model_options})
         return result.labels == self.class_value
 
     def write(self, target: Target, picture: Raster, answer: Answer) -> None:

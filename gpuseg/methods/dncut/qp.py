@@ -14,6 +14,11 @@ from gpuseg.methods.dncut.rules import Rule
 from gpuseg.ops.cg import Operator
 
 
+def has_closed_form(rules: Sequence[Rule]) -> bool:
+    """Whether a program under these rules meets them exactly, with no ADMM."""
+    return not rules or (len(rules) == 1 and rules[0].is_one_row)
+
+
 def subgraph(graph: Graph, nodes: Tensor) -> Graph:
     """With only the edges that have both ends in the mask `nodes`."""
     first, second = graph.ends(nodes)
@@ -57,7 +62,7 @@ class Program:
         if not self.rules:
             return self.unconstrained(leak, right, start)
         with torch.no_grad():
-            if len(self.rules) == 1 and self.rules[0].is_one_row:
+            if has_closed_form(self.rules):
                 return self._feasible(self._on_one_row(self.rules[0], leak, right))
             return self._feasible(self._by_admm(leak, right, start))
 

@@ -10,6 +10,7 @@ from gpuseg.core.loop import Outcome, freezing, iterate
 from gpuseg.graph.base import Graph
 from gpuseg.methods.dncut import defaults, feasibility, initialization
 from gpuseg.methods.dncut.constraints import Constraint
+from gpuseg.methods.dncut.qp import has_closed_form
 from gpuseg.methods.dncut.rules import Rule
 from gpuseg.methods.dncut.step import Problem, State, TerminalWeights, step
 
@@ -92,7 +93,7 @@ def _inner_tol(tol: float, rules: Sequence[Rule], init: Init) -> float:
     if tol == 0:
         return 0
     # An error in the field costs the ratio only its square, as long as the rules are met exactly.
-    is_exact = not rules or (init == "zero" and len(rules) == 1 and rules[0].is_one_row)
+    is_exact = not rules or (init == "zero" and has_closed_form(rules))
     wanted = defaults.FREE_TOL_FACTOR * tol if is_exact else tol / defaults.CONSTRAINED_TOL_DIVISOR
     return min(max(wanted, defaults.MIN_INNER_TOL), defaults.MAX_INNER_TOL)
 

@@ -23,8 +23,6 @@ RESPONSE_POWER = 3.0
 SIZE_POWER = 1.0
 # The radius over the scale at which the response is greatest. For a sharp disc it is √2.
 RADIUS_PER_SIGMA = 1.55
-# Objects are dark if their response is this many times that of bright ones. Higher favours bright.
-DARK_OVER_BRIGHT = 1.0
 
 # The foreground
 

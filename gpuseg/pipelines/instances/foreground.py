@@ -33,10 +33,9 @@ def without_background(brightness: Tensor, valid: Tensor | None, radius: float) 
     padded = functional.pad(cells, (reach,) * 4, mode="replicate")
     opening = dilated(eroded(padded, reach), reach)
     # A blur alone would leave a line along the bright side of a step, such as a frame's edge.
-    opening = gaussian(opening, reach / 2).maximum(dilated(opening, 1))[
-        ..., reach:-reach, reach:-reach
-    ]
-    excess = brightness - resize.linear(opening, planes.shape[2:]).view(brightness.shape)
+    light = gaussian(opening, reach / 2).maximum(dilated(opening, 1))
+    light = light[..., reach:-reach, reach:-reach]
+    excess = brightness - resize.linear(light, planes.shape[2:]).view(brightness.shape)
 
     # An opening lies under the noise, and not in its middle.
     sample = pixel_sample(excess, valid)

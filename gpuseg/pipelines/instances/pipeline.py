@@ -142,7 +142,7 @@ def _find(brightness: Tensor, valid: Tensor | None, options: _Options) -> _Objec
         return _Objects(np.zeros(mask.shape, np.int64), radius)
 
     above = _on_host(excess)
-    labels = splitting.split(splitting.without_holes(mask, radius, grid), above, radius, grid)
+    labels = splitting.split(mask, above, radius, grid)
     if valid is not None:
         labels *= _on_host(valid)
     min_size = options.min_size
@@ -164,9 +164,7 @@ def _split_given(
         brightness = -brightness
     noise = foreground.white_noise(brightness, valid)
     excess = foreground.without_background(_denoised(brightness, valid, noise, grid), valid, radius)
-    labels = splitting.split(
-        splitting.without_holes(mask, radius, grid), _on_host(excess), radius, grid
-    )
+    labels = splitting.split(mask, _on_host(excess), radius, grid)
     return _Objects(splitting.renumbered(labels * mask, options.min_size or 0, True), radius)
 
 
@@ -184,10 +182,7 @@ def _shade_and_radius(brightness: Tensor, noise: float, options: _Options) -> tu
     if options.shade != "auto" and options.radius:
         return is_dark, options.radius
     survey = blobs.survey_blobs(foreground.as_planes(brightness), noise)
-    if (
-        options.shade == "auto"
-        and survey.dark.response > defaults.DARK_OVER_BRIGHT * survey.bright.response
-    ):
+    if options.shade == "auto" and survey.dark.response > survey.bright.response:
         is_dark = True
         notes.record(
             "dark_objects",

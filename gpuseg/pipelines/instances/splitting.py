@@ -4,8 +4,6 @@ import math
 
 import numpy as np
 import torch
-from scipy import ndimage
-from skimage.segmentation import watershed
 
 from gpuseg.core.tensors import Array
 from gpuseg.ops.filters import gaussian
@@ -19,8 +17,10 @@ def usual_volume(radius: float, grid: Grid) -> float:
     return math.prod(sides) * (math.pi / 4 if len(grid.shape) == 2 else math.pi / 6)
 
 
-def without_holes(mask: Array, radius: float, grid: Grid) -> Array:
+def _without_holes(mask: Array, radius: float, grid: Grid) -> Array:
     """With the small ones filled, such as a nucleus's dark nucleoli."""
+    from scipy import ndimage
+
     gaps, _ = ndimage.label(~mask)
     largest = defaults.LARGEST_HOLE * usual_volume(radius, grid) / math.pi
     is_filled = np.bincount(gaps.ravel()) < largest
@@ -30,6 +30,8 @@ def without_holes(mask: Array, radius: float, grid: Grid) -> Array:
 
 def distances_inside(mask: Array, grid: Grid) -> Array:
     """To the nearest pixel outside the mask. Objects go on past the picture's edge."""
+    from scipy import ndimage
+
     if mask.all():
         return np.full(mask.shape, max(mask.shape), np.float32)
     steps = [1 / scale for scale in grid.scales]
@@ -45,6 +47,8 @@ def distances_inside(mask: Array, grid: Grid) -> Array:
 
 def mask_radius(mask: Array, grid: Grid) -> float:
     """The usual radius of the mask's objects: that of the widest circle in a piece, by area."""
+    from scipy import ndimage
+
     pieces, count = ndimage.label(mask)
     owners = pieces[mask]
     widest = np.zeros(count + 1, np.float32)
@@ -53,7 +57,14 @@ def mask_radius(mask: Array, grid: Grid) -> float:
 
 
 def split(mask: Array, excess: Array, radius: float, grid: Grid) -> Array:
-    """Labels with one object for each deep basin. `excess` is the brightness above the background."""
+    """Labels with one object for each deep basin. `excess` is the brightness above the background.
+
+    The mask's small holes count as part of it, and get labels too.
+    """
+    from scipy import ndimage
+    from skimage.segmentation import watershed
+
+    mask = _without_holes(mask, radius, grid)
     relief = _relief(mask, excess, radius, grid)
     seeds, count = ndimage.label(_is_minimum(relief) & mask)
     basins = watershed(relief, seeds, mask=mask)

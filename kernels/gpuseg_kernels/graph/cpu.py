@@ -14,6 +14,7 @@ from gpuseg_kernels.launch.cpu import (
     Real2,
     Real3,
     Thread,
+    inner_product,
     iterative,
     kernel,
     piece,
@@ -205,14 +206,6 @@ def _ratio(top: float, bottom: float, like: Array) -> float:
     return top / bottom if bottom > np.finfo(like.dtype).tiny ** 0.5 else like.dtype.type(0)
 
 
-@piece
-def _dot(first: Array, second: Array) -> float:
-    total = first.dtype.type(0)
-    for i in range(len(first)):
-        total += first[i] * second[i]
-    return total
-
-
 @iterative
 def solve(
     thread: Thread, levels: Int2, weights: Real2, shifts: Int1, leak: Real2, relax: Real2,
@@ -227,7 +220,7 @@ def solve(
         p, u, first, scale = direction[b, c], solution[b, c], start[b, c], relax[b]
         for i in range(count):
             u[i], wanted[i], p[i] = zero, own[i], first[i] if is_started else zero
-        bound, energy = tol**2 * max(_dot(own, own), np.finfo(z.dtype).tiny), zero
+        bound, energy = tol**2 * max(inner_product(own, own), np.finfo(z.dtype).tiny), zero
         # The start is a step of length 1, from 0.
         for number in range(0 if is_started else 1, max_iter + 1):
             if number:
@@ -245,14 +238,14 @@ def solve(
                             stage, band, rows, level, levels[depth + 1], weights[b], shifts,
                             leak[b], scale, wanted, guess, result, z.dtype.type(boost),
                         )  # fmt: skip
-                before, energy = energy, _dot(wanted[:count], result)
+                before, energy = energy, inner_product(wanted[:count], result)
                 momentum = _ratio(energy, before, z)
                 for i in range(count):
                     p[i] = result[i] + momentum * p[i]
             for begin in range(0, count, _RUN):
                 stop, steps = min(begin + _RUN, count), shifts[: levels[1, _SHIFTS]]
                 _product(weights[b], steps, own_leak[b], p, begin, stop, guess)
-            length = _ratio(energy, _dot(p, guess), z) if number else z.dtype.type(1)
+            length = _ratio(energy, inner_product(p, guess), z) if number else z.dtype.type(1)
             left = zero
             for i in range(count):
                 u[i] += length * p[i]

@@ -71,6 +71,14 @@ def tasks_of(thread: Thread, tasks: int) -> range:
     return range(number * tasks // count, (number + 1) * tasks // count)
 
 
+@piece
+def inner_product(first: Array, second: Array) -> float:
+    total = first.dtype.type(0)
+    for i in range(len(first)):
+        total += first[i] * second[i]
+    return total
+
+
 def scratch(like: "Tensor", *shape: int) -> "Tensor":
     """Room of that shape for each thread, by its number."""
     return like.new_empty(threads.usable(sys.maxsize), *shape)

@@ -11,6 +11,7 @@ from gpuseg_kernels.launch.cpu import (
     Real2,
     Real3,
     Thread,
+    inner_product,
     iterative,
     piece,
     scratch,
@@ -20,14 +21,6 @@ if TYPE_CHECKING:
     from torch import Tensor
 
 MOST_ATOMS = 64
-
-
-@piece
-def _dot(first: Array, second: Array) -> float:
-    total = first.dtype.type(0)
-    for i in range(len(first)):
-        total += first[i] * second[i]
-    return total
 
 
 @piece
@@ -61,19 +54,19 @@ def _minimize(
         for i in range(count):
             own[i] = 0
         for k in range(atoms):
-            coefficients[k], dual_fit[k] = _dot(targets[block], inverse[k]), 0
+            coefficients[k], dual_fit[k] = inner_product(targets[block], inverse[k]), 0
         slack, error, steps = real(first_slack), 1.0, 0
         while steps < max_iter and not (steps > 0 and error < tol):
             _ascend(targets[block], design, coefficients, slack, weights, residual, own)
             next_slack = max(slack * real(decay), real(1))
             for k in range(atoms):
-                next_fit = _dot(own, inverse[k])
+                next_fit = inner_product(own, inverse[k])
                 move[k] = (slack + next_slack) * next_fit - slack * dual_fit[k]
                 coefficients[k] += move[k]
                 dual_fit[k] = next_fit
             mean_square = 0.0
             for k in range(atoms):
-                mean_square += move[k] * _dot(move, gram[k])
+                mean_square += move[k] * inner_product(move, gram[k])
             error = math.sqrt(max(mean_square, 0.0)) / 255 + (slack > 1)
             slack, steps = next_slack, steps + 1
         last[block, 0], last[block, 1], last[block, 2] = slack, error, steps
