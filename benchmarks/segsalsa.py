@@ -1,5 +1,6 @@
 """SegSALSA, LORSAL and `classify`."""
 
+from collections.abc import Callable, Sequence
 from functools import partial
 from pathlib import Path
 from statistics import fmean, geometric_mean, stdev
@@ -84,13 +85,26 @@ def classification(data: Path) -> Table:
     return table
 
 
+def forest_features(image: np.ndarray) -> np.ndarray:
+    """As ilastik's."""
+    axis = -1 if image.ndim == 3 else None
+    return multiscale_basic_features(image, sigma_min=0.7, sigma_max=10, channel_axis=axis)
+
+
+def trained_forest(features: list[np.ndarray], marks: list[np.ndarray]) -> RandomForestClassifier:
+    """With the threads that ours have."""
+    model = RandomForestClassifier(50, max_depth=12, n_jobs=torch.get_num_threads(), random_state=0)
+    rows = [own[marked > 0] for own, marked in zip(features, marks, strict=True)]
+    return model.fit(np.concatenate(rows), np.concatenate([marked[marked > 0] for marked in marks]))
+
+
+def forest_labels(model: RandomForestClassifier, features: np.ndarray) -> np.ndarray:
+    return model.predict(features.reshape(-1, features.shape[-1])).reshape(features.shape[:-1])
+
+
 def forest(image: np.ndarray, marks: np.ndarray) -> np.ndarray:
-    """As ilastik does, with the threads that ours have."""
-    threads, axis = torch.get_num_threads(), -1 if image.ndim == 3 else None
-    features = multiscale_basic_features(image, sigma_min=0.7, sigma_max=10, channel_axis=axis)
-    model = RandomForestClassifier(50, max_depth=12, n_jobs=threads, random_state=0)
-    model.fit(features[marks > 0], marks[marks > 0])
-    return model.predict(features.reshape(marks.size, -1)).reshape(marks.shape)
+    features = forest_features(image)
+    return forest_labels(trained_forest([features], [marks]), features)
 
 
 def microscopy(data: Path) -> Table:
@@ -114,6 +128,58 @@ def microscopy(data: Path) -> Table:
             fmean(x[part]) for part in (slice(None), slice(1, None, 2)) for x in (mine, theirs)
         )
         table.add(name, *means, carried, times(seconds[1] / seconds[0]))
+    return table
+
+
+def _without(items: Sequence, index: int) -> list:
+    return [*items[:index], *items[index + 1 :]]
+
+
+def left_out(images: Sequence, marks: Sequence, index: int, **options: object) -> torch.Tensor:
+    """The labels of one picture, by a model that has learned from the others."""
+    model = gpuseg.PixelClassifier.fit(_without(images, index), _without(marks, index), **options)
+    return gpuseg.classify(images[index], model=model).labels
+
+
+def _forest_left_out(features: Sequence, marks: Sequence, index: int) -> np.ndarray:
+    model = trained_forest(_without(features, index), _without(marks, index))
+    return forest_labels(model, features[index])
+
+
+def _standardized(image: np.ndarray) -> np.ndarray:
+    return ((image - image.mean((0, 1))) / image.std((0, 1))).astype(np.float32)
+
+
+def _left_out_scores(scenes: list) -> list[float]:
+    """Ours; ours without normalisation; the forest's; and the forest's on standardised channels."""
+    images, marks, truths = zip(*scenes, strict=True)
+
+    def score(labels_of: Callable[[int], object]) -> float:
+        return fmean(mean_iou(labels_of(index), truth) for index, truth in enumerate(truths))
+
+    scores = [score(partial(left_out, images, marks, normalize=x)) for x in ("auto", "none")]
+    for prepare in (np.asarray, _standardized):
+        features = [forest_features(prepare(image)) for image in images]
+        scores.append(score(partial(_forest_left_out, features, marks)))
+    return scores
+
+
+def _left_out_speed_up(scenes: list) -> float:
+    images, marks, _ = zip(*scenes, strict=True)
+    ours, theirs = race(
+        partial(left_out, images, marks, 0),
+        lambda: _forest_left_out([forest_features(image) for image in images], marks, 0),
+        rounds=0,
+    )
+    return theirs / ours
+
+
+def many_pictures(data: Path) -> Table:
+    """Mean IoU on a picture left out, of `PixelClassifier.fit` and a forest on the others' scribbles"""
+    table = Table("set", "ours", '`normalize="none"`', "forest", "forest, standardised", "speed-up")
+    for name in ("monuseg", "blood", "isbi2012"):
+        scenes = scribbled(data, name)
+        table.add(name, *_left_out_scores(scenes), times(_left_out_speed_up(scenes)))
     return table
 
 
@@ -160,4 +226,4 @@ def small_classes(data: Path) -> Table:
     return table
 
 
-TABLES = (smoothing, classification, microscopy, small_classes)
+TABLES = (smoothing, classification, microscopy, many_pictures, small_classes)

@@ -95,3 +95,11 @@ def test_pickled_results_keep_their_fields_and_their_methods():
         assert all(hasattr(result, field.name) for field in dataclasses.fields(result))
     assert torch.equal(by_kind["HierarchyResult"].cut(regions=2), saved["cut"])
     assert torch.equal(by_kind["SatResult"].recluster(2).labels, saved["reclustered"])
+
+
+def test_a_pixel_classifier_of_version_4_gives_the_answers_that_it_gave():
+    """It evens out the stain."""
+    model = gpuseg.PixelClassifier.load(STORED / "classifier-4.safetensors")
+    stored = load_file(STORED / "classifier-4-answers.safetensors")
+    found = gpuseg.classify(stored["image"], model=model).field[:, ::2, ::2]
+    torch.testing.assert_close(found, stored["field"], atol=2e-3, rtol=0)

@@ -4,6 +4,7 @@ import functools
 import math
 import os
 import threading
+from collections import deque
 from typing import Any, NamedTuple, TypeAlias
 
 import torch
@@ -71,14 +72,13 @@ class _Evaluation(NamedTuple):
 class Backbone:
     """A pretrained network that gives coarse semantic features. Pass it to a method as `backbone=`.
 
-    It remembers the features of the last picture, so that further calls on that are quick.
-
     Args:
         source: `"dinov2"`, which is `facebook/dinov2-small`; any Hugging Face name or a local folder,
             which need the extra `backbone`; or an `nn.Module` that takes `(B,3,H,W)` normalised as
             for ImageNet, and gives maps or tokens.
         tokens: About how many cells the picture is seen as, whatever its size. More are finer and slower.
         device: Where the network runs. None follows each picture.
+        cache: How many pictures' features it remembers, so that further calls on those are quick.
 
     Examples:
         >>> import gpuseg, torch
@@ -93,11 +93,12 @@ class Backbone:
         *,
         tokens: int = defaults.TOKENS,
         device: torch.device | str | None = None,
+        cache: int = 1,
     ) -> None:
         self._count = checks.integer("tokens", tokens, least=4, most=10_000)
         self._device = device
         self._lock = threading.Lock()
-        self._last: _Evaluation | None = None
+        self._recent: deque[_Evaluation] = deque(maxlen=checks.integer("cache", cache, least=0))
         self._source: str | nn.Module
         if isinstance(source, nn.Module):
             self._source = self._network = source
@@ -120,7 +121,8 @@ class Backbone:
         return identity_of(self).describe(self.name)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return functools.partial(Backbone, tokens=self._count, device=self._device), (self._source,)
+        options = {"tokens": self._count, "device": self._device, "cache": self._recent.maxlen}
+        return functools.partial(Backbone, **options), (self._source,)  # type: ignore[arg-type]
 
     @lazy
     def _digest(self) -> str:
@@ -142,12 +144,15 @@ class Backbone:
         return Tokens(tuple(layer.to(picture.low) for layer in layers), share.to(picture.low))
 
     def _layers(self, pixels: Tensor, grid: tuple[int, int]) -> tuple[Tensor, ...]:
-        """The network is run only if the pixels differ from the last ones."""
+        """The network is run only if the pixels differ from the recent ones."""
         with self._lock:
-            if self._last is None or not self._last.is_for(pixels):
-                network = self._network.to(self._device or pixels.device)
-                self._last = _Evaluation(pixels, networks.evaluate(network, pixels, grid))
-            return self._last.layers
+            for evaluation in self._recent:
+                if evaluation.is_for(pixels):
+                    return evaluation.layers
+            network = self._network.to(self._device or pixels.device)
+            layers = networks.evaluate(network, pixels, grid)
+            self._recent.append(_Evaluation(pixels, layers))
+            return layers
 
 
 Source: TypeAlias = Backbone | str | os.PathLike[str] | nn.Module

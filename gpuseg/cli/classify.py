@@ -1,5 +1,6 @@
 """`gpuseg classify`."""
 
+from enum import StrEnum
 from pathlib import Path
 from typing import Annotated
 
@@ -12,13 +13,21 @@ from gpuseg.cli.job import Job, job_command
 _MODEL_LOCALITY = 2.0
 
 
+class Normalization(StrEnum):
+    auto = "auto"
+    none = "none"
+    exposure = "exposure"
+    stain = "stain"
+
+
 @job_command(without=("dpi",))
 def classify(
     inputs: Annotated[
         list[Path],
         typer.Argument(
-            metavar="IMAGE SCRIBBLES",
-            help="A picture or cube, and its marks. With --model: pictures, or folders of them.",
+            metavar="INPUT... SCRIBBLES",
+            help="A picture and its marks; or pictures, and a folder with the marks of some. "
+            "With --model, only pictures.",
         ),
     ],
     output: options.Output,
@@ -28,6 +37,13 @@ def classify(
     model: Annotated[
         Path | None, typer.Option(help="Apply a saved model; give no scribbles.")
     ] = None,
+    probabilities: Annotated[
+        bool, typer.Option("--probabilities", help="Also write NAME.probabilities.tif.")
+    ] = False,
+    normalize: Annotated[
+        Normalization,
+        typer.Option(help="With a folder of scribbles: what to even out between the pictures."),
+    ] = Normalization.auto,
     value_scale: Annotated[
         float | None,
         typer.Option(
@@ -55,6 +71,11 @@ def classify(
     unmarked: options.Unmarked = None,
 ) -> Job:
     """Label every pixel from a few marked ones, or with a saved model."""
+    has_many = not model and len(inputs) > 1 and _is_folder_of_scribbles(inputs[-1])
+    if not has_many:
+        options.refuse(
+            "it goes with a folder of scribbles", normalize=normalize != Normalization.auto
+        )
     if model:
         options.refuse(
             "it goes with scribbles, and not with --model",
@@ -64,13 +85,16 @@ def classify(
             seed=seed != defaults.SEED,
             unmarked=unmarked is not None,
         )
-    elif len(inputs) != 2:
-        raise typer.BadParameter("give one picture and its scribbles, or --model")
+    elif len(inputs) != 2 and not has_many:
+        raise typer.BadParameter(
+            "give one picture and its scribbles, pictures and a folder of scribbles, or --model"
+        )
     else:
         options.refuse("it goes with --model", value_scale=value_scale is not None)
     from gpuseg.jobs.task import with_backbone
-    from gpuseg.jobs.tasks.classify import Classify, Learn
+    from gpuseg.jobs.tasks.classify import Classify, Labelling, Learn
     from gpuseg.jobs.tasks.marks import MarksFile
+    from gpuseg.jobs.tasks.training import LearnFromMany
 
     settings = with_backbone(
         {
@@ -84,8 +108,23 @@ def classify(
     if value_scale is not None:  # Only then, so that earlier jobs' records still match.
         settings["value_scale"] = value_scale
     if model:
-        return Job(Classify(model, **settings), inputs, output)
-    image, scribbles = inputs
-    marks = MarksFile.named(scribbles, unmarked)
+        return Job(Classify(model, probabilities=probabilities, **settings), inputs, output)
+    *pictures, scribbles = inputs
     model_file = save_model.absolute() if save_model else None
-    return Job(Learn(marks, model_file, settings), [image], output)
+    task: Labelling
+    if has_many:
+        settings["normalize"] = normalize.value
+        task = LearnFromMany(scribbles, unmarked, model_file, settings)
+    else:
+        task = Learn(MarksFile.named(scribbles, unmarked), model_file, settings)
+    return Job(task.with_probabilities(probabilities), pictures, output)
+
+
+def _is_folder_of_scribbles(path: Path) -> bool:
+    """A folder that holds one DICOM series is a single volume of marks."""
+    from gpuseg.jobs.sources import pictures_among
+
+    if not path.is_dir():
+        return False
+    found = pictures_among([file for file in path.iterdir() if file.is_file()], documents=False)
+    return [source.path for source in found] != [path]

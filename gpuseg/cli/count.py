@@ -29,6 +29,10 @@ def count(
     objects: Annotated[
         Shade, typer.Option(help="Whether they are brighter or darker than their background.")
     ] = Shade.auto,
+    channel: Annotated[
+        int | None,
+        typer.Option(min=0, help="Find them in this channel, from 0.  [default: the mean of all]"),
+    ] = None,
     min_size: Annotated[
         int | None,
         typer.Option(min=0, help="Drop objects of fewer pixels.  [default: 0.15 of a usual one]"),
@@ -53,6 +57,7 @@ def count(
         class_value=class_value,
         backbone=backbone,
         masks=masks,
+        channel=channel,
         diameter=diameter,
         objects=objects.value,
         min_size=min_size,

@@ -110,10 +110,14 @@ def _run(job: Job, *, as_json: bool, **run_options: Any) -> None:
     if "scheduler" not in run_options:
         options.open_device(run_options.get("device"))
 
+    legends: list[dict[str, str]] = []
     with console.progress() as bar:
 
         def on_report(report: "Report", total: int) -> None:
             bar.finished_one(total)
+            if (colors := report.facts.get("colors")) and colors not in legends:
+                legends.append(colors)
+                console.inform(", ".join(f"{code} is {name}" for name, code in colors.items()))
             _print_report(report, as_json=as_json)
 
         try:
@@ -139,7 +143,7 @@ def _is_compiling() -> bool:
 
 def _adds_to_reports(summary: "Summary") -> bool:
     """The summary of a single new input would only repeat its report."""
-    if summary.skipped or summary.passed_over or summary.redone:
+    if summary.skipped or summary.passed_over or summary.redone or summary.to_check:
         return True
     return summary.done + len(summary.failures) > 1
 
@@ -148,8 +152,6 @@ def _print_report(report: "Report", *, as_json: bool) -> None:
     source = str(report.input)
     for note in report.notes:
         console.complain(f"{source}: {note}")
-    if colors := report.facts.get("colors"):
-        console.inform(", ".join(f"{code} is {name}" for name, code in colors.items()))
     if report.error is not None:
         console.complain(report.error if source in report.error else f"{source}: {report.error}")
     if as_json:

@@ -29,7 +29,7 @@ def process_in_pairs(
         if target.done:
             continue
         candidates = by_stem.get(stem(target.source), []) if companions.is_dir() else files
-        matches = _nearest(candidates, target.source)
+        matches = nearest(candidates, target.source)
         if len(matches) == 1:
             yield from PictureTask.process(task_for(matches[0]), [[target]], setup)
         else:
@@ -37,7 +37,7 @@ def process_in_pairs(
             yield failure(target, InputError(cause))
 
 
-def _nearest(candidates: list[Path], picture: Path) -> list[Path]:
-    """Any in a folder named as the picture's is are preferred."""
-    others = [path for path in candidates if path != picture.absolute()]
-    return [path for path in others if path.parent.name == picture.parent.name] or others
+def nearest(candidates: list[Path], partner: Path) -> list[Path]:
+    """Any in a folder named as the partner's is are preferred."""
+    others = [path for path in candidates if path != partner.absolute()]
+    return [path for path in others if path.parent.name == partner.parent.name] or others

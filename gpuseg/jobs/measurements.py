@@ -9,7 +9,9 @@ import numpy as np
 from gpuseg.core.tensors import Array
 
 
-def measure_objects(labels: Array, image: Array, spacing: Sequence[float]) -> dict[str, Array]:
+def measure_objects(
+    labels: Array, image: Array, spacing: Sequence[float], valid: Array | None = None
+) -> dict[str, Array]:
     """A column for each measure. `labels` run from 1, and `image` has channels before the same axes."""
     places = np.nonzero(labels > 0)
     owners = labels[places].astype(np.intp) - 1
@@ -26,9 +28,6 @@ def measure_objects(labels: Array, image: Array, spacing: Sequence[float]) -> di
     ]
     covariances = np.stack(moments, 1).reshape(len(sizes), labels.ndim, labels.ndim)
     area = sizes * math.prod(spacing)
-    on_rim = sum(
-        (index == 0) | (index == n - 1) for index, n in zip(places, labels.shape, strict=True)
-    )
     totals = [sums(channel[places]) for channel in image]
 
     return {
@@ -37,10 +36,23 @@ def measure_objects(labels: Array, image: Array, spacing: Sequence[float]) -> di
         "area": area,
         "num_pixels": sizes,
         **_shape_columns(area, covariances),
-        "touches_border": sums(np.asarray(on_rim)) > 0,
+        "touches_border": sums(_on_border(places, labels.shape, valid)) > 0,
         **{f"intensity_mean-{channel}": total / sizes for channel, total in enumerate(totals)},
         **{f"intensity_sum-{channel}": total for channel, total in enumerate(totals)},
     }
+
+
+def _on_border(places: tuple[Array, ...], shape: tuple[int, ...], valid: Array | None) -> Array:
+    """Which of `places` lie at the picture's edge, or beside missing data."""
+    is_on_border = np.zeros(len(places[0]), bool)
+    for axis, (index, length) in enumerate(zip(places, shape, strict=True)):
+        is_on_border |= (index == 0) | (index == length - 1)
+        if valid is None:
+            continue
+        for step in (-1, 1):
+            beside = (*places[:axis], (index + step).clip(0, length - 1), *places[axis + 1 :])
+            is_on_border |= ~valid[beside]
+    return is_on_border
 
 
 def _shape_columns(area: Array, covariances: Array) -> dict[str, Array]:

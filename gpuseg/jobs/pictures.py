@@ -196,7 +196,8 @@ class PictureTask(Task):
         answer = self.solve(stacked(pictures).to(setup.device), setup)
         answer = replace(answer, labels=compact(answer.labels))
         if "T" in batch[0].picture.axes:  # The samples are the frames of one time-lapse.
-            return [Answer(answer.labels, answer.facts)]
+            extras = {role: tensor.cpu() for role, tensor in answer.extras.items()}
+            return [Answer(answer.labels, answer.facts, extras=extras)]
         return [answer.sample(index) for index in range(len(batch))]
 
     def _save(self, solved: _Solved | Report) -> Report:

@@ -13,6 +13,9 @@ from gpuseg.jobs.targets import Target
 Facts: TypeAlias = dict[str, Any]
 
 _MAX_NAMES_LISTED = 5
+_MAX_DOUBTS_LISTED = 20
+# The kinds of note that make a result worth a look, as a summary words them.
+_DOUBTS = {"unfamiliar": "unlike all that the model learned from"}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -50,6 +53,7 @@ class Summary:
         passed_over: The files that a search met and did not take: those that are no input for the
             task, hidden ones, and the results of earlier jobs.
         redone: Why results of an earlier run were not reused, with the count of each reason.
+        to_check: The inputs whose results are worth a look, each with the reason.
     """
 
     done: int
@@ -58,6 +62,7 @@ class Summary:
     seconds: float
     passed_over: tuple[Path, ...] = ()
     redone: dict[str, int] = field(default_factory=dict, hash=False)
+    to_check: dict[Path, str] = field(default_factory=dict, hash=False)
 
     def __str__(self) -> str:
         counts = [f"{self.done} done"]
@@ -68,14 +73,27 @@ class Summary:
         parts += [f"{count} done again, since {reason}" for reason, count in self.redone.items()]
         if self.passed_over:
             parts.append(describe_passed_over(self.passed_over))
+        for reason in dict.fromkeys(self.to_check.values()):
+            paths = [path for path, own in self.to_check.items() if own == reason]
+            parts.append(f"check {len(paths)} {reason} ({_names(paths, _MAX_DOUBTS_LISTED)})")
         return "; ".join(parts)
 
 
 def describe_passed_over(paths: Sequence[Path]) -> str:
-    names = [path.name for path in paths[:_MAX_NAMES_LISTED]]
-    if len(paths) > _MAX_NAMES_LISTED:
+    return f"{len(paths)} passed over ({_names(paths, _MAX_NAMES_LISTED)})"
+
+
+def _names(paths: Sequence[Path], most: int) -> str:
+    names = [path.name for path in paths[:most]]
+    if len(paths) > most:
         names.append("…")
-    return f"{len(paths)} passed over ({', '.join(names)})"
+    return ", ".join(names)
+
+
+def doubt_of(report: Report) -> str | None:
+    """Why the result is worth a look, if it is."""
+    kinds = [guess["kind"] for guess in report.facts.get("guesses", ())]
+    return next((_DOUBTS[kind] for kind in kinds if kind in _DOUBTS), None)
 
 
 def success(

@@ -16,7 +16,7 @@ from gpuseg.jobs import cluster, defaults
 from gpuseg.jobs.options import ReadOptions, Setup
 from gpuseg.jobs.plan import is_one_file, plan
 from gpuseg.jobs.record import Record
-from gpuseg.jobs.reports import Report, Summary, describe_passed_over, skipped
+from gpuseg.jobs.reports import Report, Summary, describe_passed_over, doubt_of, skipped
 from gpuseg.jobs.search import Search
 from gpuseg.jobs.targets import Target
 from gpuseg.jobs.task import Reports, Task
@@ -88,14 +88,18 @@ def run(
     if not search.found:
         raise _nothing_found(arguments, passed_over)
     targets = plan(task, search.found, arguments, output, setup)
+    task = task.prepared(targets, setup)
     record = _open_record(task, output, setup)
     agenda = _resume(targets, record, force=force)
 
     failures = []
+    to_check: dict[Path, str] = {}
     with closing(_process(task, agenda.targets, setup, workers, scheduler)) as reports:
         for report in _recorded_in_order(reports, agenda, record):
             if report.status == "failed":
                 failures.append(report)
+            if doubt := doubt_of(report):
+                to_check[report.input] = doubt
             if on_report:
                 on_report(report, len(targets))
     failed = {report.output for report in failures}
@@ -110,6 +114,7 @@ def run(
         seconds=time.perf_counter() - start,
         passed_over=passed_over,
         redone=dict(agenda.redone),
+        to_check=to_check,
     )
 
 

@@ -47,6 +47,10 @@ class Task(ABC):
     def form(self, source: Input, setup: Setup) -> OutputForm:
         """What is written for an input, when the outputs go to a folder."""
 
+    def prepared(self, targets: Sequence[Target], setup: Setup) -> "Task":
+        """The task that does the work, once anything that all `targets` share has been learned."""
+        return self
+
     @abstractmethod
     def process(self, chunks: Chunks, setup: Setup) -> Reports:
         """Do the targets that are not done. Only those of one chunk may share a batch."""

@@ -8,3 +8,7 @@ EQUAL_LENGTH_RATIO = 1.01
 # Up to this many pixels, an exact solve follows each preview, and marks are written before an edit
 # is answered. More show the exact result on larger pictures, and keep the device busy for longer.
 SMALL_PICTURE_PIXELS = 4_200_000
+# How many pictures' features a backbone keeps. With fewer than are marked, each stroke runs it again.
+REMEMBERED_PICTURES = 24
+# At how many moments of a time-lapse the model is tried, in the search for the least sure picture.
+SURVEYED_MOMENTS = 8

@@ -14,8 +14,15 @@ from gpuseg.paint.marks import Box
 from gpuseg.paint.picture import Source
 
 SETTINGS = "gpuseg-paint.json"
-_VERSION = 1
+# The stems of the model that the user loaded and of the one last applied to all, and where that wrote.
+LOADED_MODEL = "loaded"
+APPLIED_MODEL = "applied"
+LABELS_FOLDER = "applied-labels"
+OBJECTS_FOLDER = "applied-objects"
+_VERSION = 2
 MODES = ("object", "classes")
+# What the classes come from: the marks of all pictures, those of the one shown, or a loaded model.
+TEACHERS = ("all", "own", "loaded")
 _SUFFIX = re.compile(r"(?<=[^/])\.[^./]*(\.gz)?$")
 _OURS = re.compile(
     r".*\.(object-marks|class-marks|mask|cutout|labels|model)\.(png|tif|nii\.gz|safetensors)"
@@ -32,20 +39,31 @@ _LONGEST_NAME = 80
 
 def is_ours(path: Path) -> bool:
     """Whether an earlier run wrote it."""
+    folders = path.parents
+    if any(
+        x.name in (LABELS_FOLDER, OBJECTS_FOLDER) and (x.parent / SETTINGS).is_file()
+        for x in folders
+    ):
+        return True
     if not _OURS.fullmatch(path.name):
         return False
-    return any((folder / SETTINGS).is_file() for folder in path.parents)
+    return any((folder / SETTINGS).is_file() for folder in folders)
 
 
 class Folder:
-    """`classes` have a name and a colour, and are numbered from 1. `boxes` go by a sheet's name."""
+    """`classes` have a name and a colour, and are numbered from 1. `boxes` go by a sheet's name.
+
+    A class that is removed keeps its place, so that the others keep their numbers.
+    """
 
     def __init__(self, path: Path, sources: Sequence[Source]) -> None:
         self.path = path
         self.stems = _distinct_stems(sources)
-        self.classes: list[dict[str, str]] = []
+        self.classes: list[dict[str, Any]] = []
         self.boxes: dict[str, Any] = {}
         self.mode = "object"
+        self.is_soft = False
+        self.teacher = "all"
         self._inputs = {source.path.resolve() for source in sources}
         if (path / SETTINGS).exists():
             self._read()
@@ -58,29 +76,65 @@ class Folder:
             version = settings["format_version"]
             if version > _VERSION:
                 raise ValueError(f"it has format version {version}; upgrade gpuseg")
-            self.change(settings["classes"], settings["mode"])
+            self.ensure_classes(len(settings["classes"]))
+            for number, entry in enumerate(settings["classes"], 1):
+                self.change_class(number, entry)
+                self.classes[number - 1]["removed"] = bool(entry.get("removed"))
+            self.change(settings)
             self.boxes = dict(settings["boxes"])
         except (OSError, ValueError, KeyError, TypeError) as error:
             raise gpuseg.InputError(f"cannot read {self.path / SETTINGS}: {error}") from error
 
     def ensure_classes(self, count: int) -> None:
         """Add classes until there are `count`."""
-        for index in range(len(self.classes), count):
-            color = COLORS[index % len(COLORS)]
-            self.classes.append({"name": f"Class {index + 1}", "color": color})
+        if count > MOST_CLASSES:
+            raise gpuseg.InputError(f"there can be at most {MOST_CLASSES} classes")
+        self.classes += [_new_class(index) for index in range(len(self.classes), count)]
 
-    def change(self, classes: list[dict[str, str]], mode: str) -> None:
-        """A class is never taken away, since its number may be in any picture's marks."""
-        if mode not in MODES or len(classes) > MOST_CLASSES:
-            raise gpuseg.InputError(f"there are two modes, and at most {MOST_CLASSES} classes")
-        changed = [
-            {"name": str(entry["name"])[:_LONGEST_NAME], "color": entry["color"]}
-            for entry in classes
-        ]
-        if not all(re.fullmatch("#[0-9a-fA-F]{6}", entry["color"]) for entry in changed):
+    @property
+    def class_numbers(self) -> set[int]:
+        """Those that can be marked."""
+        return {number for number, entry in enumerate(self.classes, 1) if not entry["removed"]}
+
+    def add_class(self) -> int:
+        """It gets the lowest number that is free."""
+        number = min(set(range(1, len(self.classes) + 2)) - self.class_numbers)
+        self.ensure_classes(number)
+        self.classes[number - 1] = _new_class(number - 1)
+        return number
+
+    def check_removable(self, number: object) -> None:
+        if number not in self.class_numbers or len(self.class_numbers) <= 2:
+            raise gpuseg.InputError("that class cannot be removed; two must remain")
+
+    def change_class(self, number: object, changes: dict[str, Any]) -> None:
+        """Only the fields that are given change, so that two tabs do not undo each other."""
+        if number not in self.class_numbers:
+            raise gpuseg.InputError(f"there is no class {number}")
+        assert isinstance(number, int)
+        entry = self.classes[number - 1]
+        color = changes.get("color", entry["color"])
+        if not re.fullmatch("#[0-9a-fA-F]{6}", color):
             raise gpuseg.InputError("a colour must be like #0072b2")
-        self.classes = changed + self.classes[len(changed) :]
+        entry.update(name=str(changes.get("name", entry["name"]))[:_LONGEST_NAME], color=color)
+
+    def change(self, changes: dict[str, Any]) -> None:
+        """Any of the `mode`, the `teacher` and the `soft` edge."""
+        mode = changes.get("mode", self.mode)
+        teacher = changes.get("teacher", self.teacher)
+        if mode not in MODES or teacher not in TEACHERS:
+            raise gpuseg.InputError(f"the mode is one of {MODES}, and the teacher of {TEACHERS}")
         self.mode = mode
+        self.teacher = teacher
+        self.is_soft = bool(changes.get("soft", self.is_soft))
+
+    def settings(self) -> dict[str, object]:
+        return {
+            "mode": self.mode,
+            "teacher": self.teacher,
+            "soft": self.is_soft,
+            "classes": self.classes,
+        }
 
     def set_box(self, stem: str, box: Box | None) -> None:
         boxes = self.boxes | {stem: box}
@@ -88,12 +142,7 @@ class Folder:
 
     def write(self) -> None:
         """Write the settings file atomically."""
-        settings = {
-            "format_version": _VERSION,
-            "mode": self.mode,
-            "classes": self.classes,
-            "boxes": self.boxes,
-        }
+        settings = {"format_version": _VERSION, **self.settings(), "boxes": self.boxes}
         self.path.mkdir(parents=True, exist_ok=True)
         with tempfile.TemporaryDirectory(prefix=".", dir=self.path) as scratch:
             partial = Path(scratch, SETTINGS)
@@ -105,11 +154,21 @@ class Folder:
 
     def output_path(self, stem: str, ending: str) -> Path:
         """Where a file goes. It is refused if it is an input, or if a link leads it out of the folder."""
-        path = self.path / f"{stem}.{ending}"
+        return self._checked(self.path / f"{stem}.{ending}")
+
+    def subfolder(self, name: str) -> Path:
+        """Likewise."""
+        return self._checked(self.path / name)
+
+    def _checked(self, path: Path) -> Path:
         resolved = path.resolve()
         if not resolved.is_relative_to(self.path.resolve()) or resolved in self._inputs:
             raise gpuseg.InputError(f"{path} is an input, or leads out of {self.path}")
         return path
+
+
+def _new_class(index: int) -> dict[str, Any]:
+    return {"name": f"Class {index + 1}", "color": COLORS[index % len(COLORS)], "removed": False}
 
 
 def _distinct_stems(sources: Sequence[Source]) -> list[str]:

@@ -90,6 +90,14 @@ class Marks:
             self._redo.clear()
         self._applied_ids.append(edit["id"])
 
+    def erase_class(self, number: int) -> None:
+        """For good: the history goes too, since it could bring the class back."""
+        indices = np.flatnonzero(self.values == number)
+        if len(indices):
+            self._apply(_Change(indices, np.zeros(1, np.uint8), self.box))
+        self._undo.clear()
+        self._redo.clear()
+
     def _replay(self, history: deque[_Change], inverses: deque[_Change]) -> None:
         if history:
             inverses.append(self._apply(history.pop()))

@@ -46,7 +46,10 @@ class Source(NamedTuple):
     @property
     def root(self) -> Path:
         """The folder that it was found in, at the top of the search."""
-        return self.path.parents[max(len(self.name.parts) - 1, 0)]
+        parents = self.path.parents
+        if not parents:  # It is a series in the working folder.
+            return self.path
+        return parents[min(max(len(self.name.parts), 1), len(parents)) - 1]
 
 
 def cells(shape: Sequence[int], steps: Sequence[int]) -> Triple:
@@ -87,6 +90,10 @@ class Picture:
         deep, down, across = steps
         return deep, down, across
 
+    @property
+    def preview_shape(self) -> Triple:
+        return cells(self.shape, self.steps)
+
     @cached_property
     def reduced(self) -> gpuseg.Raster:
         """The mean of the valid pixels in each of those cells."""
@@ -100,6 +107,13 @@ class Picture:
             spacing = spacing[1:]
         return gpuseg.Raster(values, self.raster.axes, valid=valid, spacing=spacing)
 
+    def solved_on(self, *, is_exact: bool) -> gpuseg.Raster:
+        return self.raster if is_exact else self.reduced
+
+    def as_map(self, marks: Array) -> Tensor:
+        """`(D, H, W)` with the picture's own axes."""
+        return torch.from_numpy(marks if self.is_volume else marks[0])
+
     def _cell_means(self) -> tuple[Tensor, Tensor | None]:
         """Also which cells have a valid pixel. One channel at a time, to spare memory."""
         if self._valid is None:
@@ -108,6 +122,11 @@ class Picture:
         means = torch.stack([_pooled(channel, self.steps) for channel in zero_filled])
         valid_share = _pooled(self._valid, self.steps)
         return means / valid_share.clamp(min=1e-6), valid_share > 0
+
+    @property
+    def kind(self) -> tuple[int, bool]:
+        """Pictures of one kind can share a model."""
+        return len(self._values), self.is_volume
 
     def facts(self) -> dict[str, object]:
         return {

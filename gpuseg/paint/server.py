@@ -1,5 +1,6 @@
 """The annotation tool's routes, and the server on 127.0.0.1."""
 
+import base64
 import json
 import socket
 import zlib
@@ -15,6 +16,7 @@ from starlette.responses import Response
 from starlette.routing import Mount, Route
 
 import gpuseg
+from gpuseg.paint import all_pictures, saving
 from gpuseg.paint.guard import Guard
 from gpuseg.paint.marks import checked_index
 from gpuseg.paint.sheet import Layer, Sheet
@@ -37,6 +39,7 @@ def application(workspace: Workspace, token: str) -> Guard:
         "image": api.image,
         "marks": api.marks,
         "result": api.result,
+        "progress": api.progress,
         **_static_files(),
     }
     changing: dict[str, Handler] = {
@@ -44,6 +47,10 @@ def application(workspace: Workspace, token: str) -> Guard:
         "edit": api.edit,
         "write": api.write,
         "save": api.save,
+        "model": api.model,
+        "apply": api.apply,
+        "survey": api.survey,
+        "stop": api.stop,
     }
     routes = [
         Route(f"/{path}", _endpoint(handler), methods=[method])
@@ -66,8 +73,26 @@ class _Api:
         return _json(self._workspace.facts())
 
     def settings(self, query: Query, body: dict[str, Any]) -> Response:
-        self._workspace.change(body["classes"], body["mode"])
-        return _json({})
+        return _json(self._workspace.change(body))
+
+    def model(self, query: Query, body: dict[str, Any]) -> Response:
+        self._workspace.load_model(base64.b64decode(body["content"]))
+        return _json(self._workspace.facts())
+
+    def apply(self, query: Query, body: object) -> Response:
+        all_pictures.start_applying(self._workspace, self._sheet(query), _counted(query))
+        return self.progress(query, body)
+
+    def survey(self, query: Query, body: object) -> Response:
+        all_pictures.start_survey(self._workspace, self._sheet(query))
+        return self.progress(query, body)
+
+    def progress(self, query: Query, body: object) -> Response:
+        return _json(self._workspace.worker.facts())
+
+    def stop(self, query: Query, body: object) -> Response:
+        self._workspace.worker.stop()
+        return self.progress(query, body)
 
     def sheet(self, query: Query, body: object) -> Response:
         sheet = self._sheet(query)
@@ -88,7 +113,8 @@ class _Api:
         is_exact = query["exact"] == "true"
         is_soft = query["soft"] == "true"
         sheet = self._sheet(query)
-        return _layer(sheet.result(int(query["z"]), is_exact=is_exact, is_soft=is_soft))
+        z = int(query["z"])
+        return _layer(sheet.result(z, is_exact=is_exact, is_soft=is_soft, counted=_counted(query)))
 
     def edit(self, query: Query, body: dict[str, Any]) -> Response:
         sheet = self._sheet(query)
@@ -101,7 +127,13 @@ class _Api:
         return _json(sheet.facts())
 
     def save(self, query: Query, body: object) -> Response:
-        return _json(self._sheet(query).save(is_soft=query["soft"] == "true"))
+        is_soft = query["soft"] == "true"
+        return _json(saving.save(self._sheet(query), self._workspace.shared, is_soft=is_soft))
+
+
+def _counted(query: Query) -> int | None:
+    """The class whose objects are to be counted, if any."""
+    return int(query["count"]) if query.get("count") else None
 
 
 def _static_files() -> dict[str, Handler]:

@@ -1,9 +1,10 @@
 """From marks to an answer: a quick preview, or the one that the command would give."""
 
 import contextlib
+import functools
 import math
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from dataclasses import replace
 from typing import Any, NamedTuple, TypeAlias
 
@@ -13,8 +14,10 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 import gpuseg
+from gpuseg.paint import defaults
 from gpuseg.paint.marks import Box
 from gpuseg.paint.picture import Array, Picture, Triple
+from gpuseg.paint.training import Trainer, Training
 
 OBJECT = 1
 BACKGROUND = 2
@@ -30,7 +33,12 @@ class SupersededError(Exception):
 
 
 class Question(NamedTuple):
-    """Marks and a box as they stood at one `version`, on cells of `steps`."""
+    """Marks and a box as they stood at one `version`, on cells of `steps`.
+
+    Attributes:
+        training: What the classes come from, or None for these marks alone.
+        counted: The class whose objects are wanted, if any.
+    """
 
     mode: str
     version: int
@@ -39,16 +47,29 @@ class Question(NamedTuple):
     steps: Triple
     is_exact: bool
     is_soft: bool
+    training: Training | None = None
+    counted: int | None = None
+
+    @property
+    def stamp(self) -> Hashable:
+        """Questions of one sheet and one size have the same answer if this is equal."""
+        return self.version, self.is_soft, self.training and self.training.stamp, self.counted
 
 
 class Answer(NamedTuple):
-    """`result` is the method's own, and `matte` is there for a soft edge."""
+    """`result` is the method's own. `matte` is there for a soft edge, and `objects` for a count."""
 
     result: Any
-    matte: "gpuseg.MatteResult | None"
+    matte: "gpuseg.MatteResult | None" = None
+    objects: "gpuseg.InstancesResult | None" = None
+
+    def facts(self) -> dict[str, object]:
+        is_unfamiliar = any(note.kind == "unfamiliar" for note in self.result.notes)
+        count = None if self.objects is None else int(self.objects.count)
+        return {"isUnfamiliar": is_unfamiliar, "objects": count}
 
     def planes(self, question: Question, z: int) -> list[Array]:
-        """One slice, as bytes: each cell's class, its uncertainty, and an object's opacity."""
+        """One slice, as bytes: each cell's class, its uncertainty, and an object's opacity or outlines."""
         if question.mode == "object":
             planes = self._object_planes()
         else:
@@ -63,9 +84,24 @@ class Answer(NamedTuple):
 
     def _class_planes(self, shape: tuple[int, ...], z: int) -> list[Tensor]:
         labels = self.result.labels.view(shape)[z].clamp(min=0)
-        best, second = self.result.probabilities.view(-1, *shape)[:, z].topk(2, 0).values
-        confidence = (1 - second / best).where(labels > 0, 1)
-        return [labels, _uncertainty(confidence)]
+        confidence = class_confidence(self.result.probabilities.view(-1, *shape)[:, z])
+        planes = [labels, _uncertainty(confidence.where(labels > 0, 1))]
+        if self.objects is not None:
+            planes.append(255 * _outlines(self.objects.labels.view(shape)[z]))
+        return planes
+
+
+def class_confidence(probabilities: Tensor) -> Tensor:
+    """0 where the two likeliest classes tie, and 1 where one has it all."""
+    best, second = probabilities.topk(2, 0).values
+    return 1 - second / best
+
+
+def _outlines(numbers: Tensor) -> Tensor:
+    is_outline = torch.zeros_like(numbers, dtype=torch.bool)
+    is_outline[1:] |= numbers[1:] != numbers[:-1]
+    is_outline[:, 1:] |= numbers[:, 1:] != numbers[:, :-1]
+    return is_outline
 
 
 def _uncertainty(confidence: Tensor) -> Tensor:
@@ -73,7 +109,7 @@ def _uncertainty(confidence: Tensor) -> Tensor:
     return (_UNCERTAINTY_STEPS * (1 - confidence)).round() * (255 // _UNCERTAINTY_STEPS)
 
 
-class _Interruptible(TorchFunctionMode):
+class Interruptible(TorchFunctionMode):
     """Ends a solve at its next call of PyTorch."""
 
     def __init__(self, is_stale: Callable[[], bool]) -> None:
@@ -92,9 +128,10 @@ class Solver:
     def __init__(self, device: torch.device, backbone: str | None) -> None:
         self.device = device
         self.backbone = backbone
-        # A backbone caches the features of its last picture, so previews have one of their own.
-        self._preview_backbone = gpuseg.Backbone(backbone) if backbone else None
-        self._exact_backbone = gpuseg.Backbone(backbone) if backbone else None
+        self._trainer = Trainer(device)
+        # A backbone keeps the features of recent pictures, so previews have one of their own.
+        remembering = functools.partial(gpuseg.Backbone, cache=defaults.REMEMBERED_PICTURES)
+        self._backbones = {x: remembering(backbone) for x in (False, True)} if backbone else {}
         self._busy = threading.Lock()
         self._newest = object()
         self._is_closed = False
@@ -107,7 +144,7 @@ class Solver:
         marks = torch.zeros(160, 160, dtype=torch.int64)
         marks[:4] = BACKGROUND
         marks[70:90, 70:90] = OBJECT
-        with contextlib.suppress(SupersededError), _Interruptible(lambda: self._is_closed):
+        with contextlib.suppress(SupersededError), Interruptible(lambda: self._is_closed):
             gpuseg.cutout(image, marks, tol=0.5)
             gpuseg.classify(image, marks, tol=0.5)
             gpuseg.matte(image, marks == OBJECT, tol=0.5)
@@ -120,7 +157,8 @@ class Solver:
         """A hint at what must be marked before there is an answer, or None if nothing must."""
         present = np.bincount(question.marks[question.marks > 0], minlength=OBJECT + 1) > 0
         if question.mode == "classes":
-            return None if present.sum() > 1 else "Paint on at least two classes."
+            count = len(question.training.classes) if question.training else present.sum()
+            return None if count > 1 else "Paint on at least two classes."
         if picture.is_volume:
             return "A volume has no object mode. Mark it with two classes instead."
         if present[OBJECT] or question.box or (self.backbone and not present.any()):
@@ -135,24 +173,40 @@ class Solver:
         def is_stale() -> bool:
             return not is_firm and (self._newest is not ticket or self._is_closed)
 
-        with self._busy, torch.no_grad(), _Interruptible(is_stale):
+        with self._busy, torch.no_grad(), Interruptible(is_stale):
             yield
 
     def solve(self, question: Question, picture: Picture, start: Any) -> Answer:
         """Call it inside a `turn`. `start` is an earlier result of the same mode, or None."""
-        if question.is_exact:
-            raster = picture.raster.to(self.device)
-            backbone = self._exact_backbone
+        raster = picture.solved_on(is_exact=question.is_exact).to(self.device)
+        marks = picture.as_map(question.marks)
+        backbone = None if picture.is_volume else self._backbones.get(question.is_exact)
+        if question.mode == "object":
+            return self._cut_out(question, raster, marks, backbone, start)
+        if question.training is None:
+            result = gpuseg.classify(raster, marks, backbone=backbone, start=start)
         else:
-            raster = picture.reduced.to(self.device)
-            backbone = self._preview_backbone
-        if picture.is_volume:
-            marks = torch.from_numpy(question.marks)
-            backbone = None
-        else:
-            marks = torch.from_numpy(question.marks[0])
-        if question.mode == "classes":
-            return Answer(gpuseg.classify(raster, marks, backbone=backbone, start=start), None)
+            model = self.model(question.training, is_exact=question.is_exact)
+            is_known = torch.isin(marks, torch.tensor(model.classes, dtype=marks.dtype))
+            backbone = backbone if model.backbone else None
+            result = gpuseg.classify(raster, marks * is_known, model=model, backbone=backbone)
+        if question.counted is None:
+            return Answer(result)
+        return Answer(result, objects=gpuseg.instances(raster, result.labels == question.counted))
+
+    def model(self, training: Training, *, is_exact: bool) -> gpuseg.PixelClassifier:
+        has_volumes = any(example.picture.is_volume for example in training.examples)
+        backbone = None if has_volumes else self._backbones.get(is_exact)
+        return self._trainer.model(training, backbone, is_exact=is_exact)
+
+    def _cut_out(
+        self,
+        question: Question,
+        raster: gpuseg.Raster,
+        marks: Tensor,
+        backbone: gpuseg.Backbone | None,
+        start: Any,
+    ) -> Answer:
         strokes = marks if question.marks.any() else None
         box = _in_cells(question.box, question.steps) if question.box else None
         result = gpuseg.cutout(raster, strokes, box=box, backbone=backbone, start=start)

@@ -84,3 +84,7 @@ TRIMAP_MIN_GREY_OUTLINE = 0.6
 TRIMAP_MAX_EXACT_LEVELS = 4
 # Interior pixels of such a band for each pixel of the outline. Higher asks for a wider band.
 TRIMAP_MIN_BAND_INTERIOR = 0.5
+
+# Paint in two files is of one class if its colours are this near in RGB. Higher bears more
+# compression, and joins more classes.
+SAME_PAINT_DISTANCE = 32

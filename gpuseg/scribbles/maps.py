@@ -129,9 +129,9 @@ def require_marks(marks: Tensor) -> None:
     checks.refuse("scribbles", is_unmarked, "a sample with no marks", advice)
 
 
-def marked_pixels(scribbles: object, like: Tensor) -> Tensor:
+def marked_pixels(scribbles: object, like: Tensor, name: str = "scribbles") -> Tensor:
     """Bool `(B, *space)`: where the batch `like` has a mark of any class. There may be no scribbles."""
     if scribbles is None:
         return torch.zeros_like(like[:, 0], dtype=torch.bool)
     with collected_warnings():  # They are given when the scribbles are read for their classes.
-        return as_scribbles(from_pillow(scribbles, like), like) > 0
+        return as_scribbles(from_pillow(scribbles, like), like, name) > 0

@@ -53,7 +53,7 @@ def find_strokes(pixels: Array, photograph: Array | None, *, lossy: bool) -> Str
     rgb = pixels[..., :3].astype(np.int16)
     paint = _find_paint(rgb, pixels[..., 3], photograph)
     marks, colors = _separate_colors(rgb, paint, lossy=lossy)
-    order = sorted(range(len(colors)), key=lambda index: _hue_order(colors[index]))
+    order = sorted(range(len(colors)), key=lambda index: hue_order(colors[index]))
     renumbering = np.argsort([-1, *order])  # The −1 keeps 0 for unpainted pixels.
     return Strokes(renumbering[marks], [colors[index] for index in order])
 
@@ -175,7 +175,7 @@ def _commonest(colors: Array) -> Array:
     return _mode(colors[(coarse == _mode(coarse)).all(1)])
 
 
-def _hue_order(color: Color) -> tuple[bool, float, float]:
+def hue_order(color: Color) -> tuple[bool, float, float]:
     """A key that sorts colours by hue, and after them greys by brightness."""
     hue, _, brightness = colorsys.rgb_to_hsv(*color)
     if max(color) - min(color) < defaults.GREY_CHROMA_BELOW:

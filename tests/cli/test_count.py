@@ -78,3 +78,12 @@ def test_a_class_of_a_model_and_given_masks_are_split_and_can_be_scored(cli):
 @pytest.mark.parametrize("flags", ["--class 1", "--masks nowhere", "--diameter 0"])
 def test_a_wrong_call_writes_nothing(cli, flags):
     assert (cli(f"count a.png -o out {flags}")[0], Path("out").exists()) == (2, False)
+
+
+def test_one_channel_is_searched_and_all_are_measured(cli):
+    nuclei, _ = discs(8)
+    np.save("cells.npy", np.dstack([5 * nuclei[::-1, ::-1], nuclei]))
+    assert cli("count cells.npy -o out --channel 1")[0] == 0
+    assert (io.read_labels("out/cells.png") > 0).numpy()[nuclei > 0.5].mean() > 0.98
+    assert "intensity_mean-1" in Path("out/objects.csv").read_text()
+    assert "no channel 2" in cli("count cells.npy -o out --channel 2")[2]

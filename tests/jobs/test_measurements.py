@@ -29,3 +29,11 @@ def test_the_columns_are_those_of_regionprops(spacing):
     for index, number in enumerate(ours["label"]):
         assert ours["intensity_sum-1"][index] == image[1][labels == number].sum()
         assert ours["touches_border"][index] == ((inner == number).sum() < (labels == number).sum())
+
+
+def test_an_object_beside_missing_data_touches_the_border():
+    labels = np.zeros((5, 9), int)
+    labels[2, 2], labels[2, 5] = 1, 2
+    valid = np.broadcast_to(np.arange(9) < 6, (5, 9))
+    table = measure_objects(labels, labels[None], (1, 1), valid)
+    assert table["touches_border"].tolist() == [False, True]

@@ -1,5 +1,6 @@
 """The real command, and its page in a real browser."""
 
+import json
 import os
 import shutil
 import subprocess
@@ -118,7 +119,9 @@ def test_a_bad_file_and_a_killed_server_are_told_and_lose_no_marks(page, folder)
 
         page.click("button[data-mode=classes]")
         page.click("#add")
-        page.fill("#classes li:nth-child(3) [type=text]", "<b>zero</b>")
+        page.click("#classes li:nth-child(3)[aria-current=true] [type=text]")
+        page.keyboard.press("Control+a")
+        page.keyboard.type("<b>zero</b>")
         with page.expect_response("**/settings*"):
             page.keyboard.press("Enter")
         page.reload()
@@ -154,6 +157,64 @@ def test_a_finger_paints_two_zoom_and_a_pen_erases(page, folder):
             device.send("Input.dispatchMouseEvent", event)
         settled(page)
         assert io.read_labels("out/a.object-marks.png").nonzero().tolist() == [[10, 10], [10, 11]]
+
+
+def test_a_reload_keeps_the_soft_edge_and_a_second_tab_keeps_a_new_name(page, folder):
+    with serving(folder, "in", "-o", "out") as (address, _):
+        page.goto(address)
+        settled(page)
+        page.click("#soft")
+        settled(page)
+        page.reload()
+        settled(page)
+        assert page.is_checked("#soft")
+
+        other = page.context.new_page()
+        other.goto(address)
+        settled(other)
+        page.click("button[data-mode=classes]")
+        settled(page)
+        page.click("#classes li:nth-child(1) [type=text]")
+        page.keyboard.press("Control+a")
+        page.keyboard.type("Nucleus 12 be")
+        with page.expect_response("**/settings*"):
+            page.keyboard.press("Enter")
+        with other.expect_response("**/settings*"):
+            other.click("button[data-mode=classes]")
+        settings = json.loads(Path("out/gpuseg-paint.json").read_text())
+        assert settings["classes"][0]["name"] == "Nucleus 12 be"
+
+
+def test_from_marks_on_one_picture_to_a_table_of_all(page, folder):
+    io.write_image("in/b.png", photo(seed=1))
+    io.write_image("in/c.png", photo(seed=2).flip(0))
+    with serving(folder, "in", "-o", "out") as (address, _):
+        page.goto(address + "#mode=classes")
+        settled(page)
+        paint(page, 1, ON)
+        paint(page, 2, OFF)
+        page.click("#add")
+        page.wait_for_selector("#classes li:nth-child(3)[aria-current=true]")
+        paint(page, 3, [(5, 35)])
+        page.on("dialog", lambda dialog: dialog.accept())
+        page.click("#remove")
+        page.wait_for_selector("#classes li:nth-child(3)", state="hidden")
+        settled(page)
+        assert io.read_labels("out/a.class-marks.png").max() == 2
+
+        page.select_option("#count", "1")
+        page.wait_for_selector("#objects:text-is('1 object')")
+        page.keyboard.press("n")
+        page.wait_for_selector("#status:has-text('It is unlike all')")
+        assert page.title().startswith("c.png")
+
+        page.click("#apply")
+        assert "c.png is unlike" in page.inner_text("#saved[open]")
+        assert "b.png,1" in Path("out/applied-objects/counts.csv").read_text()
+        page.click("#saved button")
+        page.set_input_files("#model", "out/applied.model.safetensors")
+        page.keyboard.press("ArrowLeft")
+        page.wait_for_selector("#status:has-text('from the loaded model')")
 
 
 def test_it_runs_from_the_wheel_outside_the_checkout(tmp_path, monkeypatch):

@@ -69,7 +69,13 @@ def test_bad_requests_are_named_and_change_nothing(serve):
         ]
         answers += [client.ask("image", channels="0,1,3", low=0, high=1), client.ask("edit", [])]
         answers += [
-            client.ask("settings", {"mode": "object", "classes": [{"name": "", "color": "url(x)"}]})
+            client.ask("settings", change)
+            for change in (
+                {"number": 1, "color": "url(x)"},
+                {"number": 9},
+                {"remove": 1},
+                {"mode": 1},
+            )
         ]
         assert all(status in (400, 422) and json.loads(text)["error"] for status, text in answers)
         assert client.facts("sheet")["version"] == 0
@@ -225,8 +231,8 @@ def test_settings_of_format_1_open_and_later_ones_are_refused(serve):
         assert client.facts("sheet")["box"] == [8, 4, 40, 36]
         found = client.facts("workspace")
     assert (found["mode"], found["classes"][2]["name"]) == ("classes", "Zytoplasma ü")
-    stored.write_text('{"format_version": 2}')
-    with pytest.raises(gpuseg.InputError, match="version 2; upgrade"), serve():
+    stored.write_text('{"format_version": 3}')
+    with pytest.raises(gpuseg.InputError, match="version 3; upgrade"), serve():
         pass
 
 

@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -10,7 +11,7 @@ from torch import Tensor
 
 from gpuseg import io
 from gpuseg.core import checks
-from gpuseg.core.errors import CallError
+from gpuseg.core.errors import CallError, InputError
 from gpuseg.core.tensors import Array
 from gpuseg.image.raster import Raster, batch_of
 from gpuseg.jobs.answers import Answer, shown_plane
@@ -40,6 +41,7 @@ class Count(PictureTask):
         class_value: That class.
         backbone: The one that the model needs, if any.
         masks: A folder with a mask of the same stem for each picture, or one mask file.
+        channel: The one to find the objects in, from 0. None is the mean of all. All are measured.
         **options: Those of `gpuseg.instances`.
     """
 
@@ -52,6 +54,7 @@ class Count(PictureTask):
         class_value: int | None = None,
         backbone: str | None = None,
         masks: PathLike | None = None,
+        channel: int | None = None,
         **options: Any,
     ) -> None:
         checks.options(instances, options)
@@ -60,6 +63,7 @@ class Count(PictureTask):
         if model is None and (class_value is not None or backbone is not None):
             raise CallError("a class and a backbone go with a model")
         self.options = options
+        self.channel = None if channel is None else checks.integer("channel", channel, least=0)
         self.masks = None if masks is None else Path(masks).absolute()
         if self.masks and not self.masks.exists():
             raise CallError(f"{masks} does not exist")
@@ -73,7 +77,7 @@ class Count(PictureTask):
 
     @property
     def merges_grey(self) -> bool:  # type: ignore[override]
-        return self.model is None
+        return self.model is None and self.channel is None
 
     @property
     def roles(self) -> tuple[str, ...]:
@@ -100,13 +104,21 @@ class Count(PictureTask):
         return single
 
     def solve(self, batch: Raster, setup: Setup) -> Answer:
-        result = instances(batch, self._mask(batch, setup), **self.options)
+        result = instances(self._searched(batch), self._mask(batch, setup), **self.options)
         facts = {
             "objects": result.count.tolist(),
             "diameter": [round(diameter, 1) for diameter in result.diameter.tolist()],
             "converged": result.converged.tolist(),
         }
         return Answer(result.labels, facts)
+
+    def _searched(self, batch: Raster) -> Raster:
+        if self.channel is None:
+            return batch
+        count = batch.values.shape[1]
+        if self.channel >= count:
+            raise InputError(f"it has {count} channels, from 0, and so no channel {self.channel}")
+        return replace(batch, values=batch.values[:, self.channel : self.channel + 1])
 
     def _mask(self, batch: Raster, setup: Setup) -> Tensor | None:
         if self.masks:
@@ -143,7 +155,8 @@ class Count(PictureTask):
 
 def _object_rows(picture: Raster, labels: Tensor) -> tuple[list[str], list[Row]]:
     """The columns, and a row for each object. A time-lapse has the column `frame` too."""
-    frames = batch_of(picture).values.numpy()
+    batch = batch_of(picture)
+    frames = batch.values.numpy()
     spacing = picture.spacing or (1.0,) * (frames.ndim - 2)
     unit = "pixel"
     if picture.spacing:
@@ -151,7 +164,8 @@ def _object_rows(picture: Raster, labels: Tensor) -> tuple[list[str], list[Row]]
     rows: list[Row] = []
     planes = labels.numpy().reshape(len(frames), *frames.shape[2:])
     for index, (frame, plane) in enumerate(zip(frames, planes, strict=True)):
-        table = measure_objects(plane, frame, spacing)
+        valid = None if batch.valid is None else batch.valid[index].numpy()
+        table = measure_objects(plane, frame, spacing, valid)
         if "T" in picture.axes:
             table = {"frame": np.full(len(table["label"]), index), **table}
         for values in zip(*map(_as_text, table.values()), strict=True):

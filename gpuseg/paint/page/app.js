@@ -3,8 +3,9 @@
 import { watch } from "./gestures.js";
 import * as layers from "./layers.js";
 import { Outbox, Stopped, Superseded, ask, askFacts, askLayer } from "./link.js";
-import { $, alert, all, fillSelect, listClasses, pickClass, press, showSaved } from "./panel.js";
+import { $, alert, all, fillSelect, listClasses, listCountable, pickClass, press, showSaved } from "./panel.js";
 import { Stage } from "./stage.js";
+import { asBase64, follow } from "./work.js";
 
 // How long the hand must rest before the exact result is sought, and how often a server is tried again.
 const REST_MS = 250;
@@ -80,8 +81,24 @@ function showResult() {
     shown.push(layers.veil(result, 1, UNSURE, (value) => (value * value) / 255));
   }
   if (shown.length) shown.push({ ...layers.outlines(result, tints), opacity: Math.min(1, 3 * opacity) });
+  if (shown.length && !isObject() && result.planes[2]) shown.push(layers.veil(result, 2, "#ffffff"));
+  showCount();
   const cut = result && view === "cutout" ? layers.veil(result, 2, "#000000") : null;
   stage.show({ layers: shown, cut, hidesMarks: view === "picture" || view === "cutout" });
+}
+
+function showCount() {
+  const count = state.result?.objects ?? null;
+  const text = `${state.result?.isExact ? "" : "About "}${count} ${count === 1 ? "object" : "objects"}`;
+  $("#objects").value = count === null ? "" : text;
+}
+
+// Where a result of classes comes from.
+function origin({ learnedFrom, isUnfamiliar }) {
+  if (isObject()) return "";
+  if (isUnfamiliar) return " It is unlike all that the model learned from: add some marks here.";
+  if (learnedFrom === 0) return " It is from the loaded model.";
+  return ` It is learned from ${learnedFrom} marked ${learnedFrom === 1 ? "picture" : "pictures"}.`;
 }
 
 // The server's marks, and over them the strokes that those do not hold yet.
@@ -104,7 +121,7 @@ const refresh = latest(async (step) => {
   showHistory();
   await step(outbox.send());
   const solve = async (exact) => {
-    const found = await step(askLayer("result", { ...slice(), exact, soft: $("#soft").checked }));
+    const found = await step(askLayer("result", { ...slice(), exact, soft: $("#soft").checked, count: $("#count").value }));
     state.result = found.planes.length ? found : null;
     showResult();
     stage.afterDrawing(() => document.dispatchEvent(new CustomEvent("overlay", { detail: found.isExact })));
@@ -121,13 +138,13 @@ const refresh = latest(async (step) => {
   if (preview.error) throw preview.error;
   alert(null);
   if (preview.hint) return tell(preview.hint, "done");
-  if (!preview.hasExact) return tell("A preview at a smaller size. Save solves the whole picture.", "done");
+  if (!preview.hasExact) return tell(`A preview at a smaller size. Save solves the whole picture.${origin(preview)}`, "done");
   if (!preview.isExact) {
     tell("Preview", "preview");
     await step(new Promise((resolve) => setTimeout(resolve, REST_MS)));
     await solve(true);
   }
-  tell("This is what Save will write.", "done");
+  tell(`This is what Save will write.${origin(state.result ?? preview)}`, "done");
 });
 
 const showPicture = latest(async (step) => {
@@ -160,7 +177,7 @@ const open = latest(async (step, changes) => {
 
   const facts = await step(askFacts("sheet", sheet));
   if (facts.isVolume && isObject()) return open({ mode: "classes" });
-  workspace.classes.push(...facts.classes.slice(workspace.classes.length));
+  workspace.classes = facts.classes;
   state.facts = facts;
   if (state.fitted !== sheet.picture) setUpControls(facts);
   state.fitted = sheet.picture;
@@ -201,22 +218,67 @@ function showNumbers() {
 }
 
 function showClasses() {
-  const change = (index, one) => {
-    workspace.classes[index] = one;
-    keepSettings();
-    showMarks();
-    showResult();
-  };
-  listClasses(classes(), chooseClass, isObject() ? null : change);
-  state.value = Math.min(state.value, classes().length);
+  const present = classes().flatMap((one, index) => (one.removed ? [] : index + 1));
+  listClasses(classes(), chooseClass, isObject() ? null : (change) => changeSettings(change).catch(fail));
+  if (!present.includes(state.value)) state.value = present.at(-1);
   pickClass(state.value);
-  $("#add").disabled = workspace.classes.length >= workspace.mostClasses;
+  listCountable(workspace.classes);
+  $("#add").disabled = present.length >= workspace.mostClasses;
+  $("#remove").disabled = present.length <= 2;
 }
 
-const keepSettings = () => ask("settings", {}, { classes: workspace.classes, mode: state.sheet.mode }).catch(fail);
+function showSettings() {
+  $("#soft").checked = workspace.soft;
+  $("#teacher").value = workspace.teacher;
+  $("#teacher [value=loaded]").disabled = !workspace.hasModel;
+}
+
+// The server is sent only what has changed, and answers with all, so that tabs do not undo each other.
+async function changeSettings(change, route = "settings") {
+  const facts = await askFacts(route, {}, change);
+  adopt(facts);
+  return facts;
+}
+
+function adopt(facts) {
+  workspace = facts;
+  // Rows that are made anew would lose what is being typed.
+  if (!document.activeElement.matches("#classes input")) showClasses();
+  listCountable(workspace.classes);
+  showSettings();
+  showMarks();
+  showResult();
+}
+
+// For a change that gives another result.
+function reconfigure(change, route) {
+  tell("Working…", "working");
+  return changeSettings(change, route).then(() => refresh(), fail);
+}
+
+async function removeClass() {
+  const { name } = classes()[state.value - 1];
+  if (!confirm(`Remove “${name}”, and its marks on every picture? This cannot be undone.`)) return;
+  await outbox.send();
+  await reconfigure({ remove: state.value });
+}
+
+async function startWork(route) {
+  await outbox.send();
+  await finishWork(await askFacts(route, { ...state.sheet, count: $("#count").value }, {}));
+}
+
+async function finishWork(started) {
+  const facts = await follow(started);
+  if (facts.kind === "apply") {
+    const title = facts.isStopped ? `Stopped after ${facts.done} of ${facts.total}` : "Applied to all";
+    showSaved({ ...facts, title });
+  } else if (facts.leastSure) open(facts.leastSure);
+  else if (!facts.isStopped) alert("There is no unmarked picture that this model can take.");
+}
 
 function chooseClass(value) {
-  if (value > classes().length) return;
+  if (value > classes().length || classes()[value - 1].removed) return;
   pickClass((state.value = value));
   choose("tool", "brush");
 }
@@ -301,14 +363,15 @@ function connectControls() {
     out: () => stage.zoom(1 / 1.4),
     fit: () => stage.fit(),
     async add() {
-      const count = workspace.classes.length;
-      workspace.classes.push({ name: `Class ${count + 1}`, color: workspace.colors[count % workspace.colors.length] });
-      await keepSettings();
-      showClasses();
-      chooseClass(count + 1);
+      const { number } = await changeSettings({ add: true });
+      chooseClass(number);
     },
+    remove: removeClass,
+    survey: () => startWork("survey"),
+    apply: () => startWork("apply"),
+    load: () => $("#model").click(),
   };
-  for (const [id, act] of Object.entries(clicks)) $(`#${id}`).onclick = () => act();
+  for (const [id, act] of Object.entries(clicks)) $(`#${id}`).onclick = () => act()?.catch(fail);
   for (const group of ["tool", "view"]) {
     for (const button of all(`button[data-${group}]`)) button.onclick = () => choose(group, button.dataset[group]);
     press(group, state[group]);
@@ -316,7 +379,7 @@ function connectControls() {
   for (const button of all("button[data-mode]")) {
     button.onclick = () => {
       open({ mode: button.dataset.mode });
-      keepSettings();
+      changeSettings({ mode: button.dataset.mode }).catch(fail);
     };
   }
   $("#pictures").onchange = ({ target }) => {
@@ -326,7 +389,21 @@ function connectControls() {
   $("#time").oninput = $("#size").oninput = showNumbers;
   $("#time").onchange = ({ target }) => open({ time: Number(target.value) });
   $("#opacity").oninput = showResult;
-  $("#soft").onchange = () => refresh();
+  $("#soft").onchange = ({ target }) => reconfigure({ soft: target.checked });
+  $("#teacher").onchange = ({ target }) => {
+    target.blur();
+    reconfigure({ teacher: target.value });
+  };
+  $("#count").onchange = ({ target }) => {
+    target.blur();
+    refresh();
+  };
+  $("#model").onchange = async ({ target }) => {
+    const content = await asBase64(target.files[0]);
+    target.value = "";
+    reconfigure({ content }, "model");
+  };
+  addEventListener("focus", () => askFacts("workspace").then(adopt, () => {}));
   for (const control of all("#low, #high, #channels select")) control.oninput = () => showPicture();
   $("#depth").oninput = () => {
     showNumbers();
@@ -370,7 +447,10 @@ try {
   fillSelect($("#pictures"), workspace.pictures, picture);
   connectControls();
   connectKeys();
+  showSettings();
   open({});
+  const work = await askFacts("progress");
+  if (work.isRunning) await finishWork(work);
 } catch (error) {
   fail(error);
 }

@@ -24,11 +24,12 @@ export function listClasses(classes, choose, change) {
     const color = element("input", { type: "color", value: one.color, ariaLabel: `Colour ${index + 1}` });
     const name = element("input", { type: "text", value: one.name, maxLength: 80, ariaLabel: `Name ${index + 1}` });
     color.readOnly = name.readOnly = !change;
-    color.onchange = name.onchange = () => change?.(index, { name: name.value, color: color.value });
-    name.onkeydown = (event) => event.key === "Enter" && name.blur();
+    color.onchange = () => change?.({ number: index + 1, color: color.value });
+    name.onchange = () => change?.({ number: index + 1, name: name.value });
+    name.addEventListener("keydown", (event) => event.key === "Enter" && name.blur());
     name.onfocus = () => choose(index + 1);
     const key = index < 9 ? [element("kbd", {}, String(index + 1))] : [];
-    return element("li", { onclick: () => choose(index + 1) }, color, name, ...key);
+    return element("li", { onclick: () => choose(index + 1), hidden: Boolean(one.removed) }, color, name, ...key);
   });
   $("#classes").replaceChildren(...rows);
 }
@@ -41,8 +42,19 @@ export function alert(message) {
   Object.assign($("#alert"), { hidden: !message, textContent: message ?? "" });
 }
 
-export function showSaved({ files, commands }) {
-  $("#files").replaceChildren(...files.map((name) => element("li", {}, name)));
+// The classes that can be counted, after a choice of none.
+export function listCountable(classes) {
+  const chosen = $("#count").value;
+  const options = classes.flatMap(({ name, removed }, index) => (removed ? [] : new Option(name, index + 1)));
+  $("#count").replaceChildren(new Option("Nothing", ""), ...options);
+  $("#count").value = options.some((option) => option.value === chosen) ? chosen : "";
+}
+
+export function showSaved({ title = "Saved", files = [], remarks = [], commands = [] }) {
+  const items = (texts) => texts.map((text) => element("li", {}, text));
+  $("#saved h2").textContent = title;
+  $("#files").replaceChildren(...items(files));
+  $("#remarks").replaceChildren(...items(remarks));
   const parts = commands.flatMap(({ purpose, line }) => [element("h3", {}, purpose), element("pre", {}, line)]);
   $("#commands").replaceChildren(...parts);
   $("#saved").showModal();

@@ -25,8 +25,12 @@ def measure_class_sizes(extractor: Extractor, fitted: Fitted, examples: Examples
     places = torch.cat([examples.places, around.flatten(1)], 1)
     probabilities = fitted.probabilities(extractor.features_at(places)).detach()
     by_offset = probabilities.unflatten(1, (-1, examples.places.shape[1]))
-    shares = examples.targets / examples.targets.sum(1, keepdim=True)
+    return sizes_from(by_offset, examples.targets)
 
+
+def sizes_from(by_offset: Tensor, targets: Tensor) -> Tensor | None:
+    """From the probabilities `(B, 1 + neighbours, N, K)` at the marks and at `SIZE_DISTANCES`."""
+    shares = targets / targets.sum(1, keepdim=True)
     half_widths = _half_widths(by_offset[:, 0], by_offset[:, 1:], shares)
     smallness = (1 - half_widths / defaults.FULL_HALF_WIDTH).clamp(min=0)
     sizes = 1 - _reliability(by_offset[:, 0], shares) * smallness

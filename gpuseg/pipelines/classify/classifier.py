@@ -1,31 +1,42 @@
 """`PixelClassifier`: what `classify` learned, in a form that serves other pictures."""
 
+from collections.abc import Sequence
 from dataclasses import InitVar, dataclass, field
-from typing import NamedTuple, Self
+from typing import Literal, NamedTuple, Self
 
 from torch import Tensor
 
+from gpuseg.backbones.backbone import Source
+from gpuseg.image.raster import ImageLike
 from gpuseg.methods.lorsal.model import Fitted
 from gpuseg.pipelines.classify.encoding import Encoding
 from gpuseg.pipelines.classify.features import Recipe
+from gpuseg.pipelines.classify.normalization import Normalization
 from gpuseg.storage import serialization
 from gpuseg.storage.files import PathLike, reading
 
 _KIND = "a pixel classifier"
 # The version covers the features too: a change to `filter_bank` needs a new one.
-_VERSION = 3
+_VERSION = 4
 
 
 class Additions(NamedTuple):
-    """What format 3 adds: the encoding of the picture that was learned from, and any class sizes."""
+    """What formats 3 and 4 add.
+
+    Attributes:
+        encoding: That of the first picture that was learned from.
+        palette: Some colours of those pictures, as `familiarity.colors_of` gives them.
+    """
 
     encoding: Encoding
     class_sizes: Tensor | None
+    normalization: Normalization = Normalization()
+    palette: Tensor | None = None
 
 
 @dataclass(frozen=True, eq=False)
 class PixelClassifier:
-    """Get one from `classify(...).model` or `load`, and apply it with `classify(image, model=)`.
+    """Get one from `fit`, `classify(...).model` or `load`. Apply it with `classify(image, model=)`.
 
     Attributes:
         classes: The class values, in rising order.
@@ -51,10 +62,55 @@ class PixelClassifier:
         """A model that was pickled before format 3 has none."""
         return vars(self).get("_added") or Additions(Encoding(), None)
 
+    @property
+    def normalization(self) -> str:
+        """What is evened out between pictures: `"none"`, `"exposure"` or `"stain"`."""
+        return self._additions.normalization.kind
+
+    @classmethod
+    def fit(
+        cls,
+        pictures: Sequence[ImageLike] | ImageLike,
+        scribbles: Sequence[ImageLike | None] | ImageLike,
+        *,
+        backbone: Source | None = None,
+        normalize: Literal["auto", "none", "exposure", "stain"] = "auto",
+        seed: int = 0,
+    ) -> "PixelClassifier":
+        """Learn one model from the marks on several pictures.
+
+        The features and the normalisation are chosen by cross-validation that holds out whole
+        pictures.
+
+        Args:
+            pictures: A list of pictures of any sizes, or of volumes, all with one number of
+                channels. Each may be a batch or a time-lapse. One of those may stand for the list.
+            scribbles: A map for each: 0 where unmarked, else a class value that means the same in all.
+                A picture need not have every class. None, or a frame without marks, is passed over.
+            backbone: As for `classify`.
+            normalize: `"exposure"` gives every picture the same median brightness, and `"stain"`
+                gives each channel the same mean and deviation. `"auto"` takes what does best.
+            seed: Seeds the choice of pixels to learn from.
+
+        Examples:
+            >>> import gpuseg, torch
+            >>> picture = torch.tensor([0.1] * 8 + [0.9] * 8).repeat(8, 1)
+            >>> dark, light = torch.zeros(2, 8, 16, dtype=torch.int64)
+            >>> dark[4, 2], light[4, 13] = 1, 2
+            >>> model = gpuseg.PixelClassifier.fit([picture, picture[:6]], [dark, light[:6]])
+            >>> gpuseg.classify(picture.flip(1), model=model).labels[0, 6:10].tolist()
+            [2, 2, 1, 1]
+        """
+        from gpuseg.pipelines.classify.fitting import fit
+
+        return fit(pictures, scribbles, backbone, normalize, seed)
+
     def save(self, path: PathLike) -> None:
         """Write it as a safetensors file."""
         parts: dict[str, Tensor | None] = {**self._recipe._asdict(), **self._fitted._asdict()}
         parts["class_sizes"] = self._additions.class_sizes
+        parts["reference_tones"] = self._additions.normalization.reference
+        parts["palette"] = self._additions.palette
         tensors = {name: part for name, part in parts.items() if part is not None}
         facts = {
             "classes": self.classes,
@@ -62,6 +118,7 @@ class PixelClassifier:
             "own_features": self.own_features,
             "backbone": self.backbone,
             "encoding": self._additions.encoding._asdict(),
+            "normalization": self.normalization,
         }
         serialization.save(path, _KIND, _VERSION, tensors, facts)
 
@@ -71,7 +128,14 @@ class PixelClassifier:
         with reading(path):
             tensors, facts = serialization.load(path, _KIND, _VERSION)
             recipe = {name: tensors.pop(name) for name in Recipe._fields if name in tensors}
-            class_sizes = tensors.pop("class_sizes", None)
+            additions = Additions(
+                encoding=Encoding(**facts.get("encoding", {})),
+                class_sizes=tensors.pop("class_sizes", None),
+                normalization=Normalization(
+                    facts.get("normalization", "none"), tensors.pop("reference_tones", None)
+                ),
+                palette=tensors.pop("palette", None),
+            )
             return cls(
                 _recipe=Recipe(**recipe),
                 classes=tuple(facts["classes"]),
@@ -79,5 +143,5 @@ class PixelClassifier:
                 own_features=facts["own_features"],
                 _fitted=Fitted(**tensors),
                 backbone=facts.get("backbone"),
-                _added=Additions(Encoding(**facts.get("encoding", {})), class_sizes),
+                _added=additions,
             )

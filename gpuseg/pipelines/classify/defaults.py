@@ -113,6 +113,35 @@ EM_PIXELS_PER_EXAMPLE = 4
 # The least number of those pixels. More cover the picture better, and are slower.
 EM_LEAST_PIXELS = 1000
 
+# One model from several pictures.
+
+# The most marked pixels of a class to learn from, over all the pictures. More are slower.
+POOLED_EXAMPLES_PER_CLASS = 1200
+# SegSALSA's λ. Higher suits large things better, and loses more nuclei.
+POOLED_WEIGHT = 3.0
+# The factors on a backbone's components among which cross-validation chooses.
+POOLED_BACKBONE_WEIGHTS = (0.0, 0.15, 0.3, 0.6)
+# From how many pixels a picture's tones are measured. Saved classifiers rely on it.
+TONE_SAMPLE = 8192
+# A picture is stretched at most this many times as much as the faintest that was learned from, and
+# at most `MOST_STRETCH` times. Higher suits fainter pictures, and finds things in empty ones.
+FURTHER_STRETCH = 2.0
+MOST_STRETCH = 16.0
+
+# Pictures that are unlike those that a model learned from.
+
+# How many pixels' colours stand for one picture; for all of several; and for each of those at least.
+# More miss fewer rare colours, and make a model's file larger.
+PALETTE = 512
+POOLED_PALETTE = 2048
+LEAST_PALETTE = 64
+# A colour is familiar within this many deviations of the palette from one of its colours, and within
+# this share of the range. Higher reports fewer pictures.
+FAMILIAR_DISTANCE = 0.25
+LEAST_FAMILIAR_DISTANCE = 0.02
+# A picture is reported if more than this share of its colours is not familiar.
+UNFAMILIAR_SHARE = 0.2
+
 # Cross-validation.
 
 # How many folds. More train on more of the strokes, and are slower.

@@ -68,24 +68,36 @@ class Examples:
 
 def choose_examples(marked: Sequence[Marked], seed: int, like: Tensor) -> Examples:
     """Some marks of each class. The targets get the type and the device of `like`."""
-    generators = [Generator(seed, torch.empty(0, device="cpu")) for _ in marked]
-    chosen = list(map(_thinned, marked, generators))
+    generators = [_host_generator(seed) for _ in marked]
+    chosen = [
+        _thinned(some, defaults.EXAMPLES_PER_CLASS, generator)
+        for some, generator in zip(marked, generators, strict=True)
+    ]
     places = table([some.places for some in chosen], like.new_empty(0, dtype=torch.int64))
-    targets = table([_balanced_targets(some.values) for some in chosen], like)
+    targets = table([balanced_targets(some.values) for some in chosen], like)
     return Examples(chosen, places, targets, generators)
 
 
-def _thinned(marked: Marked, generator: Generator) -> Marked:
+def thin_marks(marked: Marked, most: int, seed: int) -> Marked:
+    """Up to so many marks of each class."""
+    return _thinned(marked, most, _host_generator(seed))
+
+
+def _host_generator(seed: int) -> Generator:
+    return Generator(seed, torch.empty(0, device="cpu"))
+
+
+def _thinned(marked: Marked, most: int, generator: Generator) -> Marked:
     by_class = []
     for value in np.unique(marked.values):
         rows = np.flatnonzero(marked.values == value)
-        count = min(defaults.EXAMPLES_PER_CLASS, len(rows))
+        count = min(most, len(rows))
         by_class.append(rows[generator.spread(count, len(rows)).numpy()])
     chosen = np.concatenate(by_class)
     return Marked(marked.places[chosen], marked.values[chosen])
 
 
-def _balanced_targets(values: Array) -> Array:
+def balanced_targets(values: Array) -> Array:
     """One-hot rows, scaled so that each class weighs the same, however much of it was marked."""
     classes = np.unique(values)
     is_member = values[:, None] == classes

@@ -121,11 +121,17 @@ class Extractor:
         return torch.cat([basic, shape, context], 1)
 
     def _with_tokens(self, features: Tensor, tile: Tile) -> Tensor:
+        if self.recipe.token_axes is None:
+            return features
+        return torch.cat([features, self.token_features(tile)], 1)
+
+    def token_features(self, tile: Tile) -> Tensor:
+        """A backbone's leading components. Without one, there are no channels."""
         tokens, recipe = self.pictures.tokens, self.recipe
         if tokens is None or recipe.token_mean is None or recipe.token_axes is None:
-            return features
+            return self.pictures.raw[tile.wide][:, :0].to(self.pictures.like)
         components = tokens.projected(PrincipalAxes(recipe.token_mean, recipe.token_axes))
-        return torch.cat([features, self._upsampled(components, tile)], 1)
+        return self._upsampled(components, tile)
 
     def _upsampled(self, coarse: Tensor, tile: Tile) -> Tensor:
         return resize.linear_window(coarse, self.pictures.grid.shape, tile.wide[1:])

@@ -5,14 +5,15 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from gpuseg.core.random import Generator
-from gpuseg.core.tensors import as_float, per_sample_view
+from gpuseg.core.tensors import per_sample_view
 from gpuseg.image.inputs import Scaled
 from gpuseg.image.pixel_sample import extremes
 from gpuseg.image.scale import softened
 from gpuseg.ops import color, nodata
-from gpuseg.ops.indexing import indexed
 from gpuseg.pipelines.classify import defaults
+from gpuseg.pipelines.classify.pictures import Pictures
+
+_GREY_OR_RGB = (1, 3)
 
 
 class Recipe(NamedTuple):
@@ -86,32 +87,29 @@ def levels_of(picture: Scaled, samples: slice) -> Tensor:
     return torch.stack([low, low + width], 1).flatten(2)
 
 
-def calibrate(picture: Scaled, samples: slice) -> Recipe:
-    """The part of a recipe that needs no scribbles: the scale, and any reduction of the channels."""
+def value_bounds(picture: Scaled, samples: slice) -> Tensor:
+    """`(B, 2)`: a recipe's `bounds`."""
     raw = picture.raw[samples].detach()
     low = picture.low[samples].detach()
     width = picture.width[samples].detach()
     ends = softened((torch.cat(extremes(raw), 2) - low) / width).flatten(1)
-    recipe = Recipe(
-        levels=levels_of(picture, samples),
-        bounds=torch.stack([ends.amin(1).clamp(max=0), ends.amax(1).clamp(min=1)], 1),
-    )
-    if raw.shape[1] in (1, 3):
+    return torch.stack([ends.amin(1).clamp(max=0), ends.amax(1).clamp(min=1)], 1)
+
+
+def calibrate(picture: Scaled, samples: slice, pictures: Pictures) -> Recipe:
+    """The part of a recipe that needs no scribbles: the scale, and any reduction of the channels."""
+    recipe = Recipe(levels=levels_of(picture, samples), bounds=value_bounds(picture, samples))
+    if pictures.channels in _GREY_OR_RGB:
         return recipe
-    spectra = _some_spectra(raw, nodata.part(picture.valid, samples), low)
-    scaled = recipe.scaled(spectra, low.new_ones(()))
-    return recipe._replace(projection=_principal_projection(scaled))
+    spectra = pictures.some_pixels(defaults.SPECTRAL_SAMPLE)
+    return with_projection(recipe, recipe.scaled(spectra, spectra.new_ones(())))
 
 
-def _some_spectra(raw: Tensor, valid: Tensor | None, like: Tensor) -> Tensor:
-    """`(B, C, N)`: valid pixels from all over each picture."""
-    pixels = raw.flatten(2)
-    total = pixels.shape[2]
-    places = Generator(0, like).spread(min(defaults.SPECTRAL_SAMPLE, total), total)[None]
-    if valid is not None:
-        places = nodata.ValidPlaces(valid)[places]
-    samples = torch.arange(len(raw), device=raw.device)[:, None]
-    return as_float(indexed(pixels.mT, samples, places).mT)
+def with_projection(recipe: Recipe, spectra: Tensor) -> Recipe:
+    """With the reduction of scaled `spectra` `(B, C, N)`, unless they are grey or RGB."""
+    if spectra.shape[1] in _GREY_OR_RGB:
+        return recipe
+    return recipe._replace(projection=_principal_projection(spectra))
 
 
 def _principal_projection(spectra: Tensor) -> Tensor:

@@ -170,6 +170,8 @@ def follows_stated_range(scaled: Scaled, options: Options) -> bool:
     """Whether both the picture and the model's have a `value_range`, so that one stands for the other."""
     if options.model is None or options.value_scale is not None:
         return False
+    if options.model.normalization != "none":
+        return False
     return options.model._additions.encoding.has_range and scaled.batch.value_range is not None
 
 
@@ -207,13 +209,17 @@ def _marked_classes(marks: Tensor | None) -> tuple[int, ...]:
         raise InputError("classify needs scribbles to learn from, or a model")
     require_marks(marks)
     classes = tuple(classes_in(marks).tolist())
-    if len(classes) > _MOST_CLASSES:
-        raise InputError(
-            f"scribbles has {len(classes)} values, so it looks like a picture; "
-            f"up to {_MOST_CLASSES} classes work"
-        )
+    check_class_count(len(classes))
     # Only an empty batch has none.
     return classes or (1,)
+
+
+def check_class_count(count: int) -> None:
+    if count > _MOST_CLASSES:
+        raise InputError(
+            f"scribbles has {count} values, so it looks like a picture; "
+            f"up to {_MOST_CLASSES} classes work"
+        )
 
 
 def _check_model(model: object, raw: Tensor, own_features: Tensor | None, em_steps: int) -> None:

@@ -8,8 +8,11 @@ import torch
 from torch import Tensor
 
 from gpuseg.backbones.backbone import Tokens
+from gpuseg.core.random import Generator
+from gpuseg.core.tensors import as_float
 from gpuseg.ops import nodata
 from gpuseg.ops.grid import Grid
+from gpuseg.ops.indexing import indexed
 from gpuseg.ops.tiles import Tile
 from gpuseg.runtime.constants import constant
 
@@ -62,6 +65,16 @@ class Pictures:
             own_features=nodata.part(self.own_features, samples),
             tokens=None if self.tokens is None else self.tokens.sample(samples),
         )
+
+    def some_pixels(self, count: int) -> Tensor:
+        """`(B, C, up to count)`: valid pixels from all over each picture, in a model's units."""
+        total = self.pixel_count
+        places = Generator(0, self.like).spread(min(count, total), total)[None]
+        if self.valid is not None:
+            places = nodata.ValidPlaces(self.valid)[places]
+        samples = torch.arange(len(self.raw), device=self.raw.device)[:, None]
+        pixels = as_float(indexed(self.raw.detach().flatten(2).mT, samples, places).mT)
+        return pixels * self.value_scale.flatten(2)
 
     def neighbours(self, places: Tensor, distances: Sequence[int]) -> Tensor:
         """`(B, distances, axes × 2, N)`: the places that far to either side, or else at the edge."""

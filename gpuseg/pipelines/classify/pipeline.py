@@ -12,12 +12,13 @@ from gpuseg.image.raster import ImageLike
 from gpuseg.methods.lorsal.classifier import Lorsal
 from gpuseg.ops import nodata
 from gpuseg.ops.grid import Boundary
+from gpuseg.pipelines.classify import defaults, familiarity
 from gpuseg.pipelines.classify.class_size import measure_class_sizes
 from gpuseg.pipelines.classify.classifier import Additions, PixelClassifier
 from gpuseg.pipelines.classify.encoding import Encoding
 from gpuseg.pipelines.classify.examples import choose_examples
 from gpuseg.pipelines.classify.extraction import Extractor, Responses
-from gpuseg.pipelines.classify.features import calibrate, levels_of
+from gpuseg.pipelines.classify.features import Recipe, calibrate, levels_of
 from gpuseg.pipelines.classify.group import Group, split_into_groups
 from gpuseg.pipelines.classify.inputs import (
     Inputs,
@@ -27,6 +28,7 @@ from gpuseg.pipelines.classify.inputs import (
     read_inputs,
 )
 from gpuseg.pipelines.classify.locality import choose_locality, measure_compactness
+from gpuseg.pipelines.classify.pictures import Pictures
 from gpuseg.pipelines.classify.result import ClassifyResult, Mosaic
 from gpuseg.pipelines.classify.segmentation import Predictor, Smoothing, segment
 from gpuseg.pipelines.classify.training import (
@@ -163,7 +165,7 @@ def _learn(
 ) -> Predictor:
     """Let each sample's scribbles choose its prior, features and smoothing, and train on them."""
     pictures = group.pictures
-    recipe = calibrate(inputs.scaled, group.samples)
+    recipe = calibrate(inputs.scaled, group.samples, pictures)
     extractor = Extractor.of(pictures, recipe, responses)
     examples = choose_examples(group.marked, options.seed, pictures.like)
 
@@ -198,15 +200,27 @@ def _predictor_of(
     recipe = model._recipe.batched()
     if follows_stated_range(inputs.scaled, options):
         recipe = recipe._replace(levels=levels_of(inputs.scaled, group.samples))
-    extractor = Extractor.of(group.pictures, recipe)
-    return Predictor(
-        extractor, model._fitted, locality=0.0, class_sizes=model._additions.class_sizes
-    )
+    additions = model._additions
+    pictures = group.pictures
+    if model.normalization != "none":
+        pixels = pictures.some_pixels(defaults.TONE_SAMPLE)
+        recipe = recipe._replace(levels=additions.normalization.own_levels(recipe.levels, pixels))
+    if additions.palette is not None:
+        batch = range(len(inputs.pictures.raw))
+        samples = batch[group.samples] if len(batch) > 1 else None
+        familiarity.note_unfamiliar(_colors(pictures, recipe), additions.palette, samples)
+    extractor = Extractor.of(pictures, recipe)
+    return Predictor(extractor, model._fitted, locality=0.0, class_sizes=additions.class_sizes)
+
+
+def _colors(pictures: Pictures, recipe: Recipe) -> Tensor:
+    return familiarity.colors_of(pictures.some_pixels(defaults.PALETTE), recipe)
 
 
 def _models_of(predictor: Predictor, group: Group, inputs: Inputs) -> list[PixelClassifier]:
     """What each sample learned, in the form that serves other pictures."""
     pictures = group.pictures
+    palettes = _colors(pictures, predictor.extractor.recipe)
     return [
         PixelClassifier(
             classes=group.classes,
@@ -218,6 +232,7 @@ def _models_of(predictor: Predictor, group: Group, inputs: Inputs) -> list[Pixel
             _added=Additions(
                 encoding=Encoding.of(inputs.scaled.batch),
                 class_sizes=nodata.part(predictor.class_sizes, slice(index, index + 1)),
+                palette=palettes[index],
             ),
         )
         for index in range(len(pictures.raw))

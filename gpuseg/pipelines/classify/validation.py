@@ -1,4 +1,4 @@
-"""Cross-validation that holds out whole strokes.
+"""Cross-validation that holds out whole strokes, or whole pictures.
 
 Pixels of one stroke are alike, so holding out single ones would favour whatever learns them by heart.
 """
@@ -17,7 +17,7 @@ from gpuseg.pipelines.classify.examples import Examples, Marked, table
 from gpuseg.pipelines.classify.extraction import Extractor
 
 # The fold of an example that is never held out.
-_NO_FOLD = -1
+NO_FOLD = -1
 
 
 class Gains(NamedTuple):
@@ -39,7 +39,7 @@ def assign_folds(marked: Marked, chosen: Marked, shape: tuple[int, ...]) -> Arra
 
     The only stroke of a class is never held out.
     """
-    folds = np.full(len(chosen.values), _NO_FOLD)
+    folds = np.full(len(chosen.values), NO_FOLD)
     stroke_count = 0
     for value in np.unique(chosen.values):
         is_member = chosen.values == value
@@ -51,14 +51,32 @@ def assign_folds(marked: Marked, chosen: Marked, shape: tuple[int, ...]) -> Arra
     return folds if stroke_count >= defaults.FEWEST_STROKES else None
 
 
+def assign_picture_folds(chosen: list[Marked]) -> Array | None:
+    """The fold of each mark of all the pictures, or None if no picture can be held out.
+
+    A mark is not held out if that would leave its class without examples.
+    """
+    values = np.concatenate([some.values for some in chosen])
+    counts = [len(some.values) for some in chosen]
+    folds = np.repeat(np.arange(len(chosen)) % defaults.FOLDS, counts)
+    held_out_classes = 0
+    for value in np.unique(values):
+        is_member = values == value
+        if len(np.unique(folds[is_member])) > 1:
+            held_out_classes += 1
+        else:
+            folds[is_member] = NO_FOLD
+    return folds if held_out_classes > 1 else None
+
+
 def cross_validate(
     extractor: Extractor, examples: Examples, folds: list[Array | None]
 ) -> list[Choice | None]:
     """A choice for each sample that has `folds`."""
     if all(own is None for own in folds):
         return [None] * len(folds)
-    rows = [np.full(1, _NO_FOLD) if own is None else own for own in folds]
-    fold_table = table(rows, examples.places, length=examples.places.shape[1], fill=_NO_FOLD)
+    rows = [np.full(1, NO_FOLD) if own is None else own for own in folds]
+    fold_table = table(rows, examples.places, length=examples.places.shape[1], fill=NO_FOLD)
     groups = _groups_around(extractor, examples.places)
     errors = _held_out_errors(groups, examples.targets, fold_table).tolist()
     return [
@@ -95,7 +113,7 @@ def _groups_around(extractor: Extractor, places: Tensor) -> tuple[Tensor, ...]:
     return tuple(features.unflatten(1, (len(around), -1)).split(widths, 3))
 
 
-class _Split(NamedTuple):
+class Split(NamedTuple):
     """The examples as a regression that is solved for all folds at once.
 
     Attributes:
@@ -111,13 +129,13 @@ class _Split(NamedTuple):
     is_scored: Tensor
 
     @classmethod
-    def of(cls, targets: Tensor, folds: Tensor) -> "_Split":
+    def of(cls, targets: Tensor, folds: Tensor) -> "Split":
         fold_numbers = torch.arange(defaults.FOLDS, device=folds.device)
         return cls(
             weights=targets.sum(2),
             responses=(targets > 0).to(targets) - 1 / targets.shape[2],
             is_held_out=folds[:, None] == fold_numbers[:, None],
-            is_scored=folds != _NO_FOLD,
+            is_scored=folds != NO_FOLD,
         )
 
     def fit(self, design: Tensor) -> Tensor:
@@ -134,7 +152,7 @@ class _Split(NamedTuple):
         return (misses * self.weights * self.is_scored).sum(1)
 
 
-def _candidates() -> list[Gains]:
+def candidate_gains() -> list[Gains]:
     """The first has neither optional group."""
     numbers = defaults.LEARNING
     pairs = itertools.product((0.0, numbers.shape_gain), (0.0, numbers.context_gain))
@@ -144,9 +162,9 @@ def _candidates() -> list[Gains]:
 def _held_out_errors(groups: tuple[Tensor, ...], targets: Tensor, folds: Tensor) -> Tensor:
     """`(B, 1 + candidates)`: the error of the first candidate when smoothed, then that of each."""
     basic, shape, context = groups
-    split = _Split.of(targets, folds)
+    split = Split.of(targets, folds)
     errors = []
-    for index, gains in enumerate(_candidates()):
+    for index, gains in enumerate(candidate_gains()):
         features = torch.cat([basic, gains.shape * shape, gains.context * context], 3)
         basis = ridge.Basis.around(features[:, 0], targets)
         coefficients = split.fit(basis.at_examples)
@@ -161,7 +179,7 @@ def _best_choice(smoothed_error: float, errors: list[float]) -> Choice:
     """The candidate of least error, where each departure from the usual features pays a margin."""
     handicap = 1 + defaults.LEARNING.margin
     is_thin = smoothed_error > handicap * errors[0]
-    candidates = _candidates()
+    candidates = candidate_gains()
     costs = []
     for gains, error in zip(candidates, errors, strict=True):
         # Thin things are known by their shape, so for them it is usual to have those features.
