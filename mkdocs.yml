@@ -12,6 +12,7 @@ nav:
   - Methods: [sat.md, segsalsa.md, counting.md, cuts.md, pfe.md, text.md, backbones.md, refine.md]
   - paint.md
   - layers.md
+  - Training from scribbles: scribbles.md
   - video.md
   - files.md
   - medical.md

@@ -28,6 +28,7 @@ SUITES = (
     "robustness",
     "ablation",
     "layers",
+    "scribbles",
     "files",
     "cuda",
     "tuning",

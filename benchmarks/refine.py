@@ -12,9 +12,10 @@ from scipy import ndimage
 from torch.nn import functional
 
 import gpuseg
-from benchmarks import damage
+from benchmarks import damage, datasets, sam
 from benchmarks.measure import Table, ms, race, times
 
+# The dense CRF's weight, reach and colour: DeepLab's, and the best of `benchmarks/fit/crf.py`.
 CRF_SETTINGS = ((4, 67, 3), (5, 20, 8))
 
 
@@ -32,6 +33,18 @@ def scenes_of(data: Path, name: str) -> list[tuple]:
                 near,
             )
         )
+    return found
+
+
+def sam_scenes(data: Path, part: slice) -> list[tuple]:
+    """As `scenes_of`, for the GrabCut photographs, with SAM 2's logits from a box round the object."""
+    found = []
+    for image, _, classes in list(datasets.grabcut(data, 1))[part]:
+        pixels = (255 * image).round().astype(np.uint8)
+        odds = sam.logits(pixels, datasets.widened_box(classes))
+        truth = np.select([classes == 1, classes == 2], [1, 0], -1)
+        near = ndimage.maximum_filter(truth, 9) != ndimage.minimum_filter(truth, 9)
+        found.append((torch.stack([torch.zeros_like(odds), odds]), pixels, truth, near))
     return found
 
 
@@ -83,6 +96,7 @@ def accuracy(data: Path) -> Table:
         ("camvid/val", scenes_of(data, "camvid/val")),
         ("pets", scenes_of(data, "pets")[1::2]),
         ("camvid/val, degraded", with_noise(scenes_of(data, "camvid/val")[::2])),
+        ("grabcut, SAM 2", sam_scenes(data, slice(1, None, 2))),
     ):
         methods = {
             "`refine`": ours,

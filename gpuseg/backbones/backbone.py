@@ -11,8 +11,9 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from gpuseg.backbones import defaults, networks
+from gpuseg.backbones import defaults, loading, networks
 from gpuseg.backbones.identity import Identity, weights_digest
+from gpuseg.backbones.networks import Preprocessing
 from gpuseg.core import checks
 from gpuseg.core.errors import InputError
 from gpuseg.core.lazy import lazy
@@ -74,8 +75,9 @@ class Backbone:
 
     Args:
         source: `"dinov2"`, which is `facebook/dinov2-small`; any Hugging Face name or a local folder,
-            which need the extra `backbone`; or an `nn.Module` that takes `(B,3,H,W)` normalised as
-            for ImageNet, and gives maps or tokens.
+            which need the extra `backbone`; or an `nn.Module` that takes `(B,3,H,W)`, and gives
+            maps or tokens. Pictures are normalised as a checkpoint or a timm model states, and
+            otherwise as for ImageNet.
         tokens: About how many cells the picture is seen as, whatever its size. More are finer and slower.
         device: Where the network runs. None follows each picture.
         cache: How many pictures' features it remembers, so that further calls on those are quick.
@@ -100,22 +102,47 @@ class Backbone:
         self._lock = threading.Lock()
         self._recent: deque[_Evaluation] = deque(maxlen=checks.integer("cache", cache, least=0))
         self._source: str | nn.Module
+        normalization = None
         if isinstance(source, nn.Module):
             self._source = self._network = source
             self.name = type(source).__name__
         elif isinstance(source, str | os.PathLike):
             self._source = _resolved(source)
-            self._network = networks.load(self._source)
-            self.name = networks.name_of(self._source)
+            self._network, normalization = loading.load(self._source)
+            self.name = loading.name_of(self._source)
         else:
             raise InputError(
                 f"a backbone is a name, a folder or an nn.Module; got {type(source).__name__}"
             )
+        self._preprocessing = Preprocessing.of(self._network, normalization)
 
     def __call__(self, image: ImageLike) -> Tensor:
         """The deepest features, `(F, h, w)` after any batch axis. `features=` takes them as they are."""
         picture = as_scaled("image", image)
         return picture.layout.samples(self._tokens(picture).layers[-1])
+
+    @property
+    def blocks(self) -> int:
+        """How many blocks a plain transformer has. It is 0 for any other network."""
+        return len(networks.blocks_of(self._network))
+
+    @torch.no_grad()
+    def embed(
+        self, crops: Tensor, *, tokens: int | None = None, blocks: int | None = None
+    ) -> Tensor:
+        """Unit feature vectors `(B, F, h, w)` of a batch, which is neither rescaled nor remembered.
+
+        Args:
+            crops: `(B, C, H, W)` in 0–1, such as the surroundings of several objects at one size.
+            tokens: About how many cells each is seen as. None is the backbone's own number.
+            blocks: Stop a transformer after so many of its `blocks`, which saves the others' time.
+        """
+        if not isinstance(crops, Tensor) or crops.ndim != 4 or not crops.is_floating_point():
+            raise InputError("crops must be a tensor (B,C,H,W) of floats in 0–1")
+        count = self._count if tokens is None else checks.integer("tokens", tokens, least=4)
+        pixels, grid = self._as_seen(crops, count)
+        with self._lock:
+            return self._evaluate(pixels, grid, blocks)[-1]
 
     def __repr__(self) -> str:
         return identity_of(self).describe(self.name)
@@ -126,17 +153,37 @@ class Backbone:
 
     @lazy
     def _digest(self) -> str:
-        return weights_digest(self._network)
+        """It covers the preprocessing too, unless that is the usual one."""
+        is_usual = self._preprocessing == Preprocessing.usual(self._network)
+        return weights_digest(self._network, "" if is_usual else repr(self._preprocessing))
+
+    @lazy
+    def _with_usual_preprocessing(self) -> "Backbone":
+        other = object.__new__(Backbone)
+        vars(other).update(vars(self), _recent=deque(maxlen=self._recent.maxlen))
+        vars(other).pop("_digest", None)
+        other._preprocessing = Preprocessing.usual(self._network)
+        return other
+
+    def _as_seen(self, data: Tensor, count: int) -> tuple[Tensor, tuple[int, int]]:
+        """RGB of about `count` patches, and their grid."""
+        height, width = data.shape[2:]
+        grid = _token_grid(height, width, count)
+        size = [self._preprocessing.patch * cells for cells in grid]
+        return _as_rgb(resize.linear(data, size, antialias=True)), grid
+
+    def _evaluate(
+        self, pixels: Tensor, grid: tuple[int, int], blocks: int | None = None
+    ) -> tuple[Tensor, ...]:
+        network = self._network.to(self._device or pixels.device)
+        normalization = self._preprocessing.normalization
+        return networks.evaluate(network, pixels, grid, normalization, blocks=blocks)
 
     def _tokens(self, picture: Scaled) -> Tokens:
         if picture.raw.ndim != 4:
             raise InputError("a backbone takes flat pictures, and this is a volume")
-        height, width = picture.raw.shape[2:]
-        grid = _token_grid(height, width, self._count)
-        patch = networks.patch_of(self._network)
         with torch.no_grad():
-            size = [patch * cells for cells in grid]
-            pixels = _as_rgb(resize.linear(picture.bounded, size, antialias=True))
+            pixels, grid = self._as_seen(picture.bounded, self._count)
             layers = self._layers(pixels, grid)
             share = torch.ones_like(layers[0][:, :1])
             if picture.valid is not None:
@@ -149,8 +196,7 @@ class Backbone:
             for evaluation in self._recent:
                 if evaluation.is_for(pixels):
                     return evaluation.layers
-            network = self._network.to(self._device or pixels.device)
-            layers = networks.evaluate(network, pixels, grid)
+            layers = self._evaluate(pixels, grid)
             self._recent.append(_Evaluation(pixels, layers))
             return layers
 
@@ -172,6 +218,14 @@ def as_backbone(source: Source) -> Backbone:
 def identity_of(backbone: Backbone) -> Identity:
     """Backbones of equal identity give the same features."""
     return Identity(tokens=backbone._count, digest=backbone._digest)
+
+
+def matching(backbone: Backbone, identity: Identity | None) -> Backbone | None:
+    """The backbone as a saved model knew it, or None if that model was learned with another."""
+    if identity_of(backbone) == identity:
+        return backbone
+    earlier = backbone._with_usual_preprocessing
+    return earlier if identity_of(earlier) == identity else None
 
 
 def tokens_of(source: Source | None, picture: Scaled) -> Tokens | None:

@@ -31,9 +31,9 @@ class Identity(NamedTuple):
         return cls(int(found["tokens"]), found["digest"])
 
 
-def weights_digest(network: nn.Module) -> str:
-    """Of a sample of the weights, since all of them would take long to read."""
-    digest = hashlib.sha256()
+def weights_digest(network: nn.Module, salt: str = "") -> str:
+    """Of `salt` and a sample of the weights, since all of them would take long to read."""
+    digest = hashlib.sha256(salt.encode())
     for weight in network.state_dict().values():
         stride = weight.numel() // _VALUES_PER_TENSOR + 1
         digest.update(weight.detach().flatten()[::stride].float().cpu().numpy().tobytes())

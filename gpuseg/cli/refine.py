@@ -17,6 +17,12 @@ class LogitAxes(StrEnum):
     YXC = "YXC"
 
 
+class Kind(StrEnum):
+    logits = "logits"
+    probabilities = "probabilities"
+    labels = "labels"
+
+
 @job_command(without=("dpi", "pages"))
 def refine(
     predictions: Annotated[
@@ -24,11 +30,18 @@ def refine(
         typer.Argument(
             metavar="PREDICTIONS",
             exists=True,
-            help="Logits as .npy, or a mask; or a folder of them, named as the pictures are.",
+            help="Logits, probabilities or a mask; or a folder of them, named as the pictures are.",
         ),
     ],
     inputs: options.Inputs,
     output: options.Output,
+    kind: Annotated[
+        Kind | None, typer.Option(help="What the predictions are.  [default: from each file]")
+    ] = None,
+    void: Annotated[
+        int | None,
+        typer.Option(help="A mask's value that is no class.  [default: 255 beside small numbers]"),
+    ] = None,
     reach: Annotated[
         float | None,
         typer.Option(
@@ -50,6 +63,8 @@ def refine(
     from gpuseg.jobs.tasks.refine import Refine
 
     settings: dict[str, object] = {"reach": reach, "weight": weight}
-    if logit_axes is not None:  # Only then, so that earlier jobs' records still match.
-        settings["logit_axes"] = logit_axes.value
+    # Only if given, so that earlier jobs' records still match.
+    settings |= options.given(
+        logit_axes=logit_axes and logit_axes.value, kind=kind and kind.value, void=void
+    )
     return Job(Refine(predictions.absolute(), settings), inputs, output)

@@ -2,8 +2,10 @@
 
 # Regions in a picture or clip, if the caller gives no `k`. More keeps finer differences of colour.
 REGIONS = 4
-# The logit that `gpuseg refine` gives a mask's own class. Higher keeps more of the mask as it is.
-MASK_LOGIT = 3.0
+# A grey picture of more levels than this may be one of probabilities, if adjacent pixels that differ
+# have a third level next to them this often. In a mask, most borders are between two flat regions.
+MOST_MASK_LEVELS = 16
+RAMP_SHARE = 0.3
 # Pixels by which a text mask grows for the foreground layer. It must cover what the background
 # layer has filled in, or the two layers do not add up to the picture.
 TEXT_LAYER_MARGIN = 1

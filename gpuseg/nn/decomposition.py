@@ -3,12 +3,13 @@
 import math
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 from torch.nn import functional
 
 from gpuseg.core import checks
 from gpuseg.methods.decomposition import bases, blocks, defaults, fits
-from gpuseg.nn.layer import Layer, Positive, beside
+from gpuseg.nn.layer import Layer, beside
+from gpuseg.nn.parameters import Positive
 from gpuseg.nn.unrolling import recomputed
 from gpuseg.ops import prox
 
@@ -49,11 +50,10 @@ class SparseDecomposition(Layer):
     ) -> None:
         super().__init__(steps, checkpoint)
         self.block = checks.integer("block", block, least=2)
-        rows = bases.rows(basis, checks.integer("atoms", atoms), (block, block), torch.empty(0))
-        if learn_basis:
-            self.basis = nn.Parameter(rows.detach())
-        else:
-            self.register_buffer("basis", rows.detach())
+        count = checks.integer("atoms", atoms)
+        with torch.device("cpu"):
+            rows = bases.rows(basis, count, (block, block), torch.empty(0))
+        self._register("basis", rows.detach(), is_learned=learn_basis)
         self.sparsity = Positive(defaults.SPARSITY)
         self.variation = Positive(defaults.VARIATION)
         self.threshold = Positive(defaults.THRESHOLD / 255)

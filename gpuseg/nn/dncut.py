@@ -10,7 +10,8 @@ from gpuseg.graph.affinity import gaussian_affinity
 from gpuseg.graph.base import Graph
 from gpuseg.methods.dncut.qp import Program
 from gpuseg.methods.dncut.step import Problem, State, TerminalWeights, step
-from gpuseg.nn.layer import Layer, Positive, beside, unit_range
+from gpuseg.nn.layer import Layer, beside, unit_range
+from gpuseg.nn.parameters import Positive
 from gpuseg.nn.solve import solve
 from gpuseg.pipelines.constrained_cut import defaults
 from gpuseg.pipelines.constrained_cut.terminals import class_seeds, terminal_weights, unary_of

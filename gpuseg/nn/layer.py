@@ -1,58 +1,43 @@
-"""What all layers share: their parameters, their input, and the unrolled loop."""
+"""What all layers share: their format, their input, and the unrolled loop."""
 
 from collections.abc import Callable, Mapping
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from gpuseg.core import checks
 from gpuseg.core.errors import InputError
 from gpuseg.core.tensors import as_float
+from gpuseg.nn.parameters import Positive, Resettable, Share
 from gpuseg.nn.unrolling import Build, S, unroll
 from gpuseg.runtime.precision import call_in_full_precision
 
-_FORMAT = 1
-# A positive parameter stays within this many powers of e from 1, so that no step overflows.
-_MAX_LOG = 12.0
-# A share is initialised at least this far from 0 and 1, so that its logit is finite.
-_SHARE_MARGIN = 1e-4
+# Pickled layers look for `Positive` and `Share` here.
+__all__ = [
+    "Layer",
+    "Positive",
+    "Share",
+    "beside",
+    "check_batch",
+    "check_image",
+    "fix_size",
+    "unit_range",
+]
 
 
-class Positive(nn.Module):
-    """Numbers above 0, learned through their logarithm. Call it to get them."""
-
-    def __init__(self, start: float | Tensor) -> None:
-        super().__init__()
-        self.log = nn.Parameter(torch.as_tensor(start, dtype=torch.get_default_dtype()).log())
-
-    def forward(self, like: Tensor | None = None) -> Tensor:
-        log = self.log if like is None else self.log.to(like)
-        return log.clamp(-_MAX_LOG, _MAX_LOG).exp()
-
-
-class Share(nn.Module):
-    """Numbers between 0 and 1, learned through their logit. Call it to get them."""
-
-    def __init__(self, start: Tensor) -> None:
-        super().__init__()
-        self.logit = nn.Parameter(start.logit(_SHARE_MARGIN))
-
-    def forward(self, like: Tensor | None = None) -> Tensor:
-        logit = self.logit if like is None else self.logit.to(like)
-        return logit.sigmoid()
-
-
-class Layer(nn.Module):
+class Layer(Resettable):
     """A solver unrolled for `steps`. Its `state_dict` names the version of its own format."""
 
     _takes_volumes = False
+    _format = 1
+    format_version: Tensor
 
     def __init__(self, steps: int, checkpoint: bool) -> None:
         super().__init__()
         self.steps = checks.integer("steps", steps)
         self.checkpoint = checkpoint
-        self.register_buffer("format_version", torch.tensor(_FORMAT))
+        self._register("format_version", torch.tensor(self._format, device="cpu"), is_learned=False)
 
     def extra_repr(self) -> str:
         if self.checkpoint:
@@ -60,44 +45,73 @@ class Layer(nn.Module):
         return f"steps={self.steps}"
 
     def _load_from_state_dict(self, weights: Mapping[str, Any], prefix: str, *rest: Any) -> None:
-        version = int(weights.get(prefix + "format_version", _FORMAT))
-        if version > _FORMAT:
+        stored = weights.get(prefix + "format_version")
+        version = self._format if stored is None or stored.is_meta else int(stored)
+        if version > self._format:
             raise InputError(f"these layer weights have format version {version}; upgrade gpuseg")
         super()._load_from_state_dict(weights, prefix, *rest)
 
     def _run(self, solve: Callable[..., Tensor], name: str, batch: Tensor, *rest: Any) -> Tensor:
         """`solve` in full precision. Outside autocast, a 16-bit input gets its own type back."""
-        self._check_batch(name, batch)
+        check_batch(name, batch, volumes=self._takes_volumes)
         result = call_in_full_precision(solve, as_float(batch).contiguous(), *rest)
         is_autocast = not batch.is_meta and torch.is_autocast_enabled(batch.device.type)
         if is_autocast or not batch.is_floating_point():
             return result
         return result.to(batch.dtype)
 
-    def _check_batch(self, name: str, batch: object) -> None:
-        if self._takes_volumes:
-            ranks = [4, 5]
-            forms = "(B,C,H,W) or (B,C,D,H,W)"
-        else:
-            ranks = [4]
-            forms = "(B,C,H,W)"
-        if not isinstance(batch, Tensor):
-            raise InputError(f"{name} must be a tensor {forms}; got {type(batch).__name__}")
-        if batch.ndim not in ranks:
-            raise InputError(f"{name} must be a tensor {forms}; got {tuple(batch.shape)}")
-        if 0 in batch.shape[1:] or batch.is_complex():
-            raise InputError(f"{name} must be real and not empty; got {tuple(batch.shape)}")
-
     @property
     def _is_checkpointing(self) -> bool:
         """Whether states are saved for the backward pass, so that no step may work in place."""
-        return self.checkpoint and torch.is_grad_enabled()
+        if not (self.checkpoint and torch.is_grad_enabled()):
+            return False
+        return torch.compiler.is_compiling() or not torch._C._are_functorch_transforms_active()
 
     def _unroll(self, build: Build[S], state: S, *tensors: Any, count: int | None = None) -> S:
         """Take the steps that `build(*tensors)` makes. They may depend on no other tensor."""
         if count is None:
             count = self.steps
         return unroll(build, state, tensors, count, checkpointed=self._is_checkpointing)
+
+
+def check_batch(name: str, batch: object, *, volumes: bool) -> None:
+    """Also refuses a tracer, which would record one picture's size as if it held for all."""
+    if torch.jit.is_tracing():
+        raise InputError(
+            "torch.jit.trace cannot record gpuseg's layers; use torch.export.export, "
+            "or torch.onnx.export with dynamo=True"
+        )
+    if volumes:
+        ranks = [4, 5]
+        forms = "(B,C,H,W) or (B,C,D,H,W)"
+    else:
+        ranks = [4]
+        forms = "(B,C,H,W)"
+    if not isinstance(batch, Tensor):
+        raise InputError(f"{name} must be a tensor {forms}; got {type(batch).__name__}")
+    if batch.ndim not in ranks:
+        raise InputError(f"{name} must be a tensor {forms}; got {tuple(batch.shape)}")
+    if 0 in batch.shape[1:] or batch.is_complex():
+        raise InputError(f"{name} must be real and not empty; got {tuple(batch.shape)}")
+
+
+def check_image(image: object, logits: Tensor) -> None:
+    """The picture that some logits of any size belong to."""
+    if isinstance(image, Tensor) and image.ndim == logits.ndim and len(image) == len(logits):
+        return
+    got = tuple(image.shape) if isinstance(image, Tensor) else type(image).__name__
+    raise InputError(
+        f"image must have the batch and axes of logits, {tuple(logits.shape)}; got {got}"
+    )
+
+
+def fix_size(*batches: Tensor) -> None:
+    """Have `torch.compile` build a graph for each size, where offsets are computed from the size."""
+    if not torch.compiler.is_compiling() or torch.compiler.is_exporting():
+        return
+    for batch in batches:
+        for axis in range(1, batch.ndim):
+            torch._dynamo.mark_static(batch, axis)
 
 
 def beside(name: str, value: Tensor, like: Tensor, channels: int | None = None) -> Tensor:

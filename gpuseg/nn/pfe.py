@@ -11,7 +11,8 @@ from gpuseg.graph.base import Graph
 from gpuseg.methods.pfe import defaults
 from gpuseg.methods.pfe.step import Problem, State, first_stage
 from gpuseg.nn import solve
-from gpuseg.nn.layer import Layer, Positive, unit_range
+from gpuseg.nn.layer import Layer, unit_range
+from gpuseg.nn.parameters import Positive
 from gpuseg.ops.cg import Operator
 
 # Features in 0–1 that span less than this differ by rounding alone.

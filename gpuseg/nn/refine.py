@@ -1,21 +1,18 @@
 """`refine` as a layer."""
 
-from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 from torch.nn import functional
 
 from gpuseg.core import checks
-from gpuseg.core.errors import InputError
-from gpuseg.nn.layer import Layer, Positive, unit_range
+from gpuseg.nn.layer import Layer, check_image, fix_size, unit_range
+from gpuseg.nn.parameters import Positive
 from gpuseg.ops.filters import gaussian_taps
 from gpuseg.ops.mean_field import spiral
 from gpuseg.pipelines.refine import defaults, step
-
-# In format 1 a pixel is not its own neighbour, and all pixels are blurred alike, by a share of the reach.
-_FORMAT = 2
 
 
 class _State(NamedTuple):
@@ -42,7 +39,8 @@ class Refine(Layer):
     """
 
     _takes_volumes = True
-    format_version: Tensor
+    # In format 1 a pixel is not its own neighbour, and all are blurred alike, by a share of the reach.
+    _format = 2
 
     def __init__(
         self,
@@ -52,13 +50,12 @@ class Refine(Layer):
         checkpoint: bool = False,
     ) -> None:
         super().__init__(steps, checkpoint)
-        self.format_version = torch.tensor(_FORMAT)
         numbers = defaults.CRF
         self.reach = checks.number("reach", reach, most=1)
         # These names are the keys of saved weights.
-        self.spread = Positive(torch.full((3,), numbers.spread))
-        self.strength = Positive(torch.full((steps,), numbers.strength))
-        self.nearness = Positive(torch.full((steps,), numbers.smoothness))
+        self.spread = Positive([numbers.spread] * 3)
+        self.strength = Positive([numbers.strength] * steps)
+        self.nearness = Positive([numbers.smoothness] * steps)
         self.knee = Positive(numbers.knee)
         self.abstention = Positive(numbers.damping)
         self.quorum = Positive(numbers.pseudocount)
@@ -68,19 +65,13 @@ class Refine(Layer):
         """One channel of `logits` is read as the log-odds of a class, and gives its log-probability."""
         return self._run(self._refined, "logits", logits, image)
 
-    def _load_from_state_dict(self, weights: Mapping[str, Any], prefix: str, *rest: Any) -> None:
-        version = int(weights.get(prefix + "format_version", _FORMAT))
-        if version > _FORMAT:
-            raise InputError(f"these layer weights have format version {version}; upgrade gpuseg")
-        # `Layer` would refuse any format but the first.
-        nn.Module._load_from_state_dict(self, weights, prefix, *rest)
-
     def _by_format(self, first: Tensor, current: Tensor) -> Tensor:
         """Chosen on the device, so that it follows the weights however they were loaded."""
         return torch.where(self.format_version.to(current.device) == 1, first, current)
 
     def _refined(self, logits: Tensor, image: Tensor) -> Tensor:
-        _check_image(image, logits)
+        check_image(image, logits)
+        fix_size(logits, image)
         if logits.shape[1] == 1:
             return self._refined(step.two_class_logits(logits), image)[:, 1:]
         reach = step.usual_reach(tuple(logits.shape[2:]), self.reach)
@@ -156,12 +147,3 @@ class Refine(Layer):
             self.abstention(unary),
         )
         return last.logits
-
-
-def _check_image(image: object, logits: Tensor) -> None:
-    if isinstance(image, Tensor) and image.ndim == logits.ndim and len(image) == len(logits):
-        return
-    got = tuple(image.shape) if isinstance(image, Tensor) else type(image).__name__
-    raise InputError(
-        f"image must have the batch and axes of logits, {tuple(logits.shape)}; got {got}"
-    )

@@ -12,7 +12,8 @@ from gpuseg.methods.aitv.estimation import Statistics, estimate_fidelity
 from gpuseg.methods.aitv.lifting import Lift, lifted
 from gpuseg.methods.aitv.step import Problem, State
 from gpuseg.methods.aitv.training import trainable
-from gpuseg.nn.layer import Layer, Positive, Share, beside, unit_range
+from gpuseg.nn.layer import Layer, beside, unit_range
+from gpuseg.nn.parameters import Positive, Share
 from gpuseg.ops.color import brightness
 from gpuseg.ops.grid import Boundary, Grid
 from gpuseg.ops.kmeans import memberships, soft_kmeans
@@ -61,18 +62,17 @@ class Smooth(Layer):
         checks.choice("boundary", boundary, ("reflect", "periodic"))
         self.boundary = boundary
         self.follows_noise = fidelity is None
-        ones = torch.ones(steps)
         if fidelity is None:
-            self.fidelity = Positive(ones)
+            self.fidelity = Positive([1.0] * steps)
             # The solver smooths a clean picture as if it were noisy. At 1, the layer does not.
-            self.restraint = Share(torch.tensor(defaults.LAYER_RESTRAINT))
+            self.restraint = Share(defaults.LAYER_RESTRAINT)
         else:
-            self.fidelity = Positive(checks.number("fidelity", fidelity) * ones)
-        self.smoothness = Positive(defaults.SMOOTHNESS_RATIO * ones)
-        self.alpha = Share(defaults.ALPHA * ones)
+            self.fidelity = Positive([checks.number("fidelity", fidelity)] * steps)
+        self.smoothness = Positive([defaults.SMOOTHNESS_RATIO] * steps)
+        self.alpha = Share([defaults.ALPHA] * steps)
         # The solver's rising penalty, compressed into the steps that there are.
         growth = min(defaults.LAYER_MAX_GROWTH, defaults.LAYER_TOTAL_GROWTH ** (1 / steps))
-        self.penalty = Positive(defaults.LAYER_FIRST_PENALTY * growth ** torch.arange(steps))
+        self.penalty = Positive([defaults.LAYER_FIRST_PENALTY * growth**i for i in range(steps)])
 
     def forward(self, image: Tensor, *, weight: Tensor | None = None) -> Tensor:
         """`weight` `(B, 1 or C, H, W)` scales the smoothing at each pixel. Below 0 it counts as 0."""

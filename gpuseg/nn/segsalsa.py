@@ -12,7 +12,8 @@ from gpuseg.methods.segsalsa.guide import edge_weights
 from gpuseg.methods.segsalsa.initialization import initial_state
 from gpuseg.methods.segsalsa.step import Problem, State
 from gpuseg.methods.segsalsa.training import trainable
-from gpuseg.nn.layer import Layer, Positive, beside, unit_range
+from gpuseg.nn.layer import Layer, beside, unit_range
+from gpuseg.nn.parameters import Positive
 from gpuseg.ops.grid import Boundary, Grid
 from gpuseg.ops.spectrum import Spectrum
 

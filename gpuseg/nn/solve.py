@@ -32,6 +32,8 @@ def inverse(graph: Graph, leak: Tensor, steps: int) -> Operator:
     if leak.dtype == torch.float64:
         steps = max(_FLOAT64_STEP_FACTOR * steps, _FLOAT64_LEAST_STEPS)
     weights = graph.weights
+    if not torch.compiler.is_compiling() and torch._C._are_functorch_transforms_active():
+        return lambda right: _TransformableSolve.apply(weights, leak, right, tuple(offsets), steps)
     if autograd.kernels(GRAPH, leak) is None:
         return lambda right: _solve(weights, leak, right, offsets, steps)
     rule = _SharedSolve(graph, leak, offsets, steps)
@@ -112,3 +114,44 @@ def _backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
 
 
 _solve.register_autograd(_backward, setup_context=_save_context)
+
+
+class _TransformableSolve(torch.autograd.Function):
+    """`_solve` for `torch.func`, which does not take the gradient of a custom operator."""
+
+    @staticmethod
+    def forward(
+        weights: Tensor, leak: Tensor, right: Tensor, offsets: Sequence[int], steps: int
+    ) -> Tensor:
+        return _solve(weights, leak, right, list(offsets), steps)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
+        _save_context(ctx, inputs, output)
+        ctx.save_for_forward(*inputs[:2], output)
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
+        weights, leak, solution = ctx.saved_tensors
+        adjoint = _TransformableSolve.apply(weights, leak, gradient, ctx.offsets, ctx.steps)
+        return *_gradients(_graph(weights, ctx.offsets), solution, adjoint), None, None
+
+    @staticmethod
+    def jvp(ctx: Any, *tangents: Any) -> Tensor:
+        """From A x = b follows A dx = db − dA x."""
+        weights, leak, solution = ctx.saved_tensors
+        of_weights, of_leak, of_right, _, _ = tangents
+        right = of_right - _graph(of_weights, ctx.offsets).laplacian(solution, of_leak)
+        return _TransformableSolve.apply(weights, leak, right, ctx.offsets, ctx.steps)
+
+    @staticmethod
+    def vmap(info: Any, axes: tuple[int | None, ...], *inputs: Any) -> tuple[Tensor, int]:
+        """The mapped axis joins the batch."""
+        *tensors, offsets, steps = inputs
+        count = info.batch_size
+        stacks = [
+            tensor.expand(count, *tensor.shape) if axis is None else tensor.movedim(axis, 0)
+            for tensor, axis in zip(tensors, axes, strict=False)
+        ]
+        batches = (stack.flatten(0, 1).contiguous() for stack in stacks)
+        return _TransformableSolve.apply(*batches, offsets, steps).unflatten(0, (count, -1)), 0

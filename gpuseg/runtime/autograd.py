@@ -26,9 +26,7 @@ class Rule(Protocol):
 
 def kernels(operator: Operator[Kernels], *tensors: Tensor) -> Kernels | None:
     """`backend.kernels` for an operator that has backward kernels. None under a tracer or transform."""
-    if torch.compiler.is_compiling() or torch.jit.is_tracing():
-        return None
-    if torch._C._are_functorch_transforms_active() or torch.autograd.forward_ad._current_level >= 0:
+    if torch.compiler.is_compiling():
         return None
     return backend.kernels(operator, *(tensor.detach() for tensor in tensors))
 

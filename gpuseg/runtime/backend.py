@@ -57,7 +57,7 @@ def kernels(operator: Operator[Kernels], *tensors: Tensor | None) -> Kernels | N
     """The operator's kernels for work on `tensors`, or None for plain PyTorch."""
     given = [tensor for tensor in tensors if tensor is not None]
     like = given[0]
-    if not checks.is_real(like) or like.numel() == 0:
+    if not checks.is_real(like) or like.numel() == 0 or _is_transformed():
         return None
     # A probe reads its results, so a graph can capture only kernels that have been checked before.
     if not checks.readable(like) and (operator.name, like.device) not in _sound:
@@ -68,6 +68,13 @@ def kernels(operator: Operator[Kernels], *tensors: Tensor | None) -> Kernels | N
     if name == "triton":
         return _triton_kernels(operator, like)
     return None
+
+
+def _is_transformed() -> bool:
+    """Whether a tracer, `torch.func` or forward differentiation would miss what a kernel does."""
+    if torch.jit.is_tracing() or torch.autograd.forward_ad._current_level >= 0:
+        return True
+    return torch._C._are_functorch_transforms_active()
 
 
 def _usable_backend(tensors: Sequence[Tensor]) -> str:

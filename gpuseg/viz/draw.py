@@ -38,7 +38,7 @@ _BLEND_ROWS = 16
 def palette(count: int) -> Tensor:
     """`count` colours as uint8 `(count, 3)`: near-black, then hues far from their neighbours."""
     colors = [_NEAR_BLACK, *map(_palette_color, range(count - 1))]
-    return (torch.tensor(colors[:count]) * 255).round().to(torch.uint8)
+    return (torch.tensor(colors[:count], device="cpu") * 255).round().to(torch.uint8)
 
 
 def _palette_color(index: int) -> tuple[float, float, float]:

@@ -3,6 +3,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from PIL import Image
+from scipy import ndimage
 
 from gpuseg import io
 from gpuseg.metrics import iou
@@ -29,3 +30,21 @@ def test_the_order_of_the_logits_axes_can_be_stated(cli, axes, label):
     Image.new("L", (32, 32)).save("flat.png")
     assert cli(f"refine cube.npy flat.png -o out.png --logit-axes {axes}")[0] == 0
     assert (io.read_labels("out.png") == label).all()
+
+
+def test_grey_probabilities_many_labels_and_void_are_told_apart(cli):
+    soft = ndimage.gaussian_filter(TRUTH.float().numpy(), 2)
+    stripes = np.broadcast_to(np.arange(TRUTH.shape[1]) // 3, TRUTH.shape)
+    void = np.where(abs(soft - 0.5) < 0.4, 255, TRUTH)
+    io.write_image("a.png", IMAGE)
+    for pixels, options, wanted in (
+        (255 * soft, "", {0, 1}),
+        (stripes, "", set(stripes[0])),
+        (void, "", {0, 1}),
+        (void, "--void -1", {0, 1, 255}),
+    ):
+        Image.fromarray(pixels.astype(np.uint8)).save("given.png")
+        assert cli(f"refine given.png a.png -o out.png {options}")[0] == 0
+        found = set(io.read_labels("out.png").unique().tolist())
+        assert found <= wanted
+        assert len(found) > 0.7 * len(wanted)

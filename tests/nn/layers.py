@@ -32,3 +32,24 @@ LAYERS = {
         steps, block=4, atoms=3, learn_basis=True, **options
     ),
 }
+
+
+class Scored(torch.nn.Module):
+    """Gives a loss its inputs. The picture is fixed, since it gets no gradient."""
+
+    def __init__(self, loss):
+        super().__init__()
+        self.loss = loss
+
+    def forward(self, image):
+        rows = torch.arange(image.shape[2])[:, None].expand(image.shape[2:])
+        picture = (rows > 5).to(image.dtype).expand(image.shape)
+        if not isinstance(self.loss, nn.ScribbleLoss):
+            return self.loss(4 * image, picture)
+        return self.loss(4 * image, picture, 0 * rows[None])
+
+
+LOSSES = {
+    name: lambda steps, name=name, **options: Scored(getattr(nn, name)())
+    for name in ("ScribbleLoss", "NormalizedCutLoss", "PottsLoss")
+}

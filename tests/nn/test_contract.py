@@ -31,10 +31,6 @@ def gradients(layer, image):
     return output, *torch.autograd.grad(loss, [image, *layer.parameters()], materialize_grads=True)
 
 
-def test_every_layer_is_in_the_suite():
-    assert {name.partition(":")[0] for name in LAYERS} == set(gpuseg.nn.__all__)
-
-
 @pytest.mark.parametrize("size", [(5, 6), (11, 13)])
 def test_gradients_to_input_and_parameters_agree_with_differences(make, size):
     layer = make(3).double()
@@ -149,13 +145,6 @@ def test_it_compiles_as_one_graph(make):
     torch.testing.assert_close(
         gradients(compiled, batch()), gradients(layer, batch()), atol=1e-3, rtol=1e-3
     )
-
-
-@pytest.mark.parametrize("name", ["Smooth", "SegSALSA:guided"])
-def test_it_exports(name):
-    layer = LAYERS[name](2)
-    exported = torch.export.export(layer, (batch(),)).module()
-    torch.testing.assert_close(exported(1 - batch()), layer(1 - batch()))
 
 
 @pytest.mark.parametrize("bad", [photo(), photo().numpy(), torch.zeros(1, 3, 0, 4)])

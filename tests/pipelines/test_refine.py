@@ -7,6 +7,7 @@ import gpuseg
 from gpuseg.metrics import iou
 from gpuseg.ops import mean_field
 from gpuseg.ops.mean_field import messages
+from gpuseg.pipelines.refine.denoising import white_noise
 from tests.scenes import agreement, disc, photo, rand, randn
 
 IMAGE, TRUTH = photo(96, 120, noise=0.02), disc(96, 120)
@@ -62,7 +63,6 @@ def test_wrong_logits_are_named():
         gpuseg.refine(LOGITS.softmax(0), IMAGE)
     for logits, cause in (
         (LOGITS / 0 * 0, "NaN"),
-        (LOGITS[:, :6], "aspect"),
         (LOGITS.expand(2, -1, -1, -1), "batch"),
     ):
         with pytest.raises(gpuseg.InputError, match=cause):
@@ -140,3 +140,33 @@ def test_an_array_that_fits_with_its_classes_first_or_last_gets_a_note():
     assert [note.kind for note in gpuseg.refine(logits, image).notes] == ["logit_axes"]
     assert gpuseg.refine(logits[:3], image).notes == ()
     assert gpuseg.refine(gpuseg.Raster(logits, "YXC"), image).notes == ()
+
+
+@pytest.mark.parametrize("size", [(16, 16), (300, 200), (12, 400)])
+@pytest.mark.parametrize("form", ["tensor", "first", "last"])
+def test_logits_of_any_size_cover_the_picture(size, form):
+    odds = 8 * functional.interpolate(TRUTH[None, None].float(), size, mode="area")[0] - 4
+    logits = torch.cat([0 * odds, odds])
+    given = {"tensor": logits, "first": logits.numpy(), "last": logits.permute(1, 2, 0).numpy()}
+    result = gpuseg.refine(given[form], IMAGE)
+    assert iou(result.labels == 1, TRUTH) > 0.95
+    assert "logit_aspect" in [note.kind for note in result.notes]
+
+
+def test_probabilities_and_masks_with_a_void_border():
+    soft = functional.avg_pool2d(TRUTH[None].float(), 7, 1, 3)[0]
+    for given in soft, (255 * soft).byte(), torch.stack([1 - soft, soft]):
+        assert iou(gpuseg.refine(given, IMAGE, kind="probabilities").labels == 1, TRUTH) > 0.98
+    mask = torch.where((soft > 0) & (soft < 1), 255, 3 + 4 * TRUTH)
+    labels = gpuseg.refine(mask, IMAGE, kind="labels", void=255).labels
+    assert labels.unique().tolist() == [3, 7]
+    assert iou(labels == 7, TRUTH) > 0.98
+    with pytest.raises(gpuseg.InputError, match="outside 0–1"):
+        gpuseg.refine(3 * soft, IMAGE, kind="probabilities")
+
+
+def test_the_share_of_white_noise_is_that_of_the_variogram():
+    noise = randn(1, 2, 100, 100)
+    walk = noise.cumsum(3)
+    found, _ = white_noise(torch.cat([noise, walk, walk + randn(1, 2, 100, 100, seed=1)]) / 10)
+    torch.testing.assert_close(found, torch.tensor([1, 0, 2 / 3]), atol=0.15, rtol=0)

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from gpuseg.backbones.backbone import Backbone, Source, as_backbone, identity_of, tokens_of
+from gpuseg.backbones.backbone import Backbone, Source, as_backbone, matching, tokens_of
 from gpuseg.backbones.identity import Identity
 from gpuseg.core import checks
 from gpuseg.core.errors import InputError
@@ -256,9 +256,9 @@ def _load_backbone(options: Options) -> Backbone | None:
     if model.backbone is None:
         raise InputError("the model was learned without a backbone, so none applies")
     backbone = as_backbone(source)
-    if identity_of(backbone) != Identity.parse(model.backbone):
-        raise InputError(f"the model needs backbone={model.backbone}; got {backbone}")
-    return backbone
+    if known := matching(backbone, Identity.parse(model.backbone)):
+        return known
+    raise InputError(f"the model needs backbone={model.backbone}; got {backbone}")
 
 
 def _check_start(start: object, raw: Tensor) -> None:

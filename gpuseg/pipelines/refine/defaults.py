@@ -71,7 +71,23 @@ MOST_BLUR = 0.06
 CONTENDING_SHARE = 0.25
 # Steps of the optional SegSALSA. More shorten the borders further, and are slower.
 SEGSALSA_STEPS = 10
-# The share by which the aspect of logits may differ from the picture's. Higher refuses fewer.
+# Logits are smoothed from this share of white noise on, and in full from the second; and likewise by
+# the size of that noise. Lower erases more of their detail.
+NOISE_SHARES = (0.5, 0.8)
+NOISE_LEVELS = (1.2, 2.5)
+# The σ of that smoothing, in cells; and the factor on its result, since noisy logits are too sure.
+NOISE_BLUR = 0.9
+NOISY_CONFIDENCE = 0.6
+# The noise is judged from about this many values, and not at all with fewer cells a side than this.
+NOISE_SAMPLE = 20_000
+LEAST_CELLS_FOR_NOISE = 8
+# In that smoothing, a class counts as at most this far behind the best.
+FURTHEST_BEHIND = 100.0
+# The logit of a mask's own class. Higher keeps more of the mask as it is.
+MASK_LOGIT = 3.0
+# Probabilities of 0 and 1 count as this far from those, so that their logits are finite.
+PROBABILITY_MARGIN = 1e-3
+# The share by which the aspect of logits may differ from the picture's without a note.
 ASPECT_SLACK = 0.1
 # Logits whose classes sum to 1 within this are warned of as probabilities. Higher warns more often.
 PROBABILITY_TOLERANCE = 0.02

@@ -1,6 +1,7 @@
 """Read the arguments of `refine`."""
 
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import Literal, NamedTuple, TypeAlias, get_args
 
 import numpy as np
 import torch
@@ -10,16 +11,28 @@ from gpuseg.core import checks, notes
 from gpuseg.core.errors import InputError, warn
 from gpuseg.core.tensors import as_float
 from gpuseg.image.arrays import as_tensor
-from gpuseg.image.inputs import is_coarser
 from gpuseg.image.raster import ImageLike, as_raster, batch_of
+from gpuseg.ops import resize
 from gpuseg.pipelines.refine import defaults, step
+from gpuseg.scribbles.maps import numbers_in
+
+Kind: TypeAlias = Literal["logits", "probabilities", "labels"]
+
+_MOST_LABELS = 256
+_WHITES = {torch.uint8: 255, torch.uint16: 65535}
 
 
 class Logits(NamedTuple):
-    """A checked batch of two or more classes, and whether it came as one channel."""
+    """A checked batch of two or more classes, no finer than the picture.
+
+    Attributes:
+        is_sigmoid: Whether it came as one channel.
+        labels: If it came as a mask, the label that each channel stands for.
+    """
 
     values: Tensor
-    is_sigmoid: bool
+    is_sigmoid: bool = False
+    labels: Tensor | None = None
 
 
 class Settings(NamedTuple):
@@ -30,18 +43,60 @@ class Settings(NamedTuple):
     spread: float
 
 
-def read_logits(value: ImageLike, picture: Tensor) -> Logits:
+def read_logits(value: ImageLike, picture: Tensor, kind: Kind, void: int | None) -> Logits:
     """With the type and the device of the batch `picture`."""
-    raster = as_raster("logits", _with_class_axis_known(value, picture))
-    logits = as_float(batch_of(raster).values).to(picture)
-    _check_size(logits, picture)
+    checks.choice("kind", kind, get_args(Kind))
+    if kind == "labels":
+        found = _of_labels(value, picture, void)
+    elif void is not None:
+        raise InputError('void is a value in a mask, so it needs kind="labels"')
+    else:
+        found = _of_scores(value, picture, are_probabilities=kind == "probabilities")
+    return found._replace(values=_fitted(found.values, picture))
+
+
+def _of_scores(value: ImageLike, picture: Tensor, *, are_probabilities: bool) -> Logits:
+    given = batch_of(as_raster("logits", _with_class_axis_known(value, picture))).values
+    logits = as_float(given).to(picture)
     checks.refuse("logits", logits.isnan(), "NaN", "use −inf to rule a class out")
-    if _resembles_probabilities(logits):
-        warn("logits look like probabilities; pass their logarithm, or for one channel their logit")
+    if are_probabilities:
+        logits = _logits_of(logits / _WHITES.get(given.dtype, 1))
+    elif _resembles_probabilities(logits):
+        warn('logits look like probabilities; if they are, pass kind="probabilities"')
     is_sigmoid = logits.shape[1] == 1
     if is_sigmoid:
         logits = step.two_class_logits(logits)
     return Logits(logits.clamp(step.FLOOR, -step.FLOOR), is_sigmoid)
+
+
+def _logits_of(probabilities: Tensor) -> Tensor:
+    margin = defaults.PROBABILITY_MARGIN
+    is_outside = (probabilities < -margin) | (probabilities > 1 + margin)
+    checks.refuse("logits", is_outside, "a value outside 0–1", "probabilities lie within that")
+    if probabilities.shape[1] == 1:
+        return probabilities.logit(margin)
+    return probabilities.clamp(min=margin).log()
+
+
+def _of_labels(value: ImageLike, picture: Tensor, void: int | None) -> Logits:
+    """A void pixel favours no class, so its neighbours decide."""
+    numbers, missing = numbers_in("logits", value)
+    if numbers.is_floating_point():
+        checks.refuse("logits", numbers.frac() != 0, "a fraction", "labels are whole numbers")
+    numbers = numbers.long() if missing is None else numbers.long().masked_fill(missing, -1)
+    if numbers.ndim == picture.ndim - 2:
+        numbers = numbers[None]
+    if numbers.ndim < picture.ndim:
+        numbers = numbers[:, None]
+    numbers = numbers.to(picture.device)
+    labels = numbers.unique()
+    labels = labels[(labels >= 0) & (labels != (-1 if void is None else void))]
+    if not 0 < len(labels) <= _MOST_LABELS:
+        raise InputError(f"a mask needs 1 to {_MOST_LABELS} labels; got {len(labels)}")
+    if len(labels) == 1:
+        labels = labels.repeat(2)
+    is_member = numbers == labels.view(-1, *[1] * (numbers.ndim - 2))
+    return Logits(defaults.MASK_LOGIT * is_member.to(picture), labels=labels)
 
 
 def read_settings(
@@ -73,34 +128,51 @@ def _with_class_axis_known(value: ImageLike, picture: Tensor) -> ImageLike:
     """
     if not isinstance(value, np.ndarray) or value.ndim < 3:
         return value
-    plane = torch.empty(1, 1, *value.shape[-2:], device="meta")
-    is_full_size = value.shape[-2:] == picture.shape[-2:]
-    fits_as_first = is_full_size or is_coarser(plane, picture[:1], slack=defaults.ASPECT_SLACK)
-    fits_as_last = value.shape[:2] == picture.shape[2:]
-    if value.ndim == 3 and (fits_as_last or not fits_as_first):
+    if value.ndim > 3:
+        return as_tensor("logits", value)
+    size = picture.shape[-2:]
+    if value.shape[:2] == size:
         return value
-    as_last = torch.empty(1, 1, *value.shape[:2], device="meta")
-    if value.ndim == 3 and is_coarser(as_last, picture[:1], slack=defaults.ASPECT_SLACK):
+    fits_as_first, fits_as_last = (_has_aspect(x, size) for x in (value.shape[1:], value.shape[:2]))
+    is_first = fits_as_first or (not fits_as_last and value.shape[0] <= value.shape[2])
+    if fits_as_first == fits_as_last:
         notes.record(
             "logit_axes",
-            f"logits of shape {value.shape} fit the picture with their classes first or last, and were "
-            "read as first. To state it, pass gpuseg.Raster(logits, axes), or --logit-axes",
+            f"logits of shape {value.shape} could have their classes first or last, and were read as "
+            f"{'first' if is_first else 'last'}. To state it, pass gpuseg.Raster(logits, axes), or "
+            "--logit-axes",
         )
-    return as_tensor("logits", value)
+    return as_tensor("logits", value) if is_first else value
 
 
-def _check_size(logits: Tensor, picture: Tensor) -> None:
+def _has_aspect(size: Sequence[int], picture_size: Sequence[int]) -> bool:
+    """Whether some one scale takes the picture to that size, give or take a cell."""
+    pairs = list(zip(size, picture_size, strict=True))
+    least = max((cells - 1) / pixels for cells, pixels in pairs)
+    most = min((cells + 1) / pixels for cells, pixels in pairs)
+    return least <= (1 + defaults.ASPECT_SLACK) * most
+
+
+def _fitted(logits: Tensor, picture: Tensor) -> Tensor:
+    """Along an axis where they are finer than the picture, the logits are averaged down to it."""
     if logits.ndim != picture.ndim or len(logits) != len(picture):
         raise InputError(
             f"logits make a batch of shape {tuple(logits.shape)}, and the image one of "
             f"{tuple(picture.shape)}; they need the same batch and the same number of axes"
         )
-    is_full_size = logits.shape[2:] == picture.shape[2:]
-    if not is_full_size and not is_coarser(logits, picture, slack=defaults.ASPECT_SLACK):
-        raise InputError(
-            f"logits have the size {tuple(logits.shape[2:])} and the image "
-            f"{tuple(picture.shape[2:])}; they need the same aspect, with the logits no finer"
+    size, picture_size = tuple(logits.shape[2:]), tuple(picture.shape[2:])
+    if 0 in size:
+        raise InputError(f"logits are empty, with the size {size}")
+    if not _has_aspect(size, picture_size):
+        notes.record(
+            "logit_aspect",
+            f"logits of size {size} were stretched over the whole picture of {picture_size}. If the "
+            "network saw it padded or cropped, cut the logits or the picture to match",
         )
+    smaller = tuple(map(min, size, picture_size))
+    if smaller == size:
+        return logits
+    return resize.linear(logits, smaller, antialias=logits.ndim == 4)
 
 
 def _resembles_probabilities(logits: Tensor) -> bool:

@@ -17,8 +17,9 @@ from gpuseg.methods.segsalsa.guide import edge_weights
 from gpuseg.ops import nodata
 from gpuseg.ops.grid import Grid
 from gpuseg.pipelines.refine import defaults, step
+from gpuseg.pipelines.refine.denoising import denoised
 from gpuseg.pipelines.refine.inference import contending_classes, mean_field, pairwise_terms
-from gpuseg.pipelines.refine.inputs import read_logits, read_settings
+from gpuseg.pipelines.refine.inputs import Kind, read_logits, read_settings
 from gpuseg.runtime.memory import retry_on_oom
 from gpuseg.runtime.precision import full_precision
 
@@ -28,9 +29,9 @@ class RefineResult(Result):
     """What `refine` returns.
 
     Attributes:
-        labels: Each pixel's class: its channel, or for one channel 1 where that class is. It is −1
-            where data is missing.
-        probabilities: At the picture's size, with the channels of the logits.
+        labels: Each pixel's class: its channel, or for one channel 1 where that class is, or a mask's
+            own label. It is −1 where data is missing.
+        probabilities: At the picture's size, with the logits' channels, or one for each label of a mask.
     """
 
     labels: Tensor
@@ -47,6 +48,8 @@ def refine(
     logits: ImageLike,
     image: ImageLike,
     *,
+    kind: Kind = "logits",
+    void: int | None = None,
     steps: int = defaults.STEPS,
     reach: float | None = None,
     spread: float | None = None,
@@ -56,9 +59,13 @@ def refine(
     """Snap a network's logits to the picture's edges, in place of a dense CRF.
 
     Args:
-        logits: A channel for each class, or one for a sigmoid. They may be coarser than the picture.
-            −∞ rules a class out.
+        logits: A channel for each class, or one for a sigmoid. They may have any size, and are taken
+            to cover the whole picture. −∞ rules a class out.
         image: The picture, batch or volumes that the network saw, at any scale of values.
+        kind: What the first argument is: `"logits"`; `"probabilities"`, in 0–1 or as 8 or 16 bits;
+            or `"labels"`, a mask of whole numbers.
+        void: The value in a mask that is no class, such as 255. Those pixels get the class of their
+            neighbours, and so do negative ones.
         steps: How many mean-field updates to take.
         reach: How far a pixel's neighbours lie, in pixels. Borders move by about half of this.
             None is 6% of the picture's side, and more for very coarse logits.
@@ -77,7 +84,8 @@ def refine(
     checks.integer("steps", steps)
     picture = as_scaled("image", image, volumes=True)
     data, valid = picture.bounded, picture.valid
-    coarse, is_sigmoid = read_logits(logits, data)
+    coarse, is_sigmoid, mask_labels = read_logits(logits, data, kind, void)
+    coarse = denoised(coarse)
     grid = Grid.of(data, "reflect", picture.spacing(None))
     settings = read_settings(coarse, data, reach=reach, strength=strength, spread=spread)
 
@@ -89,6 +97,8 @@ def refine(
         beliefs = shorten_borders(beliefs, colors, valid, grid, weight)
 
     labels = _likeliest_class(beliefs.detach())
+    if mask_labels is not None:
+        labels = mask_labels[labels]
     probabilities = beliefs[:, 1:] if is_sigmoid else beliefs
     layout = picture.layout
     return RefineResult(
