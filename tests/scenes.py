@@ -101,3 +101,20 @@ def discs(radius, noise=0.0, seed=0):
     truth = np.where(distances.min(0) < 1, 1 + distances.argmin(0), 0)
     grain = np.random.default_rng(seed).normal(0, 0.6 * noise, truth.shape)
     return (0.2 + 0.6 * (truth > 0) + grain).astype(np.float32), truth
+
+
+def gliding(count=8, absent=()):
+    """An orange disc, 1, and a green one, 2, that cross a blue texture: frames `(T,3,72,128)` and labels."""
+    y, x = torch.meshgrid(torch.arange(72), torch.arange(128), indexing="ij")
+    texture = torch.nn.functional.interpolate(rand(1, 1, 18, 32), (72, 128), mode="bilinear")[0]
+    colors = torch.tensor([[0.1, 0.2, 0.5], [0.75, 0.5, 0.1], [0.1, 0.65, 0.2]])
+    frames, truth = [], []
+    for time in range(count):
+        first = ((y - 25) ** 2 + (x - 32 - 3 * time) ** 2 < 14**2) & (time not in absent)
+        second = (y - 54) ** 2 + (x - 105 + 2 * time) ** 2 < 10**2
+        truth.append(first + 2 * second)
+        grain = texture.roll(3 * time, 2).where(
+            first, texture.roll(-2 * time, 2).where(second, texture)
+        )
+        frames.append(colors[truth[-1]].permute(2, 0, 1) + 0.2 * grain)
+    return torch.stack(frames), torch.stack(truth)

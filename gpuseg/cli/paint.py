@@ -36,7 +36,7 @@ def paint(
     nodata: options.Nodata = None,
     device: options.Device = None,
 ) -> None:
-    """Mark pictures in the browser, and see the object or the classes at once."""
+    """Mark pictures or video in the browser, and see the result."""
     for module in ("starlette", "uvicorn"):
         import_extra(module, "paint")
     from gpuseg.paint import server
@@ -67,15 +67,15 @@ def paint(
 
 
 def _sources(inputs: list[Path], output: Path) -> list["Source"]:
-    """The pictures that any other command would find, without what this one has written."""
+    """The pictures and videos that other commands would find, without what this one has written."""
+    from gpuseg.jobs.clips import PicturesAndVideos, is_video
     from gpuseg.jobs.search import Search
-    from gpuseg.jobs.tasks.segment import Segment
     from gpuseg.paint.folder import SETTINGS, is_ours
     from gpuseg.paint.picture import Source
 
-    search = Search(Segment(), inputs, output)
+    search = Search(PicturesAndVideos(), inputs, output)
     found = [
-        Source(source.path, source.variable, name)
+        Source(source.path, source.variable, name, is_video(source.path))
         for source, name in search.found.items()
         if not is_ours(source.path.absolute())
     ]

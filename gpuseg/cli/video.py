@@ -3,12 +3,15 @@
 from collections.abc import Iterable
 from enum import StrEnum
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from gpuseg.cli import defaults, options
 from gpuseg.cli.job import Job, job_command
+
+if TYPE_CHECKING:
+    from gpuseg.jobs import Track
 
 _Preview = Annotated[bool, typer.Option("--preview", help="Also write preview.mp4 to watch.")]
 
@@ -17,6 +20,7 @@ class Task(StrEnum):
     regions = "regions"
     moving = "moving"
     text = "text"
+    track = "track"
 
 
 class Camera(StrEnum):
@@ -30,6 +34,7 @@ class Guess(StrEnum):
     scene_cut = "scene_cut"
     shadow = "shadow"
     shake = "shake"
+    strokes = "strokes"
 
 
 @job_command(without=("regions", "pages", "dpi"), preview=_Preview)
@@ -45,8 +50,30 @@ def video(
         typer.Option("-o", "--output", help="An .mp4 to watch, an .mkv of labels, or a folder."),
     ],
     task: Annotated[
-        Task | None, typer.Option(help="What to find.  [default: regions, or moving with --camera]")
+        Task | None,
+        typer.Option(help="What to find.  [default: regions, or as the options suggest]"),
     ] = None,
+    marks: Annotated[
+        Path | None,
+        typer.Option(help="track: a mask, object numbers or strokes; or a folder of such files."),
+    ] = None,
+    box: Annotated[
+        tuple[int, int, int, int] | None,
+        typer.Option(metavar="X0 Y0 X1 Y1", help="track: a box round the object."),
+    ] = None,
+    frame: Annotated[
+        int, typer.Option(min=0, help="track: the frame of the box, or of one file of marks.")
+    ] = 0,
+    backbone: options.Backbone = None,
+    key_frames: Annotated[
+        int, typer.Option(min=1, help="track: run the backbone on every so many frames.")
+    ] = 1,
+    transparent: Annotated[
+        bool,
+        typer.Option(
+            "--transparent", help="track: write the objects, as .mov, .webm or PNG files."
+        ),
+    ] = False,
     k: Annotated[
         int, typer.Option("-k", min=1, max=4096, help="regions: how many.")
     ] = defaults.VIDEO_REGIONS,
@@ -85,23 +112,27 @@ def video(
     ] = None,
     no_guess: Annotated[
         list[Guess] | None,
-        typer.Option(help="moving, regions: a guess not to make. It may be repeated."),
+        typer.Option(help="A guess not to make. It may be repeated."),
     ] = None,
     background: Annotated[
         bool, typer.Option("--background", help="moving: also write background.png.")
     ] = False,
 ) -> Job:
-    """Find regions, moving objects or text in each frame."""
+    """Follow marked objects, or find regions, motion or text."""
     static_options = options.given(hold=hold, look_ahead=look_ahead, background=background or None)
     moving_options = options.given(threshold=threshold, min_size=min_size)
     kinds = sorted(set(map(str, no_guess or ())))
     shared_options = options.given(smoothness=smoothness, no_guess=kinds or None)
+    track_options = options.given(
+        marks=marks,
+        box=box,
+        backbone=backbone,
+        frame=frame or None,
+        key_frames=key_frames if key_frames > 1 else None,
+        transparent=transparent or None,
+    )
     if task is None:
-        task = Task.moving if camera or static_options or moving_options else Task.regions
-    if task != Task.moving or camera == Camera.moving:
-        _refuse_static(static_options, kinds)
-    else:
-        _refuse_grey_levels(threshold)
+        task = _suggested_task(camera or static_options or moving_options, track_options)
     if task != Task.regions:
         options.refuse(
             "it goes with --task regions",
@@ -109,9 +140,15 @@ def video(
             k=k != defaults.VIDEO_REGIONS,
         )
     if task != Task.moving:
-        options.refuse(
-            "it goes with --task moving", camera=camera, **dict.fromkeys(moving_options, True)
-        )
+        _refuse_all("moving", {**options.given(camera=camera), **moving_options})
+    if task == Task.track:
+        _refuse_all("moving", {**static_options, **options.given(smoothness=smoothness)})
+        return Job(_track_task(track_options, kinds), inputs, output)
+    _refuse_all("track", track_options | ({"no_guess": kinds} if "strokes" in kinds else {}))
+    if task != Task.moving or camera == Camera.moving:
+        _refuse_static(static_options, kinds)
+    else:
+        _refuse_grey_levels(threshold)
     from gpuseg.jobs import Video
 
     if task == Task.regions:
@@ -119,8 +156,29 @@ def video(
     if task == Task.moving:
         given = static_options | moving_options | shared_options
         return Job(Video("moving", camera=(camera or Camera.static).value, **given), inputs, output)
-    options.refuse("it goes with --task moving or regions", **dict.fromkeys(shared_options, True))
+    _refuse_all("moving or regions", shared_options)
     return Job(Video("text"), inputs, output)
+
+
+def _suggested_task(moving_options: object, track_options: object) -> Task:
+    if track_options:
+        return Task.track
+    return Task.moving if moving_options else Task.regions
+
+
+def _refuse_all(task: str, given: Iterable[str]) -> None:
+    options.refuse(f"it goes with --task {task}", **dict.fromkeys(given, True))
+
+
+def _track_task(given: dict[str, Any], kinds: list[str]) -> "Track":
+    if ("marks" in given) == ("box" in given):
+        raise typer.BadParameter("--task track needs either --marks or --box")
+    options.refuse("only strokes goes with --task track", no_guess=set(kinds) - {"strokes"})
+    if "backbone" not in given:
+        options.refuse("it goes with --backbone", key_frames="key_frames" in given)
+    from gpuseg.jobs import Track
+
+    return Track(given.pop("marks", None) or given.pop("box"), no_guess=kinds, **given)
 
 
 def _refuse_grey_levels(threshold: float | None) -> None:

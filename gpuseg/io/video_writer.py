@@ -1,10 +1,10 @@
-"""Write video: lossless labels, or pictures that ordinary players open."""
+"""Write video: lossless labels, pictures that ordinary players open, or pictures with opacity."""
 
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from fractions import Fraction
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -18,34 +18,56 @@ from gpuseg.storage.files import writing
 # The container for each suffix: those that hold exact labels in FFV1, and those for H.264.
 LOSSLESS = {".mkv": "matroska"}
 PLAYABLE = {".mp4": "mp4", ".mov": "mov"}
+TRANSPARENT = {".mov": "mov", ".webm": "webm"}
 # Frames with more pixels get x264's fastest preset, or encoding would take longer than solving.
 _LARGE_FRAME_PIXELS = 1_000_000
 _TIME_BASE = Fraction(1, 90_000)
 # FFmpeg's number for the colour matrix with which it converts the frames.
 _BT601 = 6
-# Sound in these codecs is copied. Any other is encoded as AAC.
+# Sound in these codecs is copied. Any other is encoded as AAC, or for WebM as Opus.
 _PORTABLE_CODECS = ("aac", "mp3", "mp3float")
 # An MP4 cannot hold MP3 at a lower rate.
 _MIN_SAMPLE_RATE = 16_000
-_AAC_SAMPLE_RATE = 48_000
+_ENCODED_SAMPLE_RATE = 48_000
+
+
+class Codec(NamedTuple):
+    """An encoder of FFmpeg, with its pixel format and options. No format keeps the frames' own."""
+
+    name: str
+    pixel_format: str | None
+    options: dict[str, str]
+
+
+_FFV1 = Codec("ffv1", None, {})
+_H264 = Codec("libx264", "yuv420p", {"crf": "20", "preset": "veryfast", "bf": "0"})
+_WITH_ALPHA = {
+    "mov": Codec("prores_ks", "yuva444p10le", {"profile": "4444", "qscale": "6"}),
+    "webm": Codec(
+        "libvpx-vp9",
+        "yuva420p",
+        {"crf": "24", "b": "0", "cpu-used": "5", "auto-alt-ref": "0", "lag-in-frames": "0"},
+    ),
+}
 
 
 class VideoWriter:
     """An open video file, which takes its timing and its sound from `source`."""
 
-    def __init__(self, container: Any, source: Video, sound: Any, *, lossless: bool) -> None:
+    def __init__(self, container: Any, source: Video, sound: Any, codec: Codec) -> None:
         self.frames = 0
         self._container = container
         self._source = source
-        self._lossless = lossless
+        self._codec = codec
+        self._lossless = codec == _FFV1
         self._last_time = Fraction(0)
-        self._stream = container.add_stream("ffv1" if lossless else "libx264", source.rate)
+        self._stream = container.add_stream(codec.name, source.rate)
         self._sound = None
         if sound and sound.streams.audio:
             self._sound = _SoundTrack(sound, container)
 
     def add(self, picture: Tensor, time: Fraction) -> None:
-        """One frame: uint8 `(3,H,W)`, or in a lossless file uint8 or uint16 `(H,W)`."""
+        """One frame: uint8 `(3,H,W)`; with opacity `(4,H,W)`; or losslessly, uint8 or uint16 `(H,W)`."""
         frame = _grey_frame(picture) if self._lossless else _color_frame(picture)
         if not self.frames:
             self._set_up(frame)
@@ -67,13 +89,15 @@ class VideoWriter:
         codec = self._stream.codec_context
         codec.width = frame.width
         codec.height = frame.height
-        codec.pix_fmt = frame.format.name if self._lossless else "yuv420p"
+        codec.pix_fmt = self._codec.pixel_format or frame.format.name
         codec.time_base = _TIME_BASE
         codec.sample_aspect_ratio = self._source.pixel_aspect
         if self._lossless:
             return
-        is_large = frame.width * frame.height > _LARGE_FRAME_PIXELS
-        codec.options = {"crf": "20", "preset": "ultrafast" if is_large else "veryfast", "bf": "0"}
+        options = dict(self._codec.options)
+        if self._codec == _H264 and frame.width * frame.height > _LARGE_FRAME_PIXELS:
+            options["preset"] = "ultrafast"
+        codec.options = options
         codec.colorspace = _BT601
 
     def _mux(self, packets: list[Any]) -> None:
@@ -100,8 +124,10 @@ def _grey_frame(picture: Tensor) -> Any:
 def _color_frame(picture: Tensor) -> Any:
     import av
 
-    _, height, width = picture.shape
+    channels, height, width = picture.shape
     pixels = picture.permute(1, 2, 0).contiguous().numpy()
+    if channels == 4:
+        return av.VideoFrame.from_ndarray(pixels, "rgba")
     # H.264 as players know it needs an even height and width, so the last row or column repeats.
     if height % 2 or width % 2:
         pixels = np.pad(pixels, [(0, height % 2), (0, width % 2), (0, 0)], "edge")
@@ -116,10 +142,13 @@ class _SoundTrack:
         is_portable = track.codec_context.name in _PORTABLE_CODECS
         self._container = container
         self._copied = is_portable and track.sample_rate >= _MIN_SAMPLE_RATE
+        encoder = "aac"
+        if container.format.name == "webm":
+            self._copied, encoder = False, "libopus"
         if self._copied:
             self._stream = container.add_stream_from_template(track)
         else:
-            self._stream = container.add_stream("aac", _AAC_SAMPLE_RATE, layout="stereo")
+            self._stream = container.add_stream(encoder, _ENCODED_SAMPLE_RATE, layout="stereo")
         self._packets = self._readable(source.demux(track))
 
     def _readable(self, packets: Iterator[Any]) -> Iterator[Any]:
@@ -151,19 +180,24 @@ class _SoundTrack:
 
 
 @contextmanager
-def open_video_writer(path: Path, source: Video) -> Iterator[VideoWriter]:
+def open_video_writer(
+    path: Path, source: Video, *, transparent: bool = False
+) -> Iterator[VideoWriter]:
     """A video that appears under `path` once it is closed, and then plays to its last frame."""
     import av
 
     suffix = path.suffix.lower()
-    container_format = (LOSSLESS | PLAYABLE)[suffix]
+    container_format = (LOSSLESS | PLAYABLE | TRANSPARENT)[suffix]
     lossless = suffix in LOSSLESS
-    options = {} if lossless else {"video_track_timescale": str(_TIME_BASE.denominator)}
+    codec = _FFV1 if lossless else _H264
+    if transparent:
+        codec = _WITH_ALPHA[container_format]
+    options = {"video_track_timescale": str(_TIME_BASE.denominator)} if suffix in PLAYABLE else {}
     with ExitStack() as stack:
         stream = stack.enter_context(writing(path))
         container = stack.enter_context(av.open(stream, "w", container_format, options))
         has_sound = not lossless and source.path.is_file() and not source._paged
         sound = stack.enter_context(open_container(source.path)) if has_sound else None
-        writer = VideoWriter(container, source, sound, lossless=lossless)
+        writer = VideoWriter(container, source, sound, codec)
         yield writer
         writer.finish()

@@ -40,6 +40,21 @@ class Clip(Video):
             yield frame
 
 
+class PicturesAndVideos:
+    """Finds inputs as a task does, for the annotation tool."""
+
+    def find(self, files: Sequence[Path], *, named: bool) -> list[Input]:
+        if named:
+            return list(map(Input, files))
+        others = [path for path in files if not is_video(path)]
+        videos = [Input(path) for path in files if is_video(path)]
+        return [*sources.pictures_among(others, documents=False), *videos]
+
+
+def is_video(path: Path) -> bool:
+    return path.suffix.lower() in _VIDEO_SUFFIXES
+
+
 def clips_named(files: Sequence[Path]) -> list[Input]:
     """Each file is a clip, but several still pictures are the frames of one."""
     stills = [path for path in files if _is_still(path)]

@@ -15,7 +15,10 @@ Facts: TypeAlias = dict[str, Any]
 _MAX_NAMES_LISTED = 5
 _MAX_DOUBTS_LISTED = 20
 # The kinds of note that make a result worth a look, as a summary words them.
-_DOUBTS = {"unfamiliar": "unlike all that the model learned from"}
+_DOUBTS = {
+    "unfamiliar": "unlike all that the model learned from",
+    "unsure_frames": "with frames in doubt",
+}
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -54,7 +54,7 @@ def run(
     """Do `task` for each input. One bad file does not stop the rest, and a second run resumes.
 
     Args:
-        task: A `Segment`, `Text`, `Classify`, `Count` or `Video`.
+        task: A `Segment`, `Text`, `Classify`, `Count`, `Video` or `Track`.
         inputs: Files, folders, or patterns such as `"scans/**/*.tif"`.
         output: A folder, which mirrors the inputs' tree; or for one input, a file.
         preview: Also write each result over its picture.

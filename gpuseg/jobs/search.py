@@ -5,12 +5,18 @@ import itertools
 import os
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
+from typing import Protocol
 
 from gpuseg.io.content import Request
 from gpuseg.io.formats import files_of
 from gpuseg.jobs import record
 from gpuseg.jobs.targets import Input
-from gpuseg.jobs.task import Task
+
+
+class Finder(Protocol):
+    """The part of a task that a search needs."""
+
+    def find(self, files: Sequence[Path], *, named: bool) -> Iterable[Input]: ...
 
 
 def split_variable(argument: Path) -> tuple[Path, str | None]:
@@ -24,7 +30,7 @@ def split_variable(argument: Path) -> tuple[Path, str | None]:
 class Search:
     """`found` has each input with its place in the mirrored tree, in the order of the arguments."""
 
-    def __init__(self, task: Task, arguments: Sequence[Path], output: Path) -> None:
+    def __init__(self, task: Finder, arguments: Sequence[Path], output: Path) -> None:
         self.found: dict[Input, Path] = {}
         self._task = task
         self._output = output

@@ -10,7 +10,7 @@ import numpy as np
 import gpuseg
 from gpuseg.paint import defaults
 from gpuseg.paint.folder import APPLIED_MODEL, LABELS_FOLDER, OBJECTS_FOLDER
-from gpuseg.paint.picture import Picture
+from gpuseg.paint.picture import Picture, Source
 from gpuseg.paint.progress import Progress
 from gpuseg.paint.sheet import Sheet
 from gpuseg.paint.solving import Question, class_confidence
@@ -24,7 +24,7 @@ def start_applying(workspace: Workspace, sheet: Sheet, counted: int | None) -> N
     if counted is not None and counted not in training.classes:
         raise gpuseg.InputError("The class to count has no marks.")
     work = functools.partial(_apply, workspace, training, counted)
-    workspace.worker.start("apply", len(workspace.sources), work)
+    workspace.worker.start("apply", len(_stills(workspace)), work)
 
 
 def start_survey(workspace: Workspace, sheet: Sheet) -> None:
@@ -72,9 +72,13 @@ def _apply(
         remarks += [f"{path} is {reason}" for path, reason in summary.to_check.items()]
 
 
+def _stills(workspace: Workspace) -> list[Source]:
+    return [source for source in workspace.sources if not source.is_video]
+
+
 def _by_subfolder(workspace: Workspace) -> dict[Path, list[str]]:
     arguments: dict[Path, list[str]] = {}
-    for source in workspace.sources:
+    for source in _stills(workspace):
         arguments.setdefault(source.name.parent, []).append(source.argument)
     return arguments
 
@@ -94,11 +98,10 @@ def _survey(workspace: Workspace, training: Training, progress: Progress) -> Non
 
 def _unmarked_moments(workspace: Workspace, index: int) -> Iterator[tuple[int, Picture]]:
     marked = workspace.marked_sheets()
-    raster = workspace.read(index)
-    (times,) = raster.sizes("T") or (1,)
-    for time in np.unique(np.linspace(0, times - 1, defaults.SURVEYED_MOMENTS, dtype=int)).tolist():
+    last = workspace.picture(index, 0).times - 1
+    for time in np.unique(np.linspace(0, last, defaults.SURVEYED_MOMENTS, dtype=int)).tolist():
         if (index, time) not in marked:
-            yield time, Picture(raster, time)
+            yield time, workspace.picture(index, time)
 
 
 def _doubt(workspace: Workspace, training: Training, picture: Picture) -> float:

@@ -24,8 +24,10 @@ MODES = ("object", "classes")
 # What the classes come from: the marks of all pictures, those of the one shown, or a loaded model.
 TEACHERS = ("all", "own", "loaded")
 _SUFFIX = re.compile(r"(?<=[^/])\.[^./]*(\.gz)?$")
+_MOMENT = re.compile(r"(?P<stem>.*)\.t(?P<time>\d+)")
+_OUR_FOLDERS = re.compile(rf"{LABELS_FOLDER}|{OBJECTS_FOLDER}|.*\.(masks|track-marks)")
 _OURS = re.compile(
-    r".*\.(object-marks|class-marks|mask|cutout|labels|model)\.(png|tif|nii\.gz|safetensors)"
+    r".*\.(object-marks|class-marks|mask|cutout|labels|model)\.(png|tif|nii\.gz|safetensors|webm)"
 )
 # Okabe and Ito's colours, which people with any common colour blindness tell apart, and then Tol's.
 COLORS = (
@@ -39,15 +41,8 @@ _LONGEST_NAME = 80
 
 def is_ours(path: Path) -> bool:
     """Whether an earlier run wrote it."""
-    folders = path.parents
-    if any(
-        x.name in (LABELS_FOLDER, OBJECTS_FOLDER) and (x.parent / SETTINGS).is_file()
-        for x in folders
-    ):
-        return True
-    if not _OURS.fullmatch(path.name):
-        return False
-    return any((folder / SETTINGS).is_file() for folder in folders)
+    is_named_so = _OURS.fullmatch(path.name) or any(map(_OUR_FOLDERS.fullmatch, path.parent.parts))
+    return bool(is_named_so) and any((folder / SETTINGS).is_file() for folder in path.parents)
 
 
 class Folder:
@@ -151,6 +146,18 @@ class Folder:
                 stream.flush()
                 os.fsync(stream.fileno())
             partial.replace(self.path / SETTINGS)
+
+    def with_files(self, role: str) -> list[tuple[int, int]]:
+        """The pictures and moments that have a file of that role, such as `class-marks`, in order."""
+        indices = {stem: index for index, stem in enumerate(self.stems)}
+        found = set()
+        for path in self.path.rglob(f"*.{role}.*"):
+            stem, _, _ = path.relative_to(self.path).as_posix().rpartition(f".{role}.")
+            if stem in indices:
+                found.add((indices[stem], 0))
+            elif (moment := _MOMENT.fullmatch(stem)) and moment["stem"] in indices:
+                found.add((indices[moment["stem"]], int(moment["time"])))
+        return sorted(found)
 
     def output_path(self, stem: str, ending: str) -> Path:
         """Where a file goes. It is refused if it is an input, or if a link leads it out of the folder."""

@@ -37,6 +37,7 @@ class Source(NamedTuple):
     path: Path
     variable: str | None
     name: Path
+    is_video: bool = False
 
     @property
     def argument(self) -> str:
@@ -63,8 +64,9 @@ def cells(shape: Sequence[int], steps: Sequence[int]) -> Triple:
 class Picture:
     """A flat picture or a volume. Of a time-lapse it is the one moment `time`."""
 
-    def __init__(self, whole: gpuseg.Raster, time: int) -> None:
-        self.times = math.prod(whole.sizes("T"))
+    def __init__(self, whole: gpuseg.Raster, time: int, times: int | None = None) -> None:
+        """With `times`, `whole` is only that one frame of a video."""
+        self.times = times or math.prod(whole.sizes("T"))
         if not 0 <= time < self.times:
             raise gpuseg.InputError(f"the picture has no moment {time}")
         self.raster = _moment(whole, time)

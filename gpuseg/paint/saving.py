@@ -67,6 +67,14 @@ def _commands(
     return [_command(purpose, [*words, *flags]) for purpose, words in lines.items()]
 
 
+def track_command(sheet: Sheet, shared: Shared, marks: Path, name: str) -> dict[str, str]:
+    words: list[object] = ["video", _operand(sheet.source.path), "--marks", marks, "--transparent"]
+    words += ["-o", shared.folder.path / name]
+    if shared.solver.backbone:
+        words += ["--backbone", shared.solver.backbone]
+    return _command("The object as a clip with transparency", words)
+
+
 def _repeating_words(sheet: Sheet, question: Question) -> list[object]:
     name = "cutout" if question.mode == "object" else "classify"
     words: list[object] = [name, _operand(sheet.source.argument)]

@@ -21,6 +21,7 @@ from gpuseg.paint.guard import Guard
 from gpuseg.paint.marks import checked_index
 from gpuseg.paint.sheet import Layer, Sheet
 from gpuseg.paint.solving import SupersededError
+from gpuseg.paint.tracking import Tracks
 from gpuseg.paint.workspace import Workspace
 
 Query: TypeAlias = dict[str, str]
@@ -50,6 +51,7 @@ def application(workspace: Workspace, token: str) -> Guard:
         "model": api.model,
         "apply": api.apply,
         "survey": api.survey,
+        "track": api.track,
         "stop": api.stop,
     }
     routes = [
@@ -65,9 +67,10 @@ class _Api:
 
     def __init__(self, workspace: Workspace) -> None:
         self._workspace = workspace
+        self._tracks = Tracks(workspace)
 
     def _sheet(self, query: Query) -> Sheet:
-        return self._workspace.sheet(int(query["picture"]), int(query["time"]), query["mode"])
+        return self._workspace.sheet(*_moment(query), query["mode"])
 
     def workspace(self, query: Query, body: object) -> Response:
         return _json(self._workspace.facts())
@@ -85,6 +88,10 @@ class _Api:
 
     def survey(self, query: Query, body: object) -> Response:
         all_pictures.start_survey(self._workspace, self._sheet(query))
+        return self.progress(query, body)
+
+    def track(self, query: Query, body: object) -> Response:
+        self._tracks.start(int(query["picture"]), self._sheet(query))
         return self.progress(query, body)
 
     def progress(self, query: Query, body: object) -> Response:
@@ -113,12 +120,16 @@ class _Api:
         is_exact = query["exact"] == "true"
         is_soft = query["soft"] == "true"
         sheet = self._sheet(query)
+        if query["mode"] == "object" and (tracked := self._tracks.layer(*_moment(query))):
+            return _layer(tracked)
         z = int(query["z"])
         return _layer(sheet.result(z, is_exact=is_exact, is_soft=is_soft, counted=_counted(query)))
 
     def edit(self, query: Query, body: dict[str, Any]) -> Response:
         sheet = self._sheet(query)
         sheet.edit(body)
+        if query["mode"] == "object":
+            self._tracks.note_edit(*_moment(query))
         return _json(sheet.facts())
 
     def write(self, query: Query, body: object) -> Response:
@@ -128,7 +139,13 @@ class _Api:
 
     def save(self, query: Query, body: object) -> Response:
         is_soft = query["soft"] == "true"
-        return _json(saving.save(self._sheet(query), self._workspace.shared, is_soft=is_soft))
+        sheet = self._sheet(query)
+        tracked = query["mode"] == "object" and self._tracks.save(int(query["picture"]), sheet)
+        return _json(tracked or saving.save(sheet, self._workspace.shared, is_soft=is_soft))
+
+
+def _moment(query: Query) -> tuple[int, int]:
+    return int(query["picture"]), int(query["time"])
 
 
 def _counted(query: Query) -> int | None:

@@ -2,7 +2,6 @@
 
 import hashlib
 import os
-import re
 import tempfile
 import threading
 from collections.abc import Sequence
@@ -13,6 +12,7 @@ from typing import Any, NamedTuple
 import torch
 
 import gpuseg
+from gpuseg.paint.clip import Clip
 from gpuseg.paint.folder import COLORS, LOADED_MODEL, MODES, MOST_CLASSES, Folder
 from gpuseg.paint.marks import checked_index
 from gpuseg.paint.picture import Picture, Source
@@ -23,7 +23,6 @@ from gpuseg.paint.training import Training
 
 # How many pictures keep their pixels and their history of edits, besides those with marks of classes.
 _MAX_OPEN = 3
-_MOMENT = re.compile(r"(?P<stem>.*)\.t(?P<time>\d+)")
 
 
 class _OpenPicture(NamedTuple):
@@ -74,6 +73,7 @@ class Workspace:
         self._open: dict[tuple[int, int], _OpenPicture] = {}
         # The last file that was read, by its index. The moments of a time-lapse share it.
         self._last_read: dict[int, gpuseg.Raster] = {}
+        self._last_clip: dict[int, Clip] = {}
 
     def facts(self) -> dict[str, object]:
         folder = self.shared.folder
@@ -170,15 +170,9 @@ class Workspace:
         """Those of an earlier run. One that cannot be opened says why when it is shown."""
         if self._has_opened_marked:
             return
-        folder = self.shared.folder
-        indices = {stem: index for index, stem in enumerate(folder.stems)}
-        for path in sorted(folder.path.rglob("*.class-marks.*")):
-            stem, _, _ = path.relative_to(folder.path).as_posix().rpartition(".class-marks.")
-            moment = None if stem in indices else _MOMENT.fullmatch(stem)
-            index = indices.get(moment["stem"] if moment else stem)
-            if index is not None:
-                with suppress(gpuseg.InputError):
-                    self.sheet(index, int(moment["time"]) if moment else 0, "classes")
+        for index, time in self.shared.folder.with_files("class-marks"):
+            with suppress(gpuseg.InputError):
+                self.sheet(index, time, "classes")
         self._has_opened_marked = True
 
     def sheet(self, index: int, time: int, mode: str) -> Sheet:
@@ -198,7 +192,7 @@ class Workspace:
         """Open it if need be, and close those that were used least recently."""
         opened = self._open.pop((index, time), None)
         if opened is None:
-            opened = _OpenPicture(Picture(self.read(index), time), {})
+            opened = _OpenPicture(self.picture(index, time), {})
         self._open[index, time] = opened
         for key in list(self._open)[:-_MAX_OPEN]:
             self._open[key].rest()
@@ -206,7 +200,22 @@ class Workspace:
                 del self._open[key]
         return opened
 
-    def read(self, index: int) -> gpuseg.Raster:
+    def picture(self, index: int, time: int) -> Picture:
+        if not self.sources[index].is_video:
+            return Picture(self._read(index), time)
+        clip = self._clip(index)
+        return Picture(clip.frame(time), time, clip.count)
+
+    def frames(self, index: int) -> gpuseg.io.Video | gpuseg.Raster:
+        """Of a video or a time-lapse, as `gpuseg.video` takes them."""
+        return self._clip(index).video if self.sources[index].is_video else self._read(index)
+
+    def _clip(self, index: int) -> Clip:
+        clip = self._last_clip.get(index) or Clip(self.sources[index])
+        self._last_clip = {index: clip}
+        return clip
+
+    def _read(self, index: int) -> gpuseg.Raster:
         raster = self._last_read.get(index)
         if raster is None:
             source = self.sources[index]
@@ -214,11 +223,15 @@ class Workspace:
             self._last_read = {index: raster}
         return raster
 
+    def write(self) -> None:
+        """Bring all files of marks up to date."""
+        for opened in list(self._open.values()):
+            opened.write()
+
     def close(self) -> None:
         try:
             self.worker.stop()
-            for opened in list(self._open.values()):
-                opened.write()
+            self.write()
         finally:
             self.shared.solver.close()
 

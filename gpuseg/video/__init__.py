@@ -8,5 +8,14 @@ from gpuseg.video.flow import optical_flow
 from gpuseg.video.moving import moving_objects
 from gpuseg.video.regions import RegionsResult, segment
 from gpuseg.video.text import foreground
+from gpuseg.video.tracking import TrackResult, track
 
-__all__ = ["RegionsResult", "foreground", "moving_objects", "optical_flow", "segment"]
+__all__ = [
+    "RegionsResult",
+    "TrackResult",
+    "foreground",
+    "moving_objects",
+    "optical_flow",
+    "segment",
+    "track",
+]

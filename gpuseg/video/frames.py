@@ -76,6 +76,10 @@ class Source:
         following = torch.no_grad()(full_precision(with_notes(lambda: next(pending, None))))
         while (result := following()) is not None:
             yield result
+        self.raise_failure()
+
+    def raise_failure(self) -> None:
+        """That which ended the frames early, if any did."""
         if self._failure:
             raise self._failure
 

@@ -2,6 +2,7 @@
 
 import json
 import os
+import shlex
 import shutil
 import subprocess
 import sys
@@ -17,7 +18,7 @@ from benchmarks.browser import drag, on_screen, serving, settled
 from gpuseg import io
 from gpuseg.cli.main import run
 from gpuseg.metrics import iou
-from tests.scenes import disc, photo
+from tests.scenes import as_bytes, disc, gliding, photo, write_clip
 
 SIZE, ROOT = (48, 40), Path(__file__).parents[2]
 ON, OFF = ((21, 20), (27, 20)), ((2, 2), (45, 2), (45, 37))
@@ -215,6 +216,48 @@ def test_from_marks_on_one_picture_to_a_table_of_all(page, folder):
         page.set_input_files("#model", "out/applied.model.safetensors")
         page.keyboard.press("ArrowLeft")
         page.wait_for_selector("#status:has-text('from the loaded model')")
+
+
+def test_a_video_is_marked_tracked_corrected_and_saved(page, folder):
+    frames, truth = gliding()
+    write_clip("clip.mp4", as_bytes(frames))
+
+    def stroke(key, *points):
+        page.keyboard.press(key)
+        drag(page, (128, 72), *points)
+        settled(page)
+
+    def track():
+        page.keyboard.press("t")
+        page.wait_for_selector("#time-shown:text-is('7 of 0–7')")
+        page.wait_for_selector("#status:has-text('Tracked, with')")
+        page.wait_for_selector("#working", state="hidden")
+
+    with serving(folder, "clip.mp4", "-o", "out") as (address, _):
+        page.goto(address)
+        settled(page)
+        page.keyboard.press(".")
+        page.wait_for_selector("#time-shown:text-is('1 of 0–7')")
+        settled(page)
+        stroke("1", (28, 25), (42, 25))
+        stroke("2", (4, 4), (120, 4), (120, 66), (4, 66))
+        track()
+
+        page.focus("#time")
+        for time in (6, 5, 4):
+            page.keyboard.press("ArrowLeft")
+            page.wait_for_selector(f"#time-shown:text-is('{time} of 0–7')")
+        settled(page)
+        stroke("1", (92, 54), (102, 54))
+        assert "Press Track" in page.inner_text("#status")
+        track()
+        page.keyboard.press("s")
+        line = page.inner_text("#saved[open] pre")
+    masks = [io.read_labels(f"out/clip.masks/{time:06}.png") > 0 for time in range(8)]
+    assert iou(masks[0], truth[0] == 1) > 0.75
+    assert iou(masks[3], truth[3] == 1) > 0.75
+    assert iou(masks[7], truth[7] > 0) > 0.75
+    assert run(shlex.split(line)[1:]) == 0
 
 
 def test_it_runs_from_the_wheel_outside_the_checkout(tmp_path, monkeypatch):

@@ -1,8 +1,7 @@
 """The task of `gpuseg video`."""
 
-import itertools
-import time
-from collections.abc import Iterable, Iterator, Sequence
+from collections import deque
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any, Literal, TypeAlias, get_args
 
@@ -11,25 +10,20 @@ from torch import Tensor
 
 from gpuseg import io, video
 from gpuseg.core import checks
-from gpuseg.core.errors import CallError, InputError, collected_warnings, warn
-from gpuseg.core.notes import collected_notes
-from gpuseg.io.labels import compact
-from gpuseg.io.video_writer import LOSSLESS, PLAYABLE
+from gpuseg.core.errors import CallError
 from gpuseg.jobs import defaults
-from gpuseg.jobs.clip_writer import PREVIEW_ROLE, ClipWriter, frame_name
-from gpuseg.jobs.clips import Clip, clips_among, clips_named
+from gpuseg.jobs.clip_task import ClipTask, Outcome, write_clip
+from gpuseg.jobs.clip_writer import ClipWriter
+from gpuseg.jobs.clips import Clip
 from gpuseg.jobs.options import Setup
-from gpuseg.jobs.reports import Facts, Report, failure, guess_facts, success
-from gpuseg.jobs.targets import Input, OutputForm, Target
-from gpuseg.jobs.task import Chunks, Reports, Task
-from gpuseg.storage.files import logging_writes
+from gpuseg.jobs.targets import Target
 
 Kind: TypeAlias = Literal["regions", "moving", "text"]
 
 _BACKGROUND_ROLE = "background.png"
 
 
-class Video(Task):
+class Video(ClipTask):
     """Run a stream of `gpuseg.video` over each clip, as `gpuseg video` does.
 
     Args:
@@ -39,9 +33,6 @@ class Video(Task):
         background: For a static camera, also write the last frame's background as `background.png`.
         **options: Those of that function.
     """
-
-    writes = (*PLAYABLE, *LOSSLESS)
-    roles: tuple[str, ...] = ()
 
     def __init__(
         self,
@@ -70,71 +61,20 @@ class Video(Task):
             return video.moving_objects(frames, device=device, **self.options)
         return video.foreground(frames, device=device, **self.options)
 
-    def find(self, files: Sequence[Path], *, named: bool) -> Iterable[Input]:
-        return clips_named(files) if named else clips_among(files)
+    def _label_clip(
+        self, target: Target, clip: Clip, setup: Setup, written: dict[Path, str]
+    ) -> Outcome:
+        writer = ClipWriter(target, clip, self.k, written)
+        last: deque[Any] = deque(maxlen=1)
 
-    def form(self, source: Input, setup: Setup) -> OutputForm:
-        if setup.regions or setup.reading.pages is not None or source.variable:
-            raise CallError("regions, pages and the name of an array go with still pictures")
-        if setup.preview:
-            return OutputForm("", (PREVIEW_ROLE, *self.roles))
-        return OutputForm("", self.roles)
+        def labels() -> Iterator[Tensor]:
+            for result in self._results(clip, setup.device):
+                last.append(result)
+                yield result.labels if self.task == "regions" else result.mask
 
-    def process(self, chunks: Chunks, setup: Setup) -> Reports:
-        for target in itertools.chain.from_iterable(chunks):
-            if not target.done:
-                yield self._report(target, setup)
-
-    def _report(self, target: Target, setup: Setup) -> Report:
-        written: dict[Path, str] = {}
         try:
-            with (
-                collected_warnings() as warnings,
-                collected_notes() as guesses,
-                logging_writes(written),
-            ):
-                clip = Clip(target.input, setup)
-                writer = ClipWriter(target, clip, self.k, written)
-                facts = self._label_clip(target, clip, writer, setup)
-        except Exception as error:
-            return failure(target, error)
-        facts |= guess_facts(guesses)
-        return success(target, [*clip.warnings, *warnings, *writer.warnings], facts, written)
-
-    def _label_clip(self, target: Target, clip: Clip, writer: ClipWriter, setup: Setup) -> Facts:
-        """If the source fails or the user interrupts, the files are still closed whole."""
-        start = time.perf_counter()
-        results = self._results(clip, setup.device)
-        first = next(results)  # A clip that fails at once leaves no files.
-        interruption: BaseException | None = None
-        with writer.opened():
-            try:
-                for result in itertools.chain([first], results):
-                    labels = compact(result.labels if self.task == "regions" else result.mask)
-                    writer.add(labels)
-                    if setup.on_frame:
-                        setup.on_frame(writer.count, clip.stated_frames)
-            except (KeyboardInterrupt, InputError) as error:
-                interruption = error
-        if _BACKGROUND_ROLE in self.roles:
-            io.write_image(target.beside(_BACKGROUND_ROLE), result.background)
-        if interruption:
-            raise interruption
-        _warn_of_stale_frames(target, writer.count)
-        seconds = time.perf_counter() - start
-        height, width = labels.shape
-        return {
-            "task": self.task,
-            "frames": writer.count,
-            "height": height,
-            "width": width,
-            "device": str(setup.device),
-            "seconds": round(seconds, 3),
-            "fps": round(writer.count / seconds, 1),
-        }
-
-
-def _warn_of_stale_frames(target: Target, count: int) -> None:
-    stale = target.output / frame_name(count)
-    if target.is_folder and stale.exists():
-        warn(f"{stale} and the files after it are from an earlier, longer clip, and were left")
+            facts = write_clip(labels(), target, clip, writer, setup)
+        finally:
+            if _BACKGROUND_ROLE in self.roles and last:
+                io.write_image(target.beside(_BACKGROUND_ROLE), last[0].background)
+        return Outcome({"task": self.task, **facts}, writer.warnings)

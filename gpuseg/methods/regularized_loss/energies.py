@@ -46,7 +46,8 @@ def potts(beliefs: Tensor, colors: Tensor, valid: Tensor, radius: float, spread:
 def _agreement(beliefs: Tensor, features: Tensor, offsets: Offsets) -> Tensor:
     """`(B,)`: Σ kᵢⱼ pᵢᵀpⱼ."""
     rule = _AgreementRule(features, offsets)
-    if offsets and autograd.kernels(MEAN_FIELD, beliefs, features):
+    kernels = autograd.kernels(MEAN_FIELD, beliefs, features)
+    if offsets and kernels is not None:
         return autograd.apply(rule, beliefs)[0]
     return rule.plain(beliefs)[0]
 

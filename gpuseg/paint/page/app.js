@@ -93,6 +93,12 @@ function showCount() {
   $("#objects").value = count === null ? "" : text;
 }
 
+function trackedStatus({ confidence, isStale }) {
+  if (isStale) return "The marks have changed. Press Track to apply them.";
+  if (confidence === 0) return "Tracked. The object is not seen in this frame.";
+  return `Tracked, with a confidence of ${confidence.toFixed(2)}. Paint where it is wrong, and press Track again.`;
+}
+
 // Where a result of classes comes from.
 function origin({ learnedFrom, isUnfamiliar }) {
   if (isObject()) return "";
@@ -138,6 +144,7 @@ const refresh = latest(async (step) => {
   if (preview.error) throw preview.error;
   alert(null);
   if (preview.hint) return tell(preview.hint, "done");
+  if (preview.tracked) return tell(trackedStatus(preview.tracked), "done");
   if (!preview.hasExact) return tell(`A preview at a smaller size. Save solves the whole picture.${origin(preview)}`, "done");
   if (!preview.isExact) {
     tell("Preview", "preview");
@@ -212,9 +219,9 @@ function setUpControls({ shape, times, channels, shown }) {
 
 function showNumbers() {
   $("#size-shown").value = `${2 * radius()} px`;
-  for (const name of ["depth", "time"]) {
-    $(`#${name}-shown`).value = `${Number($(`#${name}`).value) + 1} of ${Number($(`#${name}`).max) + 1}`;
-  }
+  $("#depth-shown").value = `${Number($("#depth").value) + 1} of ${Number($("#depth").max) + 1}`;
+  // From 0, as files and commands number frames.
+  $("#time-shown").value = `${$("#time").value} of 0–${$("#time").max}`;
 }
 
 function showClasses() {
@@ -269,8 +276,15 @@ async function startWork(route) {
 }
 
 async function finishWork(started) {
-  const facts = await follow(started);
-  if (facts.kind === "apply") {
+  const showNewest = ({ kind, picture, done }) => {
+    if (kind === "track" && picture === state.sheet.picture && done > 0) return open({ time: done - 1 });
+  };
+  const facts = await follow(started, showNewest);
+  if (facts.kind === "track") {
+    await showNewest(facts);
+    const frames = facts.doubtful ?? [];
+    if (frames.length) $("#notes").textContent = $("#notes").title = `Worth a look: frames ${frames.join(", ")}`;
+  } else if (facts.kind === "apply") {
     const title = facts.isStopped ? `Stopped after ${facts.done} of ${facts.total}` : "Applied to all";
     showSaved({ ...facts, title });
   } else if (facts.leastSure) open(facts.leastSure);
@@ -350,6 +364,11 @@ function nudge(selector, step) {
   $(selector).dispatchEvent(new Event("input"));
 }
 
+function stepTime(step) {
+  const time = state.sheet.time + step;
+  if (time >= 0 && time <= Number($("#time").max)) open({ time });
+}
+
 function connectControls() {
   const clicks = {
     previous: () => open({ picture: state.sheet.picture - 1 }),
@@ -367,6 +386,7 @@ function connectControls() {
       chooseClass(number);
     },
     remove: removeClass,
+    track: () => startWork("track"),
     survey: () => startWork("survey"),
     apply: () => startWork("apply"),
     load: () => $("#model").click(),
@@ -418,6 +438,8 @@ function connectKeys() {
     "]": () => nudge("#size", 0.5),
     ArrowUp: () => nudge("#depth", 1),
     ArrowDown: () => nudge("#depth", -1),
+    ",": () => stepTime(-1),
+    ".": () => stepTime(1),
     " ": () => (state.isPanning = true),
   };
   addEventListener("keydown", (event) => {

@@ -4,7 +4,7 @@ import { askFacts } from "./link.js";
 import { $ } from "./panel.js";
 
 const POLL_MS = 200;
-const TITLES = { apply: "Labelling", survey: "Trying the model" };
+const TITLES = { apply: "Labelling", survey: "Trying the model", track: "Tracking" };
 
 // Gives the last facts of the work, once that has ended or been stopped.
 export async function follow(facts, onProgress = () => {}) {
@@ -14,7 +14,7 @@ export async function follow(facts, onProgress = () => {}) {
       $("#working").hidden = false;
       $("#work").textContent = `${TITLES[facts.kind]}: ${facts.done} of ${facts.total}`;
       Object.assign($("#working progress"), { max: facts.total, value: facts.done });
-      onProgress(facts);
+      await onProgress(facts);
       await new Promise((resolve) => setTimeout(resolve, POLL_MS));
       facts = await askFacts("progress");
     }

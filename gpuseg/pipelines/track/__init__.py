@@ -1,0 +1,1 @@
+"""Follow marked objects from frame to frame."""
