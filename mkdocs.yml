@@ -14,6 +14,7 @@ nav:
   - layers.md
   - Training from scribbles: scribbles.md
   - video.md
+  - tracking.md
   - files.md
   - medical.md
   - jobs.md

@@ -29,6 +29,8 @@ SUITES = (
     "ablation",
     "layers",
     "scribbles",
+    "subjects",
+    "track",
     "files",
     "cuda",
     "tuning",

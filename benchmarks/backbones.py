@@ -33,11 +33,6 @@ def cutouts(data: Path) -> Table:
             f"GrabCut, {name}",
             *(f"{fmean(x):.3f} ({fmean(x[1::2]):.3f})" for x in zip(*found, strict=True)),
         )
-    found = [
-        datasets.object_iou(gpuseg.cutout(x, backbone=backbone).mask, y)
-        for x, y in datasets.ecssd(data)
-    ]
-    table.add("ECSSD, none", "", f"{fmean(found):.3f} ({fmean(found[1::2]):.3f})")
     return table
 
 

@@ -116,3 +116,20 @@ def on_plain(
     height, width = is_object.shape
     product = np.where(is_object[..., None], colors, np.float32(shade))
     return product, (7, 7, width - 7, height - 7), 2 - is_object
+
+
+SUBJECT_SETS = ("ecssd", "pets", "matting", "grabcut")
+
+
+def subjects(data: Path, name: str) -> list[tuple[np.ndarray, np.ndarray]]:
+    """Each photograph of one of `SUBJECT_SETS`, and its truth as `grabcut` has it."""
+    if name == "ecssd":
+        return ecssd(data)
+    if name == "grabcut":
+        return [(image, truth) for image, _, truth in grabcut(data, 1)]
+    if name == "matting":
+        return [(image, 2 - (alpha > 0.5)) for image, _, alpha in matting(data)]
+    return [
+        (load(path), (3 - np.array(Image.open(data / f"pets/classes/{path.stem}.png"))) % 3)
+        for path in sorted((data / "pets/images").iterdir())
+    ]

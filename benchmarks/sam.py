@@ -2,7 +2,7 @@
 
 import functools
 import hashlib
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -33,3 +33,21 @@ def logits(image: np.ndarray, box: Sequence[int]) -> torch.Tensor:
         path.parent.mkdir(parents=True, exist_ok=True)
         np.save(path, model(**inputs, multimask_output=False).pred_masks[0, 0, 0].numpy())
     return torch.from_numpy(np.load(path))
+
+
+def video_tracker() -> Callable[[Any], Iterator[np.ndarray]]:
+    """From a clip of `benchmarks.track` to its masks."""
+    from transformers import Sam2VideoModel, Sam2VideoProcessor
+
+    model = Sam2VideoModel.from_pretrained(NAME).eval()
+    processor = Sam2VideoProcessor.from_pretrained(NAME)
+
+    @torch.no_grad()
+    def masks(clip: Any) -> Iterator[np.ndarray]:
+        session = processor.init_video_session(video=clip.frames, dtype=torch.float32)
+        processor.add_inputs_to_inference_session(session, 0, 1, input_masks=clip.truth[0])
+        for output in model.propagate_in_video_iterator(session, start_frame_idx=0):
+            (found,) = processor.post_process_masks([output.pred_masks], [clip.truth[0].shape])
+            yield found[0, 0].numpy()
+
+    return masks

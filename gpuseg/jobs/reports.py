@@ -17,6 +17,7 @@ _MAX_DOUBTS_LISTED = 20
 # The kinds of note that make a result worth a look, as a summary words them.
 _DOUBTS = {
     "unfamiliar": "unlike all that the model learned from",
+    "unsure_subject": "with an unclear subject, in gpuseg paint",
     "unsure_frames": "with frames in doubt",
 }
 

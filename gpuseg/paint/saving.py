@@ -32,10 +32,13 @@ def _save_object(sheet: Sheet, shared: Shared, question: Question) -> tuple[Path
     cutout_path = shared.folder.output_path(sheet.stem, "cutout.png")
     result, matte, _ = sheet.answer(question, is_firm=True)
     gpuseg.io.write_labels(mask_path, result.mask.cpu(), like=raster)
+    # From its file where that can be read again as it is, so that its colour profile is kept.
+    is_plain = sheet.picture.times == 1 and not (shared.flags or sheet.source.variable)
+    image = sheet.source.path if is_plain else raster
     if matte:
-        gpuseg.io.write_image(cutout_path, matte.foreground, opacity=matte.alpha)
+        gpuseg.io.write_cutout(cutout_path, image, matte.alpha, foreground=matte.foreground)
     else:
-        gpuseg.io.write_image(cutout_path, raster, opacity=result.mask)
+        gpuseg.io.write_cutout(cutout_path, image, result.mask)
     return mask_path, cutout_path
 
 

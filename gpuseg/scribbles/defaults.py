@@ -88,3 +88,9 @@ TRIMAP_MIN_BAND_INTERIOR = 0.5
 # Paint in two files is of one class if its colours are this near in RGB. Higher bears more
 # compression, and joins more classes.
 SAME_PAINT_DISTANCE = 32
+
+# A file is a photograph, and no scribbles, if its commonest few colours make up less than this share
+# of what is not its background. Colours are compared in steps of so many levels.
+FEW_PAINTS = 4
+PAINT_SHARE = 0.6
+RECOGNITION_STEP = 8

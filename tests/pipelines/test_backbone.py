@@ -106,3 +106,12 @@ def test_a_real_backbone_finds_the_astronaut(source):
     ).mask
     # Her face and her suit; the flag and the shuttle.
     assert mask[[60, 180, 40, 60], [112, 80, 25, 210]].tolist() == [True, True, False, False]
+
+
+def test_a_real_backbone_keeps_shoulders_that_reach_the_rim_and_doubts_a_texture():
+    backbone = loaded("dinov2")
+    portrait = gpuseg.cutout(data.astronaut()[:330, 100:360], backbone=backbone)
+    assert portrait.mask[[130, 300, 300, 80], [125, 25, 215, 230]].tolist() == [True] * 3 + [False]
+    wall = gpuseg.cutout(data.gravel(), backbone=backbone)
+    assert wall.confidence < portrait.confidence
+    assert [note.kind for note in wall.notes] == ["unsure_subject"]

@@ -64,3 +64,25 @@ def test_a_trimap_may_be_stored_column_by_column():
     trimap = torch.tensor([0, 0, 0.5, 0.5, 0.5, 0.5, 0.5, 1, 1]).repeat(7, 1)
     by_columns = gpuseg.matte(ramp, trimap.T.contiguous().T).alpha
     assert torch.equal(by_columns, gpuseg.matte(ramp, trimap).alpha)
+
+
+def test_a_mask_in_any_encoding_gives_one_matte():
+    mask = ALPHA > 0.5
+    wanted = gpuseg.matte(IMAGE, mask).alpha
+    for given in mask.long(), 255 * mask.byte(), mask.float().numpy():
+        assert gpuseg.matte(IMAGE, given).alpha.equal(wanted)
+
+
+def test_a_soft_mask_of_another_size_is_matted():
+    result = gpuseg.matte(IMAGE, torch.nn.functional.adaptive_avg_pool2d(ALPHA[None], 24)[0])
+    assert [note.kind for note in result.notes] == ["soft_mask"]
+    assert (result.alpha - ALPHA).abs().mean() < 0.015
+
+
+def test_the_band_is_wide_on_a_soft_edge_and_narrow_on_a_hard_one():
+    x = torch.arange(400.0).expand(400, -1)
+    alpha = ((x - 92) / 16).clamp(0, 1) * (x < 300)
+    image = BACK.lerp(FRONT, alpha)
+    image[:, :, 306:] = FRONT.lerp(BACK, 0.5)  # A wide band would take this for half of the object.
+    found = gpuseg.matte(image, alpha > 0.5).alpha
+    assert (found - alpha).abs().max() < 0.15

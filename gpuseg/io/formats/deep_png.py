@@ -2,7 +2,7 @@
 
 import struct
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -11,6 +11,7 @@ import numpy as np
 from gpuseg.core.errors import InputError
 from gpuseg.core.tensors import Array
 from gpuseg.io.formats.base import first_bytes
+from gpuseg.io.geometry import METRES_PER_INCH
 
 _MAGIC = b"\x89PNG\r\n\x1a\n"
 _BIT_DEPTH_OFFSET = 24
@@ -38,6 +39,20 @@ class _Control(NamedTuple):
 def is_deep(path: Path) -> bool:
     head = first_bytes(path, _BIT_DEPTH_OFFSET + 1)
     return head.startswith(_MAGIC) and head[_BIT_DEPTH_OFFSET:] == b"\x10"
+
+
+def encode(pixels: Array, profile: bytes | None, dpi: Sequence[float] | None) -> bytes:
+    """A file of uint16 `(H,W,3 or 4)`, with an ICC profile and a resolution."""
+    import imagecodecs
+
+    header, *rest = _chunks(bytes(imagecodecs.png_encode(np.ascontiguousarray(pixels))))
+    added = []
+    if profile:
+        added.append((b"iCCP", b"ICC profile\0\0" + zlib.compress(profile)))
+    if dpi:
+        per_metre = (round(dots / METRES_PER_INCH) for dots in dpi)
+        added.append((b"pHYs", struct.pack(">IIB", *per_metre, 1)))
+    return _MAGIC + b"".join(_chunk(*chunk) for chunk in (header, *added, *rest))
 
 
 def frames(path: Path) -> Iterator[Array]:

@@ -30,7 +30,7 @@ def write(stream: BinaryIO, labels: Array, like: Geometry, *, is_mask: bool) -> 
     if dtype == np.uint8 and not is_mask:
         image.putpalette(PALETTE_BYTES)
     options = _nodata_options(int(np.iinfo(dtype).max)) if has_nodata else {}
-    image.save(stream, "PNG", compress_level=_COMPRESS_LEVEL, dpi=_dpi(like), **options)
+    image.save(stream, "PNG", compress_level=_COMPRESS_LEVEL, dpi=dpi_of(like), **options)
 
 
 def _nodata_options(value: int) -> dict[str, Any]:
@@ -39,7 +39,7 @@ def _nodata_options(value: int) -> dict[str, Any]:
     return {"transparency": value, "pnginfo": text}
 
 
-def _dpi(like: Geometry) -> list[float] | None:
+def dpi_of(like: Geometry) -> list[float] | None:
     """The resolution along x and y, if it is known and a PNG can hold it."""
     unit = metres(like.unit)
     if not like.spacing or not unit:

@@ -34,3 +34,9 @@ PLAIN_BACKDROP = 0.02
 BACKDROP_TOLERANCE = 0.015
 # The lightness that is added between the backdrop and all else. Higher hides more of the other edges.
 BACKDROP_CONTRAST = 0.2
+
+# A pixel whose field is within this of 0 counts as undecided, in the confidence.
+UNDECIDED_FIELD = 0.3
+# With no prompt, a result of less confidence gets a note. Higher misses fewer bad results, and
+# doubts more good ones.
+UNSURE = 0.82

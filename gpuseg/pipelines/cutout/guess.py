@@ -4,33 +4,42 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from gpuseg.backbones.backbone import Source, tokens_of
+from gpuseg.backbones.backbone import Source, as_backbone, tokens_of
 from gpuseg.image.inputs import Scaled
 from gpuseg.pipelines.cutout.preparation import Prepared
 from gpuseg.pipelines.cutout.prompt import Prompt
-from gpuseg.pipelines.priors import defaults
+from gpuseg.pipelines.priors import defaults, subject
 from gpuseg.pipelines.priors.objects import TokenGraph
 from gpuseg.scribbles.maps import as_map
 
 
 class CoarseObject(NamedTuple):
-    """A backbone's tokens, and the object as a field on them."""
+    """A backbone's tokens, and the object as a field on them. With no prompt, that sums up `hypotheses`."""
 
     tokens: TokenGraph
     field: Tensor
+    hypotheses: Tensor | None = None
 
 
 def locate_object(backbone: Source | None, picture: Scaled, prompt: Prompt) -> CoarseObject | None:
     """The marked object, the boxed one, or the main one. None without a backbone."""
-    tokens = tokens_of(backbone, picture)
-    if tokens is None:
+    network = None if backbone is None else as_backbone(backbone)
+    tokens = tokens_of(network, picture)
+    if tokens is None or network is None:
         return None
     graph = TokenGraph(tokens)
-    if prompt.has_strokes:
-        return CoarseObject(graph, graph.from_seeds(prompt.seeds))
-    if prompt.has_box:
+    if prompt.has_box and not prompt.has_strokes:
         return CoarseObject(graph, graph.from_box(prompt.seeds))
-    return CoarseObject(graph, graph.salient())
+    probes = subject.probes_for(network)
+    if prompt.has_strokes and probes is None:
+        return CoarseObject(graph, graph.from_seeds(prompt.seeds))
+    hypotheses = subject.hypotheses(tokens, probes, graph.salient())
+    field = subject.combined(hypotheses)
+    if not prompt.has_strokes:
+        return CoarseObject(graph, field, hypotheses)
+    return CoarseObject(
+        graph, graph.with_subject(graph.from_seeds(prompt.seeds), prompt.seeds, field)
+    )
 
 
 def first_guess(

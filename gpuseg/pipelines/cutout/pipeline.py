@@ -17,6 +17,7 @@ from gpuseg.image.inputs import as_scaled
 from gpuseg.image.raster import ImageLike
 from gpuseg.image.splitting import PerSample
 from gpuseg.ops.components import reconstruction
+from gpuseg.pipelines.cutout.confidence import confidence_of
 from gpuseg.pipelines.cutout.cuts import Evidence, cut_at_full_size, fit_draft
 from gpuseg.pipelines.cutout.guess import first_guess, locate_object
 from gpuseg.pipelines.cutout.preparation import WarmStart, prepare, warm_start_for
@@ -32,10 +33,13 @@ class CutoutResult(Result):
     Attributes:
         mask: True on the object.
         field: The soft cut, from −1 for background to 1 for the object.
+        confidence: From 0 to 1 for each picture: how little the mask depends on its threshold, and
+            with no prompt, on the way of finding the subject. A result of an earlier release has None.
     """
 
     mask: Tensor
     field: Tensor
+    confidence: Tensor | None = None
     _warm_start: WarmStart | None = dataclasses.field(default=None, repr=False)
 
     def _panels(self) -> list[Tensor]:
@@ -115,6 +119,7 @@ def cutout(
     return CutoutResult(
         mask=samples(mask),
         field=samples(field.clamp(-1, 1)),
+        confidence=samples(confidence_of(field.detach(), mask, coarse)),
         converged=samples(draft.converged),
         iterations=samples(draft.iterations),
         _warm_start=warm_start,

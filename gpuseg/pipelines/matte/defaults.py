@@ -3,9 +3,14 @@
 # A trimap is background up to this share of white, and object within as much of white. Higher
 # forgives more compression noise, and takes more greys for known.
 TRIMAP_TOLERANCE = 0.1
-# The unknown band either side of a mask's border, as a share of the picture's side. Higher reaches
-# longer hair, and leaves more room for error.
-BAND_SHARE = 0.015
+# Greys within this share of white of each other are one. Higher takes more soft masks for trimaps.
+GREY_TOLERANCE = 0.04
+# The steps of the unknown band either side of a mask's border, as shares of the picture's side. Higher
+# reaches longer hair, and leaves more room for error.
+BAND_SHARES = (0.006, 0.015, 0.035)
+# The band takes its next step where the mean of 4α(1 − α) in it is above this. Lower keeps more hair,
+# and blurs more edges of little contrast.
+SOFT = 0.5
 # That band is at least this many pixels. Higher softens the edges of small pictures more.
 MIN_BAND = 2
 

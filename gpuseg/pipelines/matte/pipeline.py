@@ -7,16 +7,18 @@ from torch import Tensor
 
 from gpuseg import viz
 from gpuseg.core import checks
+from gpuseg.core.errors import InputError
 from gpuseg.core.loop import warn_if_short
 from gpuseg.core.notes import with_notes
 from gpuseg.core.results import Result
 from gpuseg.image.inputs import as_scaled
 from gpuseg.image.raster import ImageLike
 from gpuseg.methods.matting.foreground import estimate_foreground
-from gpuseg.methods.matting.solve import Settings
+from gpuseg.methods.matting.solve import Settings, Trimap
 from gpuseg.pipelines.matte import defaults
 from gpuseg.pipelines.matte.alpha import clear_haze, coarse_to_fine, three_channels
-from gpuseg.pipelines.matte.trimap import read_trimap
+from gpuseg.pipelines.matte.band import fixed_band, following_band
+from gpuseg.pipelines.matte.trimap import Given, Kind, read_given
 from gpuseg.runtime.memory import retry_on_oom
 from gpuseg.runtime.precision import full_precision
 
@@ -48,6 +50,7 @@ def matte(
     image: ImageLike,
     trimap_or_mask: ImageLike,
     *,
+    kind: Kind = "auto",
     band: int | None = None,
     ridge: float = 5e-8,
     tol: float = 4e-4,
@@ -57,10 +60,12 @@ def matte(
 
     Args:
         image: A picture or a batch.
-        trimap_or_mask: A trimap, with black for background, white for object and grey for unknown;
-            or a bool mask, such as that of `cutout`.
-        band: For a mask, how many pixels either side of its border are unknown. None is 1.5% of the
-            picture's side.
+        trimap_or_mask: A trimap, with black for background, white for object and grey for unknown; or
+            a mask from `cutout` or any other tool: bool, 0 and 1, 0 and 255, or soft. It may have any
+            size, and is stretched over the picture.
+        kind: `"mask"` or `"trimap"`. `"auto"` takes it for a trimap if it has one flat grey.
+        band: For a mask, how many pixels either side of its border are unknown. None is from 0.6% of
+            the picture's side along a hard edge to 3.5% among hair.
         ridge: ε of the paper, for colours in 0–1. Higher gives a smoother edge.
         tol: Stop when the residual is this share of that of an empty band.
         max_iter: The most CG steps at each size.
@@ -74,12 +79,17 @@ def matte(
     """
     checks.stopping(tol, max_iter)
     picture = as_scaled("image", image)
-    trimap = read_trimap(trimap_or_mask, picture, band)
+    given = read_given(trimap_or_mask, picture, kind)
+    if band is not None and not given.is_mask:
+        raise InputError("band goes with a mask; a trimap has its own")
     ridge = checks.number("ridge", ridge, least=_LEAST_RIDGE)
     settings = Settings(ridge, defaults.GUESS_WEIGHT, tol, max_iter)
 
     with torch.no_grad():
         colors = three_channels(picture.bounded)
+        trimap = _trimap_of(given, band, colors, settings)
+        if picture.valid is not None:
+            trimap = Trimap(trimap.foreground & picture.valid, trimap.background | ~picture.valid)
         solution = coarse_to_fine(colors, trimap, settings)
         alpha = clear_haze(solution.alpha)
     warn_if_short("matte", solution.converged, tol, max_iter)
@@ -92,3 +102,12 @@ def matte(
         converged=layout.samples(solution.converged),
         iterations=layout.samples(solution.iterations),
     )
+
+
+def _trimap_of(given: Given, band: int | None, colors: Tensor, settings: Settings) -> Trimap:
+    if not given.is_mask:
+        return given.sides
+    mask = given.shares > 0.5
+    if band is not None:
+        return fixed_band(given.sides, mask, checks.integer("band", band, least=0))
+    return following_band(given.sides, mask, lambda x: coarse_to_fine(colors, x, settings).alpha)

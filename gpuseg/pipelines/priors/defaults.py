@@ -57,6 +57,10 @@ POWER_STEPS = 8
 # The field above which a pixel is taken to be of the object, for the first colour models. Higher
 # gives a purer sample that misses more of its colours.
 OBJECT_LEVEL = 0.5
+# The share of the subject's field beside that of strokes that wholly agree with it, and the power of
+# their agreement by which it falls. Higher adds more unmarked parts; and is misled less often.
+SUBJECT_SHARE = 0.5
+AGREEMENT_POWER = 3
 
 
 class ObjectPrior(NamedTuple):
@@ -116,6 +120,17 @@ class Saliency(NamedTuple):
     novelty: float
 
 
+class Subject(NamedTuple):
+    """The weight of each hypothesis in the subject's field. A higher `bias` keeps more doubtful parts."""
+
+    probe: float
+    centered_probe: float
+    salient: float
+    not_salient: float
+    bias: float
+
+
+SUBJECT = Subject(probe=1.5, centered_probe=0.5, salient=0.75, not_salient=0.25, bias=0.15)
 OBJECTS = ObjectPrior(
     earlier_layer=1.1,
     temperature=0.1,

@@ -68,6 +68,18 @@ class TokenGraph:
         seeds = field.sign() * (field.abs() > defaults.SURE_FIELD)
         return self.from_seeds(self._as_picture(seeds))
 
+    def with_subject(self, field: Tensor, seeds: Tensor, subject: Tensor) -> Tensor:
+        """The `field` of some `seeds`, drawn to that of the `subject` as far as the seeds agree with it."""
+        inside, outside = (self._pooled((sign * seeds > 0).to(seeds)) > 0 for sign in (1, -1))
+        is_subject = (subject > 0).to(field)
+        agreement = _masked_mean(is_subject, inside) * _masked_mean(1 - is_subject, outside)
+        return field.lerp(subject, defaults.SUBJECT_SHARE * agreement**defaults.AGREEMENT_POWER)
+
+    def overlaps(self, fields: Tensor, mask: Tensor) -> Tensor:
+        """`(B, fields)`: the IoU of a `mask` `(B, 1, H, W)` with where each of `fields` is above 0."""
+        own, others = self._pooled(mask.to(fields)) > 0.5, fields > 0
+        return (own & others).sum(1) / (own | others).sum(1).clamp(min=1)
+
     def adapted(self, field: Tensor, cut: Tensor) -> Tensor:
         """`field`, moved towards the side that similar tokens have in the `cut` `(B, 1, h, w)`."""
         total = self._affinity @ self._pooled(cut.sign())

@@ -76,7 +76,7 @@ RIDGE = 1.0
 MARKED_WEIGHT = 2.0
 DECAY = 0.8
 # No pixel with a token score under this is on the object.
-VETO = -0.6
+VETO = -0.7
 
 # Presence.
 

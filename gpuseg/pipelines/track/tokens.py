@@ -73,9 +73,14 @@ class TokenModel:
         return functional.pad(self._centered(view), (0, 1), value=1)
 
     def _moments(self, view: View, shares: Tensor) -> Tensor:
-        """Both sides of the normal equations, side by side."""
+        """Both sides of the normal equations, side by side.
+
+        A thin object fills few of its tokens. Their shares are raised, or it would waste away.
+        """
+        solidity = shares.square().sum() / shares.sum().clamp(min=1e-6)
+        targets = (shares / solidity.square().clamp(min=1e-6)).clamp(max=1)
         design = self._design(view)
-        return design.T @ torch.cat([design, 2 * shares[:, None] - 1], 1)
+        return design.T @ torch.cat([design, 2 * targets[:, None] - 1], 1)
 
     def _solve(self) -> None:
         moments = self._marked + self._recent
