@@ -38,4 +38,12 @@ def studies(data: Path) -> list[Study]:
         score=_score,
         stages=stages,
     )
-    return [study]
+    from_masks = Study(
+        title="`matte` from a mask, alphamatting.com, 1 − error",
+        scenes=study.scenes,
+        degrade=study.degrade,
+        run=lambda scene: gpuseg.matte(scene[0], scene[2] > 0.5).alpha,
+        score=_score,
+        stages={"widening the band": partial(mock.patch.object, defaults, "SOFT", 1)},
+    )
+    return [study, from_masks]

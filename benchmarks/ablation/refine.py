@@ -56,6 +56,7 @@ def studies(data: Path) -> list[Study]:
             "dropping classes that lead nowhere": partial(
                 mock.patch.object, pipeline, "contending_classes", lambda *_: None
             ),
+            "smoothing noisy logits": partial(mock.patch.object, pipeline, "denoised", lambda x: x),
             **for_thin_things,
         },
     )

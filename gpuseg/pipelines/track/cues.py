@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -55,6 +55,14 @@ class Window:
     @lazy
     def palette(self) -> Palette:
         return Palette.of(self.colors, self.masks.sum(1) > 0.5)
+
+
+def without_vanished(window: Window) -> Window:
+    """Without the last masks of objects that something has covered, so that none of them has a match."""
+    has_vanished = _mean(window.trust, window.masks) < defaults.VANISHED_TRUST
+    if not (has_vanished & window.has_past).any():
+        return window
+    return replace(window, masks=window.masks * ~has_vanished)
 
 
 def log_odds(window: Window, camera: Camera | None, scores: Tensor | None) -> Tensor:

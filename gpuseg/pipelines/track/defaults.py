@@ -46,6 +46,8 @@ CAMERA_ROUNDS = 3
 LEAST_MOTION = 0.5
 # A frame starts a new scene if the mean trust in its flow is under this. Higher takes fast motion for a cut.
 CUT_TRUST = 0.06
+# An object has vanished if the mean trust on its mask is under this. Higher drops fast ones too.
+VANISHED_TRUST = 0.18
 
 # Colour.
 

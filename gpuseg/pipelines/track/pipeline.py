@@ -65,8 +65,7 @@ class Tracker:
         earlier, self.frame = self.frame, frame
         if self._backbone is None and not self.labels.any():
             return
-        pair = torch.cat([earlier, frame])
-        motion = Motion(earlier, *self._flow(pair, pair.flip(0)).split(1))
+        motion = Motion(earlier, *self._flows(torch.cat([earlier, frame])).split(1))
         camera = self._camera_or_cut(motion)
         is_key_frame = self._since_marked % self._key_frames == 0
         self._since_marked += 1
@@ -80,6 +79,14 @@ class Tracker:
         for box, numbers in shared_windows(boxes):
             box.part(labels)[:] = self._label_window(box, numbers, motion, camera, is_key_frame)
         self.labels = labels
+
+    def _flows(self, pair: Tensor) -> Tensor:
+        """There and back. Beside tokens they count for little, and half the size will do."""
+        size = pair.shape[2:]
+        if self._backbone is None or size.numel() < defaults.FRAME_PIXELS / 4:
+            return self._flow(pair, pair.flip(0))
+        small = resize.halve(pair)
+        return resize.linear(2 * self._flow(small, small.flip(0)), size)
 
     def _camera_or_cut(self, motion: Motion) -> Camera | None:
         """The camera's motion, unless tokens stand in for it. After a cut, the last masks are dropped."""
@@ -137,7 +144,7 @@ class Tracker:
         is_key_frame: bool,
     ) -> Tensor:
         """The labels of that part of the frame."""
-        window = self._window(box, numbers, motion)
+        window = cues.without_vanished(self._window(box, numbers, motion))
         view = None
         if self._backbone is not None and is_key_frame:
             view = View(self._backbone, box.part(self.frame))
