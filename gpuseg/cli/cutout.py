@@ -11,6 +11,7 @@ from gpuseg.cli import console, defaults, options
 from gpuseg.cli.job import Job, job_command
 
 if TYPE_CHECKING:
+    from gpuseg.jobs.tasks.cutout import Finish
     from gpuseg.jobs.tasks.marks import MarksFile
 
 _LABEL_SUFFIXES = (".tif", ".tiff", ".npy", ".nii", ".nii.gz", ".nrrd")
@@ -84,12 +85,7 @@ def cutout(
     """Cut objects out, by strokes, a box, a backbone or masks."""
     from gpuseg.jobs.tasks.cutout import Cutout, Finish, Matte
 
-    options.refuse("it goes with --crop", margin=margin != _MARGIN and not crop)
-    finish = Finish(
-        suffix=f".{file_format or Format.png}",
-        background=_as_color(background, "--background"),
-        crop=margin if crop else None,
-    )
+    finish = _finish(file_format, background, margin, crop=crop)
     is_finished = bool(file_format) or finish != Finish() or _ends_in(output, _PICTURE_SUFFIXES)
     is_soft = matte or (not transparent and (is_finished or masks is not None))
     _check_output(output, file_format, writes_picture=is_soft or transparent)
@@ -100,8 +96,7 @@ def cutout(
             scribbles=scribbles, box=box, backbone=backbone, object_color=object_color
         )
         options.refuse("it does not go with --masks", **given, unmarked=unmarked is not None)
-        if not masks.is_dir() and not _is_one_picture(inputs):
-            raise typer.BadParameter("several pictures need a folder of masks")
+        _check_masks(inputs, masks)
         task = Matte(masks, soft=is_soft)
     else:
         if scribbles is None and _ends_in_scribbles(
@@ -115,6 +110,24 @@ def cutout(
     if finish != Finish():
         task.finish = finish
     return Job(task, inputs, output)
+
+
+def _finish(
+    file_format: Format | None, background: str | None, margin: int, *, crop: bool
+) -> "Finish":
+    from gpuseg.jobs.tasks.cutout import Finish
+
+    options.refuse("it goes with --crop", margin=margin != _MARGIN and not crop)
+    return Finish(
+        suffix=f".{file_format or Format.png}",
+        background=_as_color(background, "--background"),
+        crop=margin if crop else None,
+    )
+
+
+def _check_masks(inputs: list[Path], masks: Path) -> None:
+    if not masks.is_dir() and not _is_one_picture(inputs):
+        raise typer.BadParameter("several pictures need a folder of masks")
 
 
 def _ends_in(output: Path, suffixes: tuple[str, ...]) -> bool:

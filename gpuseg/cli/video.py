@@ -62,12 +62,13 @@ def video(
         typer.Option(metavar="X0 Y0 X1 Y1", help="track: a box round the object."),
     ] = None,
     frame: Annotated[
-        int, typer.Option(min=0, help="track: the frame of the box, or of one file of marks.")
-    ] = 0,
+        int | None,
+        typer.Option(min=0, help="track: the frame of the box or the file of marks.  [default: 0]"),
+    ] = None,
     backbone: options.Backbone = None,
     key_frames: Annotated[
-        int, typer.Option(min=1, help="track: run the backbone on every so many frames.")
-    ] = 1,
+        int | None, typer.Option(min=1, help="track: run the backbone on every so many frames.")
+    ] = None,
     transparent: Annotated[
         bool,
         typer.Option(
@@ -127,12 +128,11 @@ def video(
         marks=marks,
         box=box,
         backbone=backbone,
-        frame=frame or None,
-        key_frames=key_frames if key_frames > 1 else None,
+        frame=frame,
+        key_frames=key_frames,
         transparent=transparent or None,
     )
-    if task is None:
-        task = _suggested_task(camera or static_options or moving_options, track_options)
+    task = task or _suggested_task(any([camera, static_options, moving_options]), track_options)
     if task != Task.regions:
         options.refuse(
             "it goes with --task regions",
@@ -144,11 +144,9 @@ def video(
     if task == Task.track:
         _refuse_all("moving", {**static_options, **options.given(smoothness=smoothness)})
         return Job(_track_task(track_options, kinds), inputs, output)
-    _refuse_all("track", track_options | ({"no_guess": kinds} if "strokes" in kinds else {}))
-    if task != Task.moving or camera == Camera.moving:
-        _refuse_static(static_options, kinds)
-    else:
-        _refuse_grey_levels(threshold)
+    _refuse_all("track", track_options)
+    options.refuse("strokes goes with --task track", no_guess="strokes" in kinds)
+    _check_camera(task, camera, static_options, kinds, threshold)
     from gpuseg.jobs import Video
 
     if task == Task.regions:
@@ -166,13 +164,26 @@ def _suggested_task(moving_options: object, track_options: object) -> Task:
     return Task.moving if moving_options else Task.regions
 
 
+def _check_camera(
+    task: Task,
+    camera: Camera | None,
+    static_options: Iterable[str],
+    kinds: list[str],
+    threshold: float | None,
+) -> None:
+    if task != Task.moving or camera == Camera.moving:
+        _refuse_static(static_options, kinds)
+    else:
+        _refuse_grey_levels(threshold)
+
+
 def _refuse_all(task: str, given: Iterable[str]) -> None:
     options.refuse(f"it goes with --task {task}", **dict.fromkeys(given, True))
 
 
 def _track_task(given: dict[str, Any], kinds: list[str]) -> "Track":
     if ("marks" in given) == ("box" in given):
-        raise typer.BadParameter("--task track needs either --marks or --box")
+        raise typer.BadParameter("--task track needs --marks or --box, but not both")
     options.refuse("only strokes goes with --task track", no_guess=set(kinds) - {"strokes"})
     if "backbone" not in given:
         options.refuse("it goes with --backbone", key_frames="key_frames" in given)

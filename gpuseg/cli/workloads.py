@@ -67,4 +67,9 @@ def workloads(
         "nn.DNCut": trained(nn.DNCut(), images, images[:, :1]),
         "nn.PFE": trained(nn.PFE(), images),
         "nn.SparseDecomposition": trained(nn.SparseDecomposition(), images),
+        "nn.ScribbleLoss": trained(
+            nn.ScribbleLoss(), logits, images, 0 * mask[None].long().to(device)
+        ),
+        "nn.NormalizedCutLoss": trained(nn.NormalizedCutLoss(), logits, images),
+        "nn.PottsLoss": trained(nn.PottsLoss(), logits, images),
     }

@@ -71,7 +71,8 @@ def write_cutout(
     *,
     foreground: Tensor | None = None,
     background: Color | None = None,
-    crop: int | None = None,
+    crop: bool = False,
+    margin: int = 10,
 ) -> None:
     """Save an object as PNG, JPEG or WebP, with the picture's own tones. A PNG also keeps 16 bits.
 
@@ -79,10 +80,11 @@ def write_cutout(
         path: Where to write. A JPEG has no transparency, so its background is white unless you give one.
         image: The picture. If it is a file, its colour profile, resolution and transparency are kept.
             Nothing else is copied, such as the place or the time of a photograph.
-        alpha: A bool mask, or the `alpha` of `matte`.
+        alpha: A bool mask, or the `alpha` of `matte`, at the picture's size.
         foreground: That of `matte`, which takes the old background's tint out of a soft edge.
         background: A colour to put behind it, such as `"white"`, `"#3080ff"` or `(48, 128, 255)`.
-        crop: Cut the picture down to the object, with a margin of this many pixels.
+        crop: Keep only the box round the object.
+        margin: The pixels to leave round that box, even past the picture's edge.
     """
     if isinstance(image, str | os.PathLike):
         request = Request()
@@ -90,7 +92,14 @@ def write_cutout(
     else:
         batch, _ = as_batch("image", image)
         photograph = Photograph(Raster(batch.values[0], geometry=batch.geometry))
-    write_finished(Path(path), photograph, as_tensor("alpha", alpha), foreground, background, crop)
+    write_finished(
+        Path(path),
+        photograph,
+        as_tensor("alpha", alpha),
+        foreground,
+        background,
+        margin if crop else None,
+    )
 
 
 def write_finished(
@@ -99,9 +108,9 @@ def write_finished(
     alpha: Tensor,
     foreground: Tensor | None,
     background: Color | None,
-    crop: int | None,
+    margin: int | None,
 ) -> None:
-    """`write_cutout`, for a picture that has been read."""
+    """`write_cutout`, for a picture that has been read. With no `margin` it is not cropped."""
     file_format = FORMATS.get(path.suffix.lower())
     if file_format is None:
         raise InputError(f"cannot write a cut-out to {path}: end the name in .png, .jpg or .webp")
@@ -109,8 +118,8 @@ def write_finished(
     if alpha.shape != size:
         raise InputError(f"alpha has shape {tuple(alpha.shape)}, but the picture the size {size}")
     layers = _layers(photograph, as_float(alpha.detach().cpu()).clamp(0, 1), foreground)
-    if crop is not None:
-        layers = _cropped(layers, checks.integer("crop", crop, least=0))
+    if margin is not None:
+        layers = _cropped(layers, checks.integer("margin", margin, least=0))
     if background is None and file_format == "JPEG":
         background = "white"
     if background is not None:

@@ -29,6 +29,11 @@ class Clip(Video):
             self._only(source.members)
         self._declare = lambda frame: sources.with_options(frame, setup, roi)
 
+    @property
+    def frame_files(self) -> Sequence[Path]:
+        """Those of a folder, in order. A video has none."""
+        return self._files or ()
+
     def rasters(self) -> Iterator[Raster]:
         frames = super().rasters()
         while True:

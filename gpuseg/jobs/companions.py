@@ -29,7 +29,7 @@ def process_in_pairs(
         if target.done:
             continue
         candidates = by_stem.get(stem(target.source), []) if companions.is_dir() else files
-        matches = nearest(candidates, target.source)
+        matches = best_matches(candidates, companions, target.source)
         if len(matches) == 1:
             yield from PictureTask.process(task_for(matches[0]), [[target]], setup)
         else:
@@ -37,7 +37,19 @@ def process_in_pairs(
             yield failure(target, InputError(cause))
 
 
-def nearest(candidates: list[Path], partner: Path) -> list[Path]:
-    """Any in a folder named as the partner's is are preferred."""
-    others = [path for path in candidates if path != partner.absolute()]
-    return [path for path in others if path.parent.name == partner.parent.name] or others
+def best_matches(candidates: list[Path], folder: Path, picture: Path) -> list[Path]:
+    """Of files with the picture's stem: the one whose subfolder mirrors most of the picture's path.
+
+    Failing that, any in a folder that is named as the picture's is; or else all.
+    """
+    others = [path for path in candidates if path != picture.absolute()]
+    above = picture.absolute().parent.parts
+
+    def is_mirrored(path: Path) -> bool:
+        inner = path.relative_to(folder).parent.parts
+        return above[len(above) - len(inner) :] == inner
+
+    mirrored = list(filter(is_mirrored, others))
+    depth = max((len(path.parts) for path in mirrored), default=0)
+    deepest = [path for path in mirrored if len(path.parts) == depth]
+    return deepest or [path for path in others if path.parent.name == picture.parent.name] or others

@@ -81,6 +81,10 @@ class PictureTask(Task):
         """The labels, and the files of its own `roles`."""
         io.write_labels(target.output, answer.labels, like=picture)
 
+    def reading_notes(self, picture: Raster) -> Iterable[str]:
+        """The conventions that were applied in reading it, and that bear on the result."""
+        return picture.notes
+
     def find(self, files: Sequence[Path], *, named: bool) -> Iterable[Input]:
         if named:
             return map(Input, files)
@@ -214,7 +218,7 @@ class PictureTask(Task):
         if target.input.page is not None:
             facts["page"] = target.input.page + 1
         warnings = [*read_warnings, *solved.warnings, *write_warnings]
-        return success(target, [*picture.notes, *warnings], facts, written)
+        return success(target, [*self.reading_notes(picture), *warnings], facts, written)
 
 
 def _prefetch_depth(chunks: Chunks) -> int:

@@ -1,6 +1,7 @@
 """The files that mark objects on a clip's frames."""
 
 import re
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -24,14 +25,14 @@ def files_for(marks: Path, clip: Path) -> list[Path]:
     return [path for path in files if stem(path) == stem(clip)] or files
 
 
-def read_marks(marks: Path, clip: Path, frame: int | None) -> dict[int, Any]:
+def read_marks(marks: Path, clip: Path, frame: int, frame_files: Sequence[Path]) -> dict[int, Any]:
     """As `video.track` takes them. A single file is for `frame`; others are named by their frames."""
     found: dict[int, Any] = {}
     files = files_for(marks, clip)
     for path in files:
-        index = frame or 0
+        index = frame
         if path != marks and stem(path) != stem(clip):
-            index = _frame_of(path, clip)
+            index = _frame_of(path, clip, frame_files)
         if index in found:
             raise InputError(f"{path} is the second file of marks for frame {index}")
         found[index] = _read(path)
@@ -40,7 +41,12 @@ def read_marks(marks: Path, clip: Path, frame: int | None) -> dict[int, Any]:
     return found
 
 
-def _frame_of(path: Path, clip: Path) -> int:
+def _frame_of(path: Path, clip: Path, frame_files: Sequence[Path]) -> int:
+    """That of the frame whose file has its stem, or else the number in its name."""
+    stems = [stem(file) for file in frame_files]
+    for own in (stem(path), Path(stem(path)).stem):
+        if own in stems:
+            return stems.index(own)
     named = _FRAME_NUMBER.search(stem(path))
     if named is None:
         raise CallError(

@@ -197,6 +197,6 @@ def _marks_and_hits(beliefs: Tensor, marks: Tensor) -> tuple[Tensor, Tensor]:
 
 def _fade_in(counts: Tensor, hits: Tensor) -> Tensor:
     """From 0 to 1, as the class that is learned least is learned. Without marks it is 1."""
-    least = torch.where(counts > 0, hits / counts.clamp(min=1), 1).amin()
+    least = torch.where(counts > 0, hits / counts.clamp(min=1), 1).amin(0)
     start, end = defaults.FADE_IN
     return ((least - start) / (end - start)).clamp(0, 1)

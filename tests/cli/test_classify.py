@@ -119,3 +119,16 @@ def test_a_folder_of_scribbles_that_does_not_fit_stops_the_job(cli, name, marks,
     assert code > 0
     assert cause in errors
     assert not Path("out").exists()
+
+
+def test_trees_that_mirror_each_other_pair_by_their_subfolders(cli):
+    for folder, shift in ("", 0), ("deep/", 8):
+        io.write_image(f"in/{folder}a.png", photo().roll(shift, 2))
+        io.write_labels(f"marks/{folder}a.png", np.roll(MARKS, shift, 1))
+        io.write_labels(f"masks/{folder}a.png", TRUTH.roll(shift, 1))
+    io.write_image("in/other/a.png", photo().roll(-8, 2))
+    assert cli("classify in marks -o out")[0] == 0
+    assert agreement(io.read_labels("out/other/a.png"), TRUTH.roll(-8, 1)) > 0.97
+    assert cli("refine masks in/a.png in/deep/a.png -o refined")[0] == 0
+    for path, shift in zip(sorted(Path("refined").glob("*.png")), (8, 0), strict=True):
+        assert agreement(io.read_labels(path), TRUTH.roll(shift, 1)) > 0.97

@@ -78,3 +78,11 @@ def test_a_wrong_call_is_named_and_writes_nothing(cli, options, code, cause):
     io.write_labels("small.png", TRUTH[0, 1:])
     found, _, errors = cli(f"video clip.mp4 -o out {options}")
     assert (found, cause in errors, Path("out").exists()) == (code, True, False)
+
+
+def test_a_mark_with_the_name_of_a_frames_file_is_for_that_frame(cli):
+    for index in range(3):
+        io.write_image(f"frames/{index + 1:05}.png", FRAMES[index])
+    io.write_labels("marks/00001.png", TRUTH[0])
+    assert cli("video frames -o out --marks marks")[0] == 0
+    assert io.read_labels("out/000000.png").equal(TRUTH[0])

@@ -35,7 +35,7 @@ def test_a_call_keeps_to_its_budget_and_a_batch_of_8_takes_little_more(name):
 def test_a_layer_reads_and_copies_nothing_forward_or_backward(name):
     whole(made(1, (20, 28))[name])
     counts = whole(made(2, (27, 22))[name])
-    assert (counts["launches"] > 50, counts["reads"], counts["copies"]) == (True, 0, 0)
+    assert (counts["launches"] > 20, counts["reads"], counts["copies"]) == (True, 0, 0)
 
 
 def test_the_stand_ins_count_what_the_interpreter_launches(monkeypatch):

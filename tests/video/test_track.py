@@ -109,3 +109,11 @@ def test_large_deep_grey_frames_with_missing_data():
 def test_bad_marks_are_named_before_any_work(marks, cause):
     with pytest.raises(gpuseg.InputError, match=cause):
         track(FRAMES, marks)
+
+
+def test_a_tiny_stroke_changes_only_its_surroundings():
+    both = TRUTH[0] > 0
+    off = torch.zeros_like(TRUTH[0])
+    off[25, 38:40] = 2
+    plain, corrected = (list(track(FRAMES[:2], {0: both} | x))[1].mask for x in ({}, {1: {1: off}}))
+    assert 2 <= (plain != corrected).sum() < 50

@@ -73,7 +73,7 @@ class Count(PictureTask):
         self.model_options = with_backbone({"backbone": backbone})
         if self.model and class_value not in self.model.classes:
             classes = ", ".join(map(str, self.model.classes))
-            raise CallError(f"name the class to count with --class; the model has {classes}")
+            raise CallError(f"--class must name the class to count, of the model's {classes}")
 
     @property
     def merges_grey(self) -> bool:  # type: ignore[override]

@@ -1,15 +1,16 @@
 """The task of `gpuseg cutout`."""
 
 import copy
+from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from torch import Tensor
 
-from gpuseg.core.errors import InputError
+from gpuseg.core.errors import InputError, warn
 from gpuseg.image.raster import Raster
-from gpuseg.io.content import Request
+from gpuseg.io.content import BLENDED, Request
 from gpuseg.io.cutouts import FORMATS, Photograph, write_finished
 from gpuseg.io.labels import LABEL_SUFFIXES
 from gpuseg.io.masks import read_mask
@@ -97,6 +98,10 @@ class Cutout(PictureTask):
             self.finish.crop,
         )
 
+    def reading_notes(self, picture: Raster) -> Iterable[str]:
+        """A picture that is written keeps its transparency."""
+        return [note for note in picture.notes if note != BLENDED or not self._writes_picture]
+
 
 class Matte(Cutout):
     """Write the object that another tool has found. `masks` is a file, or a folder of them by stem."""
@@ -119,7 +124,14 @@ class Matte(Cutout):
 
     def solve(self, batch: Raster, setup: Setup) -> Answer:
         shares = read_mask(self.masks, batch, setup.max_values)
-        result = matte(batch, shares, **({} if self.soft else {"kind": "mask", "band": 0}))
+        try:
+            result = (
+                matte(batch, shares) if self.soft else matte(batch, shares, kind="mask", band=0)
+            )
+        except InputError as error:
+            raise InputError(str(error).replace("trimap_or_mask", str(self.masks))) from error
+        if not result.alpha.any():
+            warn(f"{self.masks.name} shows no object, so nothing is left")
         extras = _layers_of(result) if self.soft else {}
         return Answer(result.alpha > 0.5, convergence_facts(result), extras=extras)
 

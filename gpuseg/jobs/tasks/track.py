@@ -67,7 +67,7 @@ class Track(ClipTask):
     ) -> Outcome:
         marks = self.marks
         if isinstance(marks, Path):
-            marks = track_marks.read_marks(marks, target.source, self.frame)
+            marks = track_marks.read_marks(marks, target.source, self.frame, clip.frame_files)
         elif not isinstance(marks, dict):
             marks = {self.frame: marks}
         # Before the first frame is read, and with 16 bits if any number could need them.

@@ -14,7 +14,7 @@ from gpuseg.core.errors import CallError, InputError, warn
 from gpuseg.image.raster import Raster, batch_of
 from gpuseg.jobs import sources
 from gpuseg.jobs.answers import Answer
-from gpuseg.jobs.companions import companion_files, nearest
+from gpuseg.jobs.companions import best_matches, companion_files
 from gpuseg.jobs.options import Setup
 from gpuseg.jobs.pictures import PictureTask
 from gpuseg.jobs.targets import Input, Target, stem
@@ -143,18 +143,13 @@ def _sheets_in(folder: Path) -> list[_Sheet]:
 def _match(folder: Path, pictures: Sequence[Input]) -> dict[Input, list[_Sheet]]:
     """The scribbles of each picture that has some, by its stem or its whole name."""
     sheets = {sheet.path: sheet for sheet in _sheets_in(folder)}
-    owners: dict[Path, Input] = {}
-    for path, sheet in sheets.items():
-        alike = {
-            source.path.absolute(): source
-            for source in pictures
-            if sheet.picture_stem in (stem(source.path), source.path.name)
-        }
-        matches = nearest(list(alike), path)
-        if len(matches) > 1:
-            raise CallError(f"{path} could belong to {matches[0]} or to {matches[1]}")
-        if matches:
-            owners[path] = alike[matches[0]]
+    claims: dict[Path, list[Input]] = {}
+    for source in pictures:
+        names = stem(source.path), source.path.name
+        alike = [path for path, sheet in sheets.items() if sheet.picture_stem in names]
+        for path in best_matches(alike, folder, source.path):
+            claims.setdefault(path, []).append(source)
+    owners = {path: _owner(path, folder, claimants) for path, claimants in claims.items()}
     if not owners:
         raise CallError(f"{folder} has no scribbles with the stem of any picture")
     for path in sorted(sheets.keys() - owners.keys()):
@@ -164,6 +159,16 @@ def _match(folder: Path, pictures: Sequence[Input]) -> dict[Input, list[_Sheet]]
         for source in pictures
         if source in owners.values()
     }
+
+
+def _owner(path: Path, folder: Path, claimants: list[Input]) -> Input:
+    """Of pictures with one stem, the one that is as deep in its tree as the file is in its own."""
+    inner = path.relative_to(folder).parent.parts
+    mirrored = [x for x in claimants if x.path.absolute().parent.parts[-len(inner) :] == inner]
+    first, *others = sorted(mirrored or claimants, key=lambda x: len(x.path.absolute().parts))
+    if others and len(others[0].path.absolute().parts) == len(first.path.absolute().parts):
+        raise CallError(f"{path} could belong to {first.path} or to {others[0].path}")
+    return first
 
 
 def _paste(marks: Tensor, sheet: _Sheet, found: Tensor) -> None:

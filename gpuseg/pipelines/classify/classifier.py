@@ -2,13 +2,15 @@
 
 from collections.abc import Sequence
 from dataclasses import InitVar, dataclass, field
-from typing import Literal, NamedTuple, Self
+from typing import Literal, Self
 
 from torch import Tensor
 
 from gpuseg.backbones.backbone import Source
 from gpuseg.image.raster import ImageLike
 from gpuseg.methods.lorsal.model import Fitted
+from gpuseg.pipelines.classify import fitting
+from gpuseg.pipelines.classify.additions import Additions
 from gpuseg.pipelines.classify.encoding import Encoding
 from gpuseg.pipelines.classify.features import Recipe
 from gpuseg.pipelines.classify.normalization import Normalization
@@ -18,20 +20,6 @@ from gpuseg.storage.files import PathLike, reading
 _KIND = "a pixel classifier"
 # The version covers the features too: a change to `filter_bank` needs a new one.
 _VERSION = 4
-
-
-class Additions(NamedTuple):
-    """What formats 3 and 4 add.
-
-    Attributes:
-        encoding: That of the first picture that was learned from.
-        palette: Some colours of those pictures, as `familiarity.colors_of` gives them.
-    """
-
-    encoding: Encoding
-    class_sizes: Tensor | None
-    normalization: Normalization = Normalization()
-    palette: Tensor | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,7 +64,7 @@ class PixelClassifier:
         backbone: Source | None = None,
         normalize: Literal["auto", "none", "exposure", "stain"] = "auto",
         seed: int = 0,
-    ) -> "PixelClassifier":
+    ) -> Self:
         """Learn one model from the marks on several pictures.
 
         The features and the normalisation are chosen by cross-validation that holds out whole
@@ -101,9 +89,16 @@ class PixelClassifier:
             >>> gpuseg.classify(picture.flip(1), model=model).labels[0, 6:10].tolist()
             [2, 2, 1, 1]
         """
-        from gpuseg.pipelines.classify.fitting import fit
-
-        return fit(pictures, scribbles, backbone, normalize, seed)
+        learned = fitting.fit(pictures, scribbles, backbone, normalize, seed)
+        return cls(
+            classes=learned.classes,
+            channels=learned.channels,
+            own_features=0,
+            _recipe=learned.recipe,
+            _fitted=learned.fitted,
+            backbone=learned.backbone,
+            _added=learned.additions,
+        )
 
     def save(self, path: PathLike) -> None:
         """Write it as a safetensors file."""

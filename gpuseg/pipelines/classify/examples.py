@@ -10,9 +10,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from gpuseg.core.errors import InputError
 from gpuseg.core.random import Generator
 from gpuseg.core.tensors import Array
 from gpuseg.pipelines.classify import defaults
+
+_MOST_CLASSES = 256
 
 
 class Marked(NamedTuple):
@@ -64,6 +67,14 @@ class Examples:
             copy.deepcopy(generator).spread(min(count, pixel_count), pixel_count).numpy()
             for generator, count in zip(self.generators, counts, strict=True)
         ]
+
+
+def check_class_count(count: int) -> None:
+    if count > _MOST_CLASSES:
+        raise InputError(
+            f"scribbles has {count} values, so it looks like a picture; "
+            f"up to {_MOST_CLASSES} classes work"
+        )
 
 
 def choose_examples(marked: Sequence[Marked], seed: int, like: Tensor) -> Examples:

@@ -12,18 +12,35 @@ from gpuseg.backbones.backbone import Source, Tokens, as_backbone
 from gpuseg.core import checks
 from gpuseg.core.errors import InputError
 from gpuseg.core.tensors import Array
+from gpuseg.methods.lorsal.model import Fitted
 from gpuseg.ops.tiles import Tile
 from gpuseg.pipelines.classify import class_size, defaults, familiarity, ridge, validation
-from gpuseg.pipelines.classify.classifier import Additions, PixelClassifier
-from gpuseg.pipelines.classify.examples import Marked, balanced_targets, table, thin_marks
+from gpuseg.pipelines.classify.additions import Additions
+from gpuseg.pipelines.classify.examples import (
+    Marked,
+    balanced_targets,
+    check_class_count,
+    table,
+    thin_marks,
+)
 from gpuseg.pipelines.classify.extraction import Extractor
 from gpuseg.pipelines.classify.features import Recipe, with_projection
-from gpuseg.pipelines.classify.inputs import check_class_count
 from gpuseg.pipelines.classify.marked_pictures import MarkedPicture, read_marked_pictures
 from gpuseg.pipelines.classify.normalization import KINDS, Kind, Normalization
 from gpuseg.pipelines.classify.training import TrainingSet, default_learner, fit_classifier
 from gpuseg.pipelines.classify.validation import Gains
 from gpuseg.runtime.precision import full_precision
+
+
+class Learned(NamedTuple):
+    """The parts of a `PixelClassifier`."""
+
+    classes: tuple[int, ...]
+    channels: int
+    recipe: Recipe
+    fitted: Fitted
+    backbone: str | None
+    additions: Additions
 
 
 class _Examples(NamedTuple):
@@ -72,7 +89,7 @@ class _Verdict(NamedTuple):
 @full_precision
 def fit(
     pictures: object, scribbles: object, backbone: Source | None, normalize: str, seed: int
-) -> PixelClassifier:
+) -> Learned:
     """Pool the marks, choose by cross-validation how to see the pictures, and train."""
     checks.choice("normalize", normalize, ("auto", *KINDS))
     network = None if backbone is None else as_backbone(backbone)
@@ -91,14 +108,13 @@ def fit(
     learner = default_learner(first.pictures, len(classes), seed)
     fitted = fit_classifier(learner, TrainingSet(features[:, 0], examples.targets))
     around_marks = fitted.probabilities(features.flatten(1, 2)).unflatten(1, features.shape[1:3])
-    return PixelClassifier(
+    return Learned(
         classes=classes,
         channels=first.pictures.channels,
-        own_features=0,
-        _recipe=_completed(candidate.recipe, verdict).sample(0),
-        _fitted=fitted.sample(0),
+        recipe=_completed(candidate.recipe, verdict).sample(0),
+        fitted=fitted.sample(0),
         backbone=None if network is None else repr(network),
-        _added=Additions(
+        additions=Additions(
             encoding=first.encoding,
             class_sizes=class_size.sizes_from(around_marks, examples.targets),
             normalization=candidate.normalization,

@@ -30,6 +30,7 @@ from gpuseg.ops.tiles import tiling
 from gpuseg.pipelines.classify import defaults
 from gpuseg.pipelines.classify.classifier import PixelClassifier
 from gpuseg.pipelines.classify.encoding import value_scales
+from gpuseg.pipelines.classify.examples import check_class_count
 from gpuseg.pipelines.classify.pictures import Pictures
 from gpuseg.pipelines.classify.result import ClassifyResult
 from gpuseg.scribbles.maps import (
@@ -39,8 +40,6 @@ from gpuseg.scribbles.maps import (
     marked_pixels,
     require_marks,
 )
-
-_MOST_CLASSES = 256
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -212,14 +211,6 @@ def _marked_classes(marks: Tensor | None) -> tuple[int, ...]:
     check_class_count(len(classes))
     # Only an empty batch has none.
     return classes or (1,)
-
-
-def check_class_count(count: int) -> None:
-    if count > _MOST_CLASSES:
-        raise InputError(
-            f"scribbles has {count} values, so it looks like a picture; "
-            f"up to {_MOST_CLASSES} classes work"
-        )
 
 
 def _check_model(model: object, raw: Tensor, own_features: Tensor | None, em_steps: int) -> None:

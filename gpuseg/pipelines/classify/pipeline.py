@@ -13,8 +13,9 @@ from gpuseg.methods.lorsal.classifier import Lorsal
 from gpuseg.ops import nodata
 from gpuseg.ops.grid import Boundary
 from gpuseg.pipelines.classify import defaults, familiarity
+from gpuseg.pipelines.classify.additions import Additions
 from gpuseg.pipelines.classify.class_size import measure_class_sizes
-from gpuseg.pipelines.classify.classifier import Additions, PixelClassifier
+from gpuseg.pipelines.classify.classifier import PixelClassifier
 from gpuseg.pipelines.classify.encoding import Encoding
 from gpuseg.pipelines.classify.examples import choose_examples
 from gpuseg.pipelines.classify.extraction import Extractor, Responses

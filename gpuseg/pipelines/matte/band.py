@@ -1,11 +1,10 @@
 """The unknown band round a mask's border: narrow along a hard edge, and wide among hair."""
 
 import math
-from collections.abc import Callable
 
+import torch
 from torch import Tensor
 
-from gpuseg.core import checks
 from gpuseg.methods.matting.solve import Trimap
 from gpuseg.ops import filters, resize
 from gpuseg.ops.morphology import dilated, eroded
@@ -18,33 +17,39 @@ def fixed_band(sides: Trimap, mask: Tensor, radius: int) -> Trimap:
     return Trimap(sides.foreground & inside, sides.background & outside)
 
 
-def following_band(sides: Trimap, mask: Tensor, solve: Callable[[Trimap], Tensor]) -> Trimap:
-    """The band widens, a step at a time, wherever the opacity that `solve` finds in it is soft."""
+def following_band(sides: Trimap, mask: Tensor, colors: Tensor) -> Trimap:
+    """A narrow band, and a wide one wherever the narrow one holds mostly blends of both sides."""
     side = math.sqrt(mask.shape[2:].numel())
-    first, *wider = (max(round(share * side), defaults.MIN_BAND) for share in defaults.BAND_SHARES)
-    trimap = fixed_band(sides, mask, first)
-    for radius in wider:
-        is_soft = _softness(solve(trimap), ~trimap.known, radius) > defaults.SOFT
-        is_soft = is_soft & dilated(~trimap.known, radius)
-        if checks.readable(is_soft) and not is_soft.any():
-            break
-        wide = fixed_band(sides, mask, radius)
-        trimap = Trimap(
-            foreground=trimap.foreground & (wide.foreground | ~is_soft),
-            background=trimap.background & (wide.background | ~is_soft),
-        )
-    return trimap
+    radii = [max(round(share * side), defaults.MIN_BAND) for share in defaults.BAND_SHARES]
+    narrow, wide = (fixed_band(sides, mask, radius) for radius in radii)
+    is_hard = _softness(colors, narrow, radii[1]) <= defaults.SOFT
+    return Trimap(
+        foreground=narrow.foreground & (wide.foreground | is_hard),
+        background=narrow.background & (wide.background | is_hard),
+    )
 
 
-def _softness(alpha: Tensor, is_unknown: Tensor, radius: int) -> Tensor:
-    """From 0 to 1: the mean of 4α(1 − α) over the unknown pixels within about `radius`."""
+def _softness(colors: Tensor, trimap: Trimap, radius: int) -> Tensor:
+    """From 0 to 1: the mean of 4α(1 − α) over the unknown pixels nearby.
+
+    Here α is only where a pixel's colour lies on the line between the two sides' mean colours.
+    """
+    inside, outside = (
+        _local_mean(colors, side, radius) for side in (trimap.foreground, trimap.background)
+    )
+    line = inside - outside
+    along = ((colors - outside) * line).sum(1, keepdim=True)
+    alpha = (along / line.square().sum(1, keepdim=True).clamp(min=1e-8)).clamp(0, 1)
+    return _local_mean(4 * alpha * (1 - alpha), ~trimap.known, radius)
+
+
+def _local_mean(values: Tensor, is_counted: Tensor, radius: int) -> Tensor:
     block = max(radius // 2, 1)
-    sums = [
-        resize.block_mean(x, (block, block))
-        for x in (4 * alpha * (1 - alpha), is_unknown.to(alpha))
-    ]
-    soft, count = (filters.gaussian(x, radius / block) for x in sums)
-    return resize.linear(soft / count.clamp(min=1e-6), alpha.shape[2:])
+    weights = is_counted.to(values)
+    sums = filters.gaussian(
+        resize.block_mean(torch.cat([values * weights, weights], 1), (block, block)), 1
+    )
+    return resize.linear(sums[:, :-1] / sums[:, -1:].clamp(min=1e-6), values.shape[2:])
 
 
 def _interior(mask: Tensor, radius: int) -> Tensor:

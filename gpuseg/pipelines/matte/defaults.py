@@ -5,12 +5,12 @@
 TRIMAP_TOLERANCE = 0.1
 # Greys within this share of white of each other are one. Higher takes more soft masks for trimaps.
 GREY_TOLERANCE = 0.04
-# The steps of the unknown band either side of a mask's border, as shares of the picture's side. Higher
-# reaches longer hair, and leaves more room for error.
-BAND_SHARES = (0.006, 0.015, 0.035)
-# The band takes its next step where the mean of 4α(1 − α) in it is above this. Lower keeps more hair,
+# The unknown band either side of a mask's border, along a hard edge and along a soft one, as shares of
+# the picture's side. Higher reaches longer hair, and leaves more room for error.
+BAND_SHARES = (0.007, 0.025)
+# An edge is soft where the mean of 4α(1 − α) in the narrow band is above this. Lower keeps more hair,
 # and blurs more edges of little contrast.
-SOFT = 0.5
+SOFT = 0.6
 # That band is at least this many pixels. Higher softens the edges of small pictures more.
 MIN_BAND = 2
 

@@ -64,8 +64,8 @@ def matte(
             a mask from `cutout` or any other tool: bool, 0 and 1, 0 and 255, or soft. It may have any
             size, and is stretched over the picture.
         kind: `"mask"` or `"trimap"`. `"auto"` takes it for a trimap if it has one flat grey.
-        band: For a mask, how many pixels either side of its border are unknown. None is from 0.6% of
-            the picture's side along a hard edge to 3.5% among hair.
+        band: For a mask, how many pixels either side of its border are unknown. None is from 0.7% of
+            the picture's side along a hard edge to 2.5% among hair.
         ridge: ε of the paper, for colours in 0–1. Higher gives a smoother edge.
         tol: Stop when the residual is this share of that of an empty band.
         max_iter: The most CG steps at each size.
@@ -87,7 +87,7 @@ def matte(
 
     with torch.no_grad():
         colors = three_channels(picture.bounded)
-        trimap = _trimap_of(given, band, colors, settings)
+        trimap = _trimap_of(given, band, colors)
         if picture.valid is not None:
             trimap = Trimap(trimap.foreground & picture.valid, trimap.background | ~picture.valid)
         solution = coarse_to_fine(colors, trimap, settings)
@@ -104,10 +104,10 @@ def matte(
     )
 
 
-def _trimap_of(given: Given, band: int | None, colors: Tensor, settings: Settings) -> Trimap:
+def _trimap_of(given: Given, band: int | None, colors: Tensor) -> Trimap:
     if not given.is_mask:
         return given.sides
     mask = given.shares > 0.5
     if band is not None:
         return fixed_band(given.sides, mask, checks.integer("band", band, least=0))
-    return following_band(given.sides, mask, lambda x: coarse_to_fine(colors, x, settings).alpha)
+    return following_band(given.sides, mask, colors)

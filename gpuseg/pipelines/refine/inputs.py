@@ -60,9 +60,12 @@ def _of_scores(value: ImageLike, picture: Tensor, *, are_probabilities: bool) ->
     logits = as_float(given).to(picture)
     checks.refuse("logits", logits.isnan(), "NaN", "use −inf to rule a class out")
     if are_probabilities:
-        logits = _logits_of(logits / _WHITES.get(given.dtype, 1))
+        is_zero_or_one = given.dtype in _WHITES and logits.numel() > 0 and logits.max() <= 1
+        logits = _logits_of(logits / (1 if is_zero_or_one else _WHITES.get(given.dtype, 1)))
     elif _resembles_probabilities(logits):
-        warn('logits look like probabilities; if they are, pass kind="probabilities"')
+        warn(
+            'logits look like probabilities; if they are, pass kind="probabilities" or --kind probabilities'
+        )
     is_sigmoid = logits.shape[1] == 1
     if is_sigmoid:
         logits = step.two_class_logits(logits)
@@ -92,7 +95,9 @@ def _of_labels(value: ImageLike, picture: Tensor, void: int | None) -> Logits:
     labels = numbers.unique()
     labels = labels[(labels >= 0) & (labels != (-1 if void is None else void))]
     if not 0 < len(labels) <= _MOST_LABELS:
-        raise InputError(f"a mask needs 1 to {_MOST_LABELS} labels; got {len(labels)}")
+        raise InputError(
+            f"a mask needs 1 to {_MOST_LABELS} labels that are not void; got {len(labels)}"
+        )
     if len(labels) == 1:
         labels = labels.repeat(2)
     is_member = numbers == labels.view(-1, *[1] * (numbers.ndim - 2))

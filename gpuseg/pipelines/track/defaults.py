@@ -112,5 +112,7 @@ STROKE_HALF_WIDTH = 0.015
 LEAST_STROKE_HALF_WIDTH = 3
 # The strokes off the object must also span this many half-widths, which a small object does not.
 STROKE_LENGTH = 6
-# Strokes on a tracked object leave its mask alone beyond this many roots of its area from them.
+# Strokes on a tracked object leave its mask alone beyond this many roots of its area from them, and
+# beyond this many of their own lengths.
 STROKE_REACH = 0.5
+REACH_BY_LENGTH = 1.5

@@ -91,7 +91,8 @@ def _of_all_objects(name: str, given: object, guesses_strokes: bool) -> dict[int
         notes.record_and_warn(
             "strokes",
             f"{name} has thin lines of 1 and 2, and was read as strokes on an object and off it. "
-            'If they are two objects, pass no_guess="strokes"; if strokes, say so as {1: strokes}',
+            'If they are two objects, pass no_guess="strokes" or --no-guess strokes. If they are '
+            "strokes, say so as {1: strokes}, or by a file's ending .strokes.png",
         )
         return {1: Mark(strokes=numbers)}
     return {_number(value): Mark(mask=numbers == value) for value in values}
@@ -185,23 +186,31 @@ def mask_of(mark: Mark, picture: Raster, tracked: Tensor, backbone: Backbone | N
         return cutout(picture, box=mark.box, backbone=backbone).mask[0]
     assert mark.strokes is not None
     strokes = mark.strokes.to(tracked.device)
-    if tracked.any():
-        strokes = strokes.where(strokes > 0, _kept_sides(strokes, tracked))
+    if not tracked.any():
+        return _cut(picture, strokes, backbone)
+    may_leave, may_join = _within_reach(strokes, tracked)
+    kept = OBJECT * (tracked & ~may_leave) + BACKGROUND * (~tracked & ~may_join)
+    return _cut(picture, strokes.where(strokes > 0, kept), backbone)
+
+
+def _cut(picture: Raster, strokes: Tensor, backbone: Backbone | None) -> Tensor:
     if not (strokes == OBJECT).any():
-        return torch.zeros_like(tracked)
+        return torch.zeros_like(strokes, dtype=torch.bool)
     return cutout(picture, strokes, backbone=backbone).mask[0]
 
 
-def _kept_sides(strokes: Tensor, tracked: Tensor) -> Tensor:
-    """The tracked mask as marks, but for its border, and for where a stroke contradicts it nearby."""
-    is_added, is_removed = (strokes == OBJECT) & ~tracked, (strokes == BACKGROUND) & tracked
-    distances = coarse_distances(torch.stack([is_removed, is_added])[None])
-    to_removed, to_added = resize.linear(distances, tracked.shape)[0]
-    reach = defaults.STROKE_REACH * float(tracked.float().mean().sqrt())
-    inside, outside = eroded(
-        torch.stack([tracked, ~tracked])[None], defaults.LEAST_STROKE_HALF_WIDTH
-    )[0]
-    return OBJECT * (inside & (to_removed > reach)) + BACKGROUND * (outside & (to_added > reach))
+def _within_reach(strokes: Tensor, tracked: Tensor) -> Tensor:
+    """`(2, H, W)`: where strokes can take pixels from a mask, and where they can add some.
+
+    A longer stroke reaches further, as far as it contradicts the mask.
+    """
+    changes = torch.stack([(strokes == BACKGROUND) & tracked, (strokes == OBJECT) & ~tracked])
+    side = math.sqrt(tracked.numel())
+    distances = side * resize.linear(coarse_distances(changes[None]), tracked.shape)[0]
+    lengths = torch.maximum(changes.any(1).sum(1), changes.any(2).sum(1))
+    furthest = defaults.STROKE_REACH * float(tracked.sum().sqrt())
+    reaches = (defaults.REACH_BY_LENGTH * lengths).clamp(max=furthest)
+    return distances < reaches[:, None, None]
 
 
 def at_size(mask: Tensor, size: Sequence[int]) -> Tensor:
