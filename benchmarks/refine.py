@@ -16,7 +16,7 @@ from benchmarks import damage, datasets, sam
 from benchmarks.measure import Table, ms, race, times
 
 # The dense CRF's weight, reach and colour: DeepLab's, and the best of `benchmarks/fit/crf.py`.
-CRF_SETTINGS = ((4, 67, 3), (5, 20, 8))
+CRF_SETTINGS = ((4, 67, 3), (5, 20, 3.1))
 
 
 def scenes_of(data: Path, name: str) -> list[tuple]:
