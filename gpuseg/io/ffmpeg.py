@@ -97,7 +97,10 @@ class Decoder:
                     yield from self._decode(packet)
         except av.FFmpegError as error:
             self.fault = str(error.strerror)
-        yield from self._stream.decode(None)
+        for frame in self._stream.decode(None):
+            # A frame takes its time base from its packet, and these last ones have none.
+            frame.time_base = self._stream.time_base
+            yield frame
         self._check_duration(end)
 
     def _decode(self, packet: Any) -> Iterator[Any]:

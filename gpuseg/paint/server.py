@@ -103,6 +103,8 @@ class _Api:
 
     def sheet(self, query: Query, body: object) -> Response:
         sheet = self._sheet(query)
+        if query["mode"] == "classes":  # Another picture's marks may have more classes.
+            self._workspace.marked_sheets()
         classes = self._workspace.facts()["classes"]
         return _json(sheet.picture.facts() | sheet.facts() | {"classes": classes})
 

@@ -19,7 +19,7 @@ def test_the_benchmark_passes_every_method_and_layer_on_a_small_picture(cli, mon
     monkeypatch.setattr("gpuseg.cli.doctor._examine", lambda _: True)
     monkeypatch.setenv("CUBLAS_WORKSPACE_CONFIG", ":4096:8")
     code, printed, _ = cli("doctor --benchmark --device cpu")
-    assert (code, printed.count("| repeats | skipped |")) == (0, 16), printed
+    assert (code, printed.count("| repeats | skipped |")) == (0, 19), printed
 
 
 def _drifting():

@@ -121,3 +121,11 @@ def test_settings_of_format_2_open(serve):
         found = client.facts("workspace")
     assert (found["soft"], found["teacher"]) == (True, "own")
     assert [entry["removed"] for entry in found["classes"]] == [False, True, False]
+
+
+def test_classes_that_only_another_picture_has_are_listed(serve):
+    add_pictures(1)
+    io.write_labels("out/b0.class-marks.png", 2 * TRUTH)
+    with serve() as client:
+        show(client, 0)
+        assert len(client.facts("sheet")["classes"]) == 4
