@@ -1,11 +1,11 @@
 """Find the feature maps in what a network gives, where no interface says which they are."""
 
 import math
-from collections.abc import Sequence
 
 from torch import Tensor
 
 from gpuseg.backbones import defaults
+from gpuseg.image.inputs import has_aspect
 
 
 def maps_in(output: object, grid: tuple[int, int]) -> list[Tensor]:
@@ -28,14 +28,6 @@ def _as_map(output: Tensor, grid: tuple[int, int]) -> Tensor | None:
         return output[:, -cells:].mT.unflatten(2, grid)
     if output.ndim != 4 or output.shape[2:].numel() == 1:
         return None
-    if not _has_aspect(output.shape[2:], grid) and _has_aspect(output.shape[1:3], grid):
+    if not has_aspect(output.shape[2:], grid) and has_aspect(output.shape[1:3], grid):
         return output.permute(0, 3, 1, 2)
     return output
-
-
-def _has_aspect(size: Sequence[int], grid: tuple[int, int]) -> bool:
-    """To within a cell along each axis."""
-    (height, width), (rows, columns) = size, grid
-    return (height - 1) * columns <= (width + 1) * rows and (width - 1) * rows <= (
-        height + 1
-    ) * columns

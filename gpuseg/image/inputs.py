@@ -272,16 +272,21 @@ def alongside(name: str, batch: Tensor, like: Tensor) -> Tensor:
     return batch.to(like.device).expand(len(like), *batch.shape[1:])
 
 
-def is_coarser(batch: Tensor, like: Tensor, *, slack: float = 0) -> bool:
+def is_coarser(batch: Tensor, like: Tensor) -> bool:
     """Whether it is a smaller picture of the same shape, as a network's output is, to within a cell."""
     few, many = batch.shape[2:], like.shape[2:]
     if len(few) != len(many) or few == many or len(batch) not in (1, len(like)):
         return False
-    pairs = list(zip(few, many, strict=True))
-    if any(cells > pixels for cells, pixels in pairs):
+    if any(cells > pixels for cells, pixels in zip(few, many, strict=True)):
         return False
-    if slack == 0 and few.numel() >= defaults.COARSE_SHARE * many.numel():
+    if few.numel() >= defaults.COARSE_SHARE * many.numel():
         return False
+    return has_aspect(few, many)
+
+
+def has_aspect(size: Sequence[int], picture_size: Sequence[int], *, slack: float = 0) -> bool:
+    """Whether one scale takes the picture to that size, give or take a cell and the share `slack`."""
+    pairs = list(zip(size, picture_size, strict=True))
     # The scales that each axis allows, give or take a cell, must overlap.
     least = max((cells - 1) / pixels for cells, pixels in pairs)
     most = min((cells + 1) / pixels for cells, pixels in pairs)

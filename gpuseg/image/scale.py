@@ -14,6 +14,8 @@ from gpuseg.image.pixel_sample import PixelSample
 from gpuseg.image.raster import Raster
 
 _BIT_DEPTHS = (8, 10, 12, 14, 16)
+# White by the type alone, whatever the values are.
+TYPE_WHITES = {torch.uint8: 255, torch.uint16: 65535}
 
 
 class Scale(NamedTuple):

@@ -18,7 +18,7 @@ from gpuseg.core.tensors import as_float
 from gpuseg.image.arrays import as_tensor
 from gpuseg.image.inputs import as_batch
 from gpuseg.image.raster import ImageLike, Raster
-from gpuseg.image.scale import white_level
+from gpuseg.image.scale import TYPE_WHITES, white_level
 from gpuseg.io.content import BLENDED, Request
 from gpuseg.io.formats import decode, deep_png, pillow, png_writer
 from gpuseg.storage.files import PathLike, writing
@@ -31,7 +31,6 @@ _OPTIONS = {
     "JPEG": {"quality": 95, "subsampling": 0},
     "WEBP": {"quality": 95},
 }
-_WHITES = {torch.uint8: 255, torch.uint16: 65535}
 # Fainter pixels do not widen a crop.
 _LEAST_CROPPED_OPACITY = 0.05
 # Where an ICC profile names its colour space.
@@ -143,11 +142,11 @@ def _layers(photograph: Photograph, alpha: Tensor, foreground: Tensor | None) ->
     colors = _colors(values)
     if foreground is not None and _is_shown_as_it_is(values):
         # `matte` gives whole numbers as shares of the top of the bits in use.
-        white = _WHITES.get(values.dtype)
+        white = TYPE_WHITES.get(values.dtype)
         gain = white_level(values.float().max()) / white if white else 1
         colors = colors.where(alpha == 1, gain * foreground.detach().cpu().float())
     if photograph.paint is not None:
-        paint = photograph.paint.float() / _WHITES.get(photograph.paint.dtype, 1)
+        paint = photograph.paint.float() / TYPE_WHITES.get(photograph.paint.dtype, 1)
         colors = colors.where(paint[-1] == 1, paint[:-1])
         alpha = alpha.minimum(paint[-1])
     return torch.cat([colors.clamp(0, 1) * (alpha > 0.5 / 255), alpha[None].to(colors)])
@@ -157,13 +156,13 @@ def _is_shown_as_it_is(values: Tensor) -> bool:
     """Others, such as a spectral cube or a map of heights, have no tones of their own."""
     if len(values) not in (1, 3):
         return False
-    return values.dtype in _WHITES or bool(0 <= values.min() <= values.max() <= 1)
+    return values.dtype in TYPE_WHITES or bool(0 <= values.min() <= values.max() <= 1)
 
 
 def _colors(values: Tensor) -> Tensor:
     if not _is_shown_as_it_is(values):
         return viz.to_rgb(values) / 255
-    return (values.float() / _WHITES.get(values.dtype, 1)).expand(3, -1, -1)
+    return (values.float() / TYPE_WHITES.get(values.dtype, 1)).expand(3, -1, -1)
 
 
 def _cropped(layers: Tensor, margin: int) -> Tensor:

@@ -4,14 +4,15 @@ from collections.abc import Sequence
 from typing import Literal, NamedTuple, TypeAlias, get_args
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from gpuseg.core import checks, notes
 from gpuseg.core.errors import InputError, warn
 from gpuseg.core.tensors import as_float
 from gpuseg.image.arrays import as_tensor
+from gpuseg.image.inputs import has_aspect
 from gpuseg.image.raster import ImageLike, as_raster, batch_of
+from gpuseg.image.scale import TYPE_WHITES
 from gpuseg.ops import resize
 from gpuseg.pipelines.refine import defaults, step
 from gpuseg.scribbles.maps import numbers_in
@@ -19,7 +20,6 @@ from gpuseg.scribbles.maps import numbers_in
 Kind: TypeAlias = Literal["logits", "probabilities", "labels"]
 
 _MOST_LABELS = 256
-_WHITES = {torch.uint8: 255, torch.uint16: 65535}
 
 
 class Logits(NamedTuple):
@@ -60,8 +60,8 @@ def _of_scores(value: ImageLike, picture: Tensor, *, are_probabilities: bool) ->
     logits = as_float(given).to(picture)
     checks.refuse("logits", logits.isnan(), "NaN", "use −inf to rule a class out")
     if are_probabilities:
-        is_zero_or_one = given.dtype in _WHITES and logits.numel() > 0 and logits.max() <= 1
-        logits = _logits_of(logits / (1 if is_zero_or_one else _WHITES.get(given.dtype, 1)))
+        is_zero_or_one = given.dtype in TYPE_WHITES and logits.numel() > 0 and logits.max() <= 1
+        logits = _logits_of(logits / (1 if is_zero_or_one else TYPE_WHITES.get(given.dtype, 1)))
     elif _resembles_probabilities(logits):
         warn(
             'logits look like probabilities; if they are, pass kind="probabilities" or --kind probabilities'
@@ -138,7 +138,9 @@ def _with_class_axis_known(value: ImageLike, picture: Tensor) -> ImageLike:
     size = picture.shape[-2:]
     if value.shape[:2] == size:
         return value
-    fits_as_first, fits_as_last = (_has_aspect(x, size) for x in (value.shape[1:], value.shape[:2]))
+    fits_as_first, fits_as_last = (
+        _fits_picture(x, size) for x in (value.shape[1:], value.shape[:2])
+    )
     is_first = fits_as_first or (not fits_as_last and value.shape[0] <= value.shape[2])
     if fits_as_first == fits_as_last:
         notes.record(
@@ -150,12 +152,8 @@ def _with_class_axis_known(value: ImageLike, picture: Tensor) -> ImageLike:
     return as_tensor("logits", value) if is_first else value
 
 
-def _has_aspect(size: Sequence[int], picture_size: Sequence[int]) -> bool:
-    """Whether some one scale takes the picture to that size, give or take a cell."""
-    pairs = list(zip(size, picture_size, strict=True))
-    least = max((cells - 1) / pixels for cells, pixels in pairs)
-    most = min((cells + 1) / pixels for cells, pixels in pairs)
-    return least <= (1 + defaults.ASPECT_SLACK) * most
+def _fits_picture(size: Sequence[int], picture_size: Sequence[int]) -> bool:
+    return has_aspect(size, picture_size, slack=defaults.ASPECT_SLACK)
 
 
 def _fitted(logits: Tensor, picture: Tensor) -> Tensor:
@@ -168,7 +166,7 @@ def _fitted(logits: Tensor, picture: Tensor) -> Tensor:
     size, picture_size = tuple(logits.shape[2:]), tuple(picture.shape[2:])
     if 0 in size:
         raise InputError(f"logits are empty, with the size {size}")
-    if not _has_aspect(size, picture_size):
+    if not _fits_picture(size, picture_size):
         notes.record(
             "logit_aspect",
             f"logits of size {size} were stretched over the whole picture of {picture_size}. If the "
